@@ -1,0 +1,1 @@
+"""Remove lens vignetting from image archives, with no calibration shots."""

@@ -1,0 +1,1 @@
+"""All reading and writing: sources, outputs, tags and the catalogue."""

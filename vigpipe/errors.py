@@ -1,0 +1,17 @@
+"""Errors whose messages are written for the user."""
+
+
+class VigpipeError(Exception):
+    """The job cannot run. The message is one line that names the cause."""
+
+
+class StorageError(VigpipeError):
+    """A disk or an object store refused, or kept failing."""
+
+
+class ImageError(VigpipeError):
+    """One image cannot be read or written. The others go on."""
+
+
+class NoEstimateError(VigpipeError):
+    """A method cannot serve these images. The message says why."""

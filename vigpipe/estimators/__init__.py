@@ -1,0 +1,45 @@
+"""The methods, and the table of them. Knows arrays only."""
+
+from collections.abc import Sequence
+from importlib import import_module
+from typing import TYPE_CHECKING, Protocol, TypeAlias, cast
+
+from vigpipe.optics.arrays import Pixels
+from vigpipe.optics.falloff import Radial
+
+if TYPE_CHECKING:
+    from vigpipe.optics.thumbnail import Thumbnail
+
+Statistics: TypeAlias = dict[str, Pixels]
+"""What is kept of one image: a few small numeric arrays."""
+
+
+class Method(Protocol):
+    """A published method. Its module's two functions are its implementation."""
+
+    def measure(self, thumbnail: "Thumbnail") -> Statistics:
+        """Reduce one image. Raises `NoEstimateError` if the method cannot serve it."""
+
+    def fit(
+        self, statistics: Sequence[Statistics], *, aspect: float, model: str, **options: bool
+    ) -> Radial:
+        """Fit one fall-off to one image or many. The model `auto` is the paper's own."""
+
+
+PUBLISHED = {
+    "bright-channel": "bright_channel",
+    "entropy": "entropy",
+    "derivative": "derivative",
+    "chromaticity": "chromaticity",
+    "gradient-symmetry": "gradient_symmetry",
+}
+"""Each published method's module, imported on first use."""
+
+METHOD_NAMES = ("auto", "gradient", *PUBLISHED)
+
+OPTIONS = {"bright-channel": ("naive",), "entropy": ("fixed_centre",)}
+"""The switches that a method's `fit` takes."""
+
+
+def published(name: str) -> Method:
+    return cast(Method, import_module(f"{__name__}.{PUBLISHED[name]}"))

@@ -1,0 +1,1 @@
+"""Known fall-off, and measures of how well it is recovered."""

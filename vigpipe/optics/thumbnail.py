@@ -1,0 +1,122 @@
+"""An image reduced to a few hundred pixels of linear light: all that any method looks at."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from numba import njit
+
+from vigpipe.optics.arrays import Floats, Mask, Pixels, with_channels
+from vigpipe.optics.borders import black_border
+from vigpipe.optics.transfer import Encoding
+
+LONG_SIDE_PX = 480
+"""Images are reduced by the whole factor that leaves at least this."""
+NEARLY_WHITE = 0.985
+"""Lossy codecs and sensors leave a blown highlight a little under the white level."""
+
+
+@dataclass(frozen=True, eq=False)
+class Thumbnail:
+    light: Floats
+    """(y, x, channel) float32 without alpha: 0 at the black level, 1 at the white. Never NaN."""
+    valid: Mask
+    """(y, x): false where transparent, not finite, or in a black border."""
+    clipped: Mask
+    """(y, x): true where any channel is blown."""
+    aspect: float
+    """Width over height of the full frame."""
+    encoding: Encoding
+    dtype: np.dtype
+
+    @property
+    def usable(self) -> Mask:
+        return self.valid & ~self.clipped
+
+    def level_step(self, light: Floats) -> Floats:
+        """How much light one stored level spans, at the given brightness. Zero for floats."""
+        if self.dtype.kind == "f":
+            return np.zeros_like(light)
+        stored = self.encoding.stored(light, self.dtype)
+        return self.encoding.light(stored + 1, self.dtype) - light
+
+
+def make_thumbnail(image: Pixels, encoding: Encoding, *, quick: bool = False) -> Thumbnail:
+    """Average `image` in linear light. `quick` reads only 2 × 2 pixels of each block."""
+    stored = with_channels(image)
+    height, width, channels = stored.shape
+    factor = max(1, min(max(height, width) // LONG_SIDE_PX, height, width))
+    taps = min(factor, 2) if quick else factor
+    rows, columns = _taps(height, factor, taps), _taps(width, factor, taps)
+    light = np.empty((len(rows), len(columns), channels - encoding.alpha), np.float32)
+    peak = np.empty(light.shape[:2], np.float32)
+    if stored.dtype in (np.uint8, np.uint16):
+        table = light_table(encoding, stored.dtype)
+        _average_levels(np.ascontiguousarray(stored), table, rows, columns, light, peak)
+    else:
+        picked = stored[rows.ravel()][:, columns.ravel(), : light.shape[2]].astype(np.float32)
+        blocks = encoding.light(picked, stored.dtype).reshape(len(rows), taps, -1, taps, len(picked.T))
+        with np.errstate(invalid="ignore", over="ignore"):
+            light[:], peak[:] = blocks.mean(axis=(1, 3)), blocks.max(axis=(1, 3, 4))
+
+    valid = np.isfinite(peak)
+    if stored.dtype.kind == "f":
+        valid &= np.isfinite(light).all(axis=2)
+        light[~valid] = 0
+    if encoding.alpha:
+        opacity = stored[..., -1][rows.ravel()][:, columns.ravel()]
+        opacity = opacity.reshape(len(rows), taps, -1, taps).min(axis=(1, 3))
+        valid &= opacity > opacity.max() / 2
+    valid &= ~black_border(peak, encoding)
+    clipped = _clipped(peak, valid, encoding, stored.dtype)
+    return Thumbnail(light, valid, clipped, width / height, encoding, stored.dtype)
+
+
+def apparent_white_level(image: Pixels) -> float | None:
+    """The level at which 10, 12 or 14-bit data in a 16-bit image is seen to saturate."""
+    if image.dtype != np.uint16:
+        return None
+    brightest = int(image.max())
+    return float(brightest) if brightest in (1023, 4095, 16383) else None
+
+
+@lru_cache(maxsize=16)
+def light_table(encoding: Encoding, dtype: np.dtype) -> Floats:
+    """The light for every value of an 8 or 16-bit dtype."""
+    levels = np.arange(np.iinfo(dtype).max + 1, dtype=float)
+    return encoding.light(levels, dtype).astype(np.float32)
+
+
+def _clipped(peak: Floats, valid: Mask, encoding: Encoding, dtype: np.dtype) -> Mask:
+    if dtype.kind == "f" and encoding.white_level is None:
+        # Floats have no ceiling, unless they were scaled from integers that had one.
+        return (peak == 1) & (peak.max(initial=0, where=valid) == 1)
+    return peak >= encoding.curve.decode(np.array(NEARLY_WHITE))
+
+
+def _taps(length: int, factor: int, taps: int) -> Pixels:
+    """(block, tap) pixel indices, for blocks spread evenly over the whole length."""
+    starts = np.round(np.linspace(0, length - factor, length // factor))
+    return (starts[:, None] + (np.arange(taps) + 0.5) * factor // taps).astype(np.uint32)
+
+
+@njit(cache=True, nogil=True)
+def _average_levels(
+    stored: Pixels, table: Floats, rows: Pixels, columns: Pixels, light: Floats, peak: Floats
+) -> None:
+    taps = rows.shape[1]
+    share = np.float32(1 / taps**2)
+    for row in range(len(rows)):
+        light[row] = 0
+        peak[row] = table[0]
+        for y in rows[row]:
+            line = stored[y]
+            for channel in range(light.shape[2]):
+                for column in range(len(columns)):
+                    total, most = np.float32(0), peak[row, column]
+                    for tap in range(taps):
+                        value = table[line[columns[column, tap], channel]]
+                        total += value
+                        most = max(most, value)
+                    light[row, column, channel] += total * share
+                    peak[row, column] = most

@@ -1,0 +1,1 @@
+"""From many images' statistics to profiles. Knows arrays only."""

@@ -1,0 +1,1 @@
+"""The stages of a run: plain functions over batches, which Dask runs."""
