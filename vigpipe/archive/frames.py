@@ -47,3 +47,7 @@ class Frame:
     tags: Tags = field(default_factory=Tags)
     keep_because: str = ""
     """Why this image must be left as it is, such as `a 1-bit image has no shades to correct`."""
+    name: str = ""
+    """Its path in the catalogue if that is not its entry's, such as `images/17` in a Zarr store."""
+    stack: str = ""
+    """Frames with no camera tags pool within this, such as a Zarr array. Empty means the folder."""

@@ -31,12 +31,15 @@ class Radial:
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """A smooth free-form loss: the (row, column) coefficients of a cubic B-spline, in stops."""
+    """A smooth free-form surface: the (row, column) coefficients of a cubic B-spline."""
 
     coefficients: Floats
     model = "field"
 
     def stops(self, grid: Grid) -> Floats:
+        return self.values(grid)
+
+    def values(self, grid: Grid) -> Floats:
         rows, columns = self.coefficients.shape
         return (
             cubic_basis(grid.rows, rows) @ self.coefficients @ cubic_basis(grid.columns, columns).T

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from vigpipe.optics.arrays import Floats
-from vigpipe.optics.falloff import NO_SHADING, Radial, Shading
+from vigpipe.optics.falloff import NO_SHADING, Field, Radial, Shading
 from vigpipe.optics.geometry import Geometry, Grid
 
 if TYPE_CHECKING:
@@ -40,6 +40,8 @@ class Profile:
     _aspect: float = 1.5
     _colour: tuple[tuple[float, float], ...] = ()
     """For each channel, the stops that it loses beyond the others, as factors of r² and r⁴."""
+    _stray: Field | None = None
+    """Uneven light that is added to every frame, in stored levels above the black level."""
     _curve_margin: tuple[float, ...] = ()
     """Half the width of the 95% interval at `CURVE_RADII`, in stops."""
 
