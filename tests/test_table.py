@@ -37,6 +37,8 @@ def test_encodings_and_line_ends(encoding, ending):
         "sep=:\n" + PLAIN.replace(",", ":"),
         "Shots, by lens\n\n" + PLAIN.replace("\n", "\n,,,\n\n"),
         PLAIN + PLAIN,
+        PLAIN + "Total,,28.5,2.8\n",
+        PLAIN.replace("Prime", "\x1b[1;32mPrime\x1b[0m"),
         unicodedata.normalize("NFD", PLAIN),
         "File;LENS;Focal length (mm);F-Stop\n.\\été\\a.jpg;Zoom Ø;24 mm;f/2,8\nb.jpg;Prime;4,500;-",
         ',"Aperture", Path, Lens, Focal\n,,./b.jpg, Prime ,"4,5"\n,F2.8,été/a.jpg,Zoom  Ø,24.0\n',

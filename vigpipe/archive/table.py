@@ -19,10 +19,11 @@ this list that has a value is used. Other columns are ignored. An empty cell, `-
 number of zero mean unknown.
 
 These make no difference: commas, semicolons, tabs or bars, a `sep=` line, UTF-8, UTF-16 or UTF-32,
-decimal commas, blank rows, titles above the header, case and punctuation in the header, and in
-paths backslashes, `./` and Unicode normalisation. Case matters in a path only between rows that
-differ in nothing else. A legacy code page, a number like `1,200` with nothing to show its decimal
-mark, and rows that disagree about one image are refused, with the line.
+decimal commas, blank rows, titles above the header, a row of totals, terminal colour codes, case
+and punctuation in the header, and in paths backslashes, `./` and Unicode normalisation. Case
+matters in a path only between rows that differ in nothing else. A legacy code page, a number like
+`1,200` with nothing to show its decimal mark, and rows that disagree about one image are refused,
+with the line.
 """
 
 import csv
@@ -64,6 +65,9 @@ _UNITS = {
 """The columns of numbers, and what may be written around them."""
 _UNKNOWN = {"", "-", "–", "—", "n/a", "#n/a", "nan", "null", "undef", "unknown"}
 _UNKNOWN_NUMBERS = _UNKNOWN | {"na", "none", "inf", "?"}
+_TOTAL = re.compile(r"(grand |sub-?)?totals?:?|sum:?", re.IGNORECASE)
+"""The path cell of a spreadsheet's summary row. An image's has an ending, or is an index."""
+_COLOUR_CODE = re.compile(r"\x1b\[[\d;]*m")
 _DELIMITERS = ",;\t|"
 
 
@@ -121,7 +125,7 @@ def read_table(data: bytes, name: str) -> Table:
     >>> read_table(b"File;F-Number\n.\\day 1\\a.jpg;f/2,8\n", "shots.csv").lookup("day 1/a.jpg")
     {'aperture': 2.8}
     """
-    lines = io.StringIO(decode(data, name)).readlines()
+    lines = io.StringIO(_COLOUR_CODE.sub("", decode(data, name))).readlines()
     try:
         start, delimiter = _find_header(lines)
         (_, header), *records = _records(lines, start, delimiter)
@@ -217,6 +221,8 @@ def _merge(cells_by_line: dict[int, _Cells]) -> dict[str, Values]:
     rows: dict[str, Values] = {}
     first_lines: dict[tuple[str, str], int] = {}
     for line, cells in cells_by_line.items():
+        if _TOTAL.fullmatch(cells.get("path", "")):
+            continue
         values = _values(line, cells, decimal_mark)
         if values and "path" not in cells:
             raise _LineError(line, "the row has values but no path")
