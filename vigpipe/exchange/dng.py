@@ -24,7 +24,7 @@ _COLOUR_PLANES = 3
 def write(samples: list[Sample]) -> Iterator[Document]:
     """A list of one opcode for each profile: FixVignetteRadial where it fits, else GainMap."""
     for sample in samples:
-        rings = fit_rings(sample, (as_gain,), terms=5, centre=True)
+        rings = fit_rings(sample, (as_gain,), terms=5)
         if sample.error(rings.stops)[1] <= RADIAL_TOLERANCE_STOPS:
             opcode, parameters = _FIX_VIGNETTE_RADIAL, _radial(rings, sample.grid.aspect)
             entry = Entry(sample, rings.stops)

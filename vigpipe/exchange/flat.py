@@ -35,8 +35,7 @@ def write(samples: list[Sample]) -> Iterator[Document]:
             photometric="rgb" if channels == 3 else "minisblack",
             planarconfig=None if channels == 1 else "contig",
             compression="zlib",
-            compressionargs={"level": 1},
-            predictor=True,
+            compressionargs={"level": 1},  # and no predictor, which few readers have for floats
             metadata=None,
             software="vigpipe",
         )

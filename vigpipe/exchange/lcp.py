@@ -30,17 +30,25 @@ def write(samples: list[Sample]) -> Iterator[Document]:
         about.set("rdf:about", "")
         profiles = SubElement(SubElement(about, "photoshop:CameraProfiles"), "rdf:Seq")
         for setting in settings:
-            rings = fit_rings(setting.sample, (as_falloff, _as_series), centre=True, stretch=True)
+            rings = fit_rings(setting.sample, (as_falloff, _as_series), stretch=True)
             profile = _add(profiles, "rdf:li", _description(setting))
             perspective = _add(profile, "stCamera:PerspectiveModel", {"Version": 2})
             _add(perspective, "stCamera:VignetteModel", _vignette(rings, setting.tags.shape))
-            entries.append(Entry(setting.sample, rings.stops, rings.losses + setting.warnings))
+            warnings = rings.losses + setting.warnings + _aperture_warnings(setting, settings)
+            entries.append(Entry(setting.sample, rings.stops, warnings))
         ElementTree.indent(root)
         yield Document(title, ".lcp", ElementTree.tostring(root, encoding="utf-8") + b"\n", entries)
 
 
 def _file_key(setting: Setting) -> tuple[object, ...]:
     return setting.lens, setting.variant, setting.tags.raw, setting.tags.crop_factor
+
+
+def _aperture_warnings(setting: Setting, settings: list[Setting]) -> list[str]:
+    """Adobe's apertures are APEX values, which equal f-numbers only at f/2 and f/4."""
+    if setting.tags.aperture in (2, 4) or len({each.key[1] for each in settings}) == 1:
+        return []
+    return ["RawTherapee takes this format's apertures for f-numbers, and may use another's curve"]
 
 
 def _as_series(squared_radius: Floats, coefficients: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""lensfun XML, version 1: V = 1 + k₁ r² + k₂ r⁴ + k₃ r⁶ around the middle of the frame.
+"""lensfun XML, version 1: V = 1 + k₁ r² + k₂ r⁴ + k₃ r⁶ around one centre for each lens.
 
 What lensfun has no place for, the band and which tags are stand-ins, goes into a processing
 instruction that lensfun passes over.
@@ -7,6 +7,7 @@ instruction that lensfun passes over.
 import json
 from collections.abc import Iterator
 from math import isfinite
+from statistics import median
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element, SubElement
 
@@ -15,12 +16,17 @@ from defusedxml.ElementTree import DefusedXMLParser
 
 from vigpipe.errors import VigpipeError
 from vigpipe.exchange.documents import Document, Entry
-from vigpipe.exchange.lensfun_database import Calibration, Camera, Database, Lens
+from vigpipe.exchange.lensfun_database import Calibration, Camera, Database, Lens, half_short_side
 from vigpipe.exchange.refit import Sample, fit_rings
 from vigpipe.exchange.settings import Setting, grouped, settings_of
 
 INFINITY_M = 1000
-_INSTRUCTION = "vigpipe"
+DISTANCES_M = (0.25, 0.5, 1, 2, 4, 10, INFINITY_M)
+"""Each curve is repeated at these. Far from all of them, lensfun mixes in other settings."""
+_OWN_NAME = "vigpipe"
+"""Our cameras' variant and our lenses' maker. Without it they would replace lensfun's own."""
+_ANY_MOUNT = "Generic"
+"""lensfun offers a lens with this mount on most of its cameras that take lenses."""
 
 
 def write(samples: list[Sample]) -> Iterator[Document]:
@@ -30,8 +36,7 @@ def write(samples: list[Sample]) -> Iterator[Document]:
         for of_camera in grouped(settings, lambda each: each.camera).values():
             mount = _add_camera(root, of_camera)
             for of_lens in grouped(of_camera, _lens_and_frame).values():
-                calibration = _add_lens(root, of_lens[0], mount)
-                entries += [_add_vignetting(calibration, setting) for setting in of_lens]
+                entries += _add_lens(root, of_lens, mount)
         ElementTree.indent(root)
         data = ElementTree.tostring(root, encoding="utf-8", xml_declaration=True) + b"\n"
         yield Document(f"lensfun {variant}", ".xml", data, entries)
@@ -74,35 +79,45 @@ def _add_camera(root: Element, settings: list[Setting]) -> str:
     fixed = all("lens" in setting.unknown for setting in settings)
     mount = f"{'fixed' if fixed else 'Mount'} of {tags.make} {tags.camera}"
     _add(root, "mount", {"name": mount})
-    _add(
-        root,
-        "camera",
-        {"maker": tags.make, "model": tags.camera, "mount": mount, "cropfactor": tags.crop_factor},
-    )
+    names = {"maker": tags.make, "model": tags.camera, "variant": _OWN_NAME}
+    _add(root, "camera", names | {"mount": mount, "cropfactor": tags.crop_factor})
     return mount
 
 
-def _add_lens(root: Element, setting: Setting, mount: str) -> Element:
-    tags = setting.tags
+def _add_lens(root: Element, settings: list[Setting], mount: str) -> list[Entry]:
+    tags = settings[0].tags
     children = {
-        "maker": tags.make,
+        "maker": _OWN_NAME,
         "model": tags.lens,
-        "mount": mount,
         "cropfactor": tags.crop_factor,
         "aspect-ratio": round(max(tags.aspect, 1 / tags.aspect), 4),
+        "mount": mount,
     }
-    return SubElement(_add(root, "lens", children), "calibration")
+    lens = _add(root, "lens", children)
+    if not any({"lens", "crop_factor"} & {*setting.unknown} for setting in settings):
+        SubElement(lens, "mount").text = _ANY_MOUNT
+
+    # There is one centre for all settings, in halves of the short side.
+    geometries = [fit_rings(setting.sample).geometry for setting in settings]
+    unit = half_short_side(tags.aspect)
+    x = round(median(geometry.centre_x for geometry in geometries) / unit, 4)
+    y = round(median(geometry.centre_y for geometry in geometries) / unit, 4)
+    if x or y:
+        SubElement(lens, "center", x=f"{x:g}", y=f"{y:g}")
+    calibration = SubElement(lens, "calibration")
+    return [_add_vignetting(calibration, setting, (x * unit, y * unit)) for setting in settings]
 
 
-def _add_vignetting(calibration: Element, setting: Setting) -> Entry:
-    rings, tags = fit_rings(setting.sample), setting.tags
-    numbers = {"focal": tags.focal_length, "aperture": tags.aperture, "distance": INFINITY_M}
-    numbers |= {f"k{order}": round(k, 6) for order, k in enumerate(rings.coefficients, 1)}
-    attributes = {"model": "pa"} | {name: f"{value:g}" for name, value in numbers.items()}
-    vignetting = SubElement(calibration, "vignetting", attributes)
-    if tags.band or setting.unknown:
-        extras = json.dumps({"band": tags.band, "unknown": setting.unknown})
-        vignetting.append(ElementTree.PI(_INSTRUCTION, extras.replace(">", r"\u003e")))
+def _add_vignetting(calibration: Element, setting: Setting, centre: tuple[float, float]) -> Entry:
+    rings, tags = fit_rings(setting.sample, centre=centre), setting.tags
+    terms = {f"k{order}": round(k, 6) for order, k in enumerate(rings.coefficients, 1)}
+    for distance in DISTANCES_M:
+        numbers = {"focal": tags.focal_length, "aperture": tags.aperture, "distance": distance}
+        attributes = {name: f"{value:g}" for name, value in (numbers | terms).items()}
+        vignetting = SubElement(calibration, "vignetting", {"model": "pa"} | attributes)
+        if tags.band or setting.unknown:
+            extras = json.dumps({"band": tags.band, "unknown": setting.unknown})
+            vignetting.append(ElementTree.PI(_OWN_NAME, extras.replace(">", r"\u003e")))
     return Entry(setting.sample, rings.stops, rings.losses + setting.warnings)
 
 
@@ -121,6 +136,8 @@ def _lens(element: Element) -> Lens:
         width, _, height = ratio.partition(":")
         sides = [_positive(side, "aspect-ratio", element) for side in (width, height or "1")]
         aspect = max(sides) / min(sides)
+    centre = next((each.attrib for each in element.findall("center")), {})
+    x, y = (_finite(centre.get(axis, "0"), "center", element) for axis in "xy")
     calibrations = element.findall("calibration/vignetting[@model='pa']")
     return Lens(
         makers=_texts(element, "maker"),
@@ -128,6 +145,7 @@ def _lens(element: Element) -> Lens:
         mounts=_texts(element, "mount"),
         crop_factor=_positive(element.findtext("cropfactor"), "cropfactor", element),
         aspect=aspect,
+        centre=(x, y),
         calibrations=tuple(_calibration(each, element) for each in calibrations),
     )
 
@@ -151,11 +169,11 @@ def _calibration(element: Element, lens: Element) -> Calibration:
 def _extras(vignetting: Element) -> tuple[str, list[str]]:
     for child in vignetting:
         target, _, text = (child.text or "").partition(" ")
-        if target == _INSTRUCTION:
+        if target == _OWN_NAME:
             match json.loads(text):
                 case {"band": str(band), "unknown": list(unknown)}:
                     return band, unknown
-            raise ValueError(f"a <?{_INSTRUCTION}?> instruction is damaged")
+            raise ValueError(f"a <?{_OWN_NAME}?> instruction is damaged")
     return "", []
 
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from math import isclose, log
+from math import hypot, isclose, log
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from vigpipe.exchange.lens import spelling
 from vigpipe.exchange.settings import SAME_CROP, UNKNOWN, grouped
 from vigpipe.optics.arrays import Floats
 from vigpipe.optics.falloff import Radial
+from vigpipe.optics.geometry import Geometry
 from vigpipe.optics.models import polynomial
 
 SENSOR_ASPECTS = (3 / 2, 4 / 3)
@@ -59,6 +60,8 @@ class Lens:
     crop_factor: float
     aspect: float
     """Of the sensor that it was calibrated on: long side over short, or zero if not stated."""
+    centre: tuple[float, float]
+    """From the middle of the image, in halves of its short side."""
     calibrations: tuple[Calibration, ...]
 
     @property
@@ -104,7 +107,8 @@ class Database:
             try:
                 scale = _radius_scale(entry, body, crop_factor, max(aspect, 1 / aspect))
                 coefficients = _interpolated(_of_band(entry, band), focal_length, aperture)
-                return _radial(coefficients * scale ** np.array([2, 4, 6]))
+                geometry = Geometry(*(each * half_short_side(aspect) for each in entry.centre))
+                return _radial(coefficients * scale ** np.array([2, 4, 6]), geometry)
             except NoEstimateError as error:
                 reasons.append(f"lens {entry.name!r} {error}")
         raise NoEstimateError(reasons[0])
@@ -131,6 +135,11 @@ class Database:
             if other.names.isdisjoint(calibrated[0].names) or _rival_makers(other, calibrated[0]):
                 raise NoEstimateError(f"the lens could be {calibrated[0].name!r} or {other.name!r}")
         return calibrated
+
+
+def half_short_side(aspect: float) -> float:
+    """The unit of lensfun's centre, in half-diagonals."""
+    return min(aspect, 1) / hypot(1, aspect)
 
 
 def _spelt(name: str) -> str:
@@ -224,8 +233,8 @@ def _between(known: dict[float, tuple[float, ...]] | dict[float, Floats], at: fl
     return np.array([np.interp(log(at), np.log(list(known)), column) for column in values.T])
 
 
-def _radial(coefficients: Floats) -> Radial:
+def _radial(coefficients: Floats, geometry: Geometry) -> Radial:
     light = polynomial(np.linspace(0, 1, 50), np.zeros(1), coefficients)
     if not light.min() >= DARKEST_LIGHT:
         raise NoEstimateError("has a curve that leaves next to no light in this frame")
-    return Radial("polynomial", tuple(coefficients.tolist()))
+    return Radial("polynomial", tuple(coefficients.tolist()), geometry)

@@ -1,7 +1,7 @@
 """Sample a profile over its frame, and fit other programs' polynomials in radius to it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -79,18 +79,19 @@ def fit_rings(
     readings: Sequence[Reading] = (as_falloff,),
     *,
     terms: int = 3,
-    centre: bool = False,
+    centre: tuple[float, float] | None = None,
     stretch: bool = False,
 ) -> Rings:
-    """Least squares in stops, for all `readings` at once, freeing the geometry asked for."""
+    """Least squares in stops, for all `readings` at once. A `centre` not given is fitted."""
     x, y, target = sample.grid.x, sample.grid.y, sample.stops.mean(axis=2)
-    limits = {"centre_x": x.max(), "centre_y": y.max()} if centre else {}
+    fixed = Geometry(*centre or ())
+    limits = {} if centre else {"centre_x": x.max(), "centre_y": y.max()}
     limits |= {"stretch": 1.0} if stretch else {}
     # Corners are a small share of the area, but they are where an error shows.
     weights = 1 + 3 * (x * x + y * y) ** 2
 
     def geometry(parameters: Floats) -> Geometry:
-        return Geometry(**dict(zip(limits, parameters[terms:].tolist(), strict=True)))
+        return replace(fixed, **dict(zip(limits, parameters[terms:].tolist(), strict=True)))
 
     def errors(parameters: Floats) -> Floats:
         squared_radius = geometry(parameters).radius(x, y) ** 2
@@ -106,16 +107,15 @@ def fit_rings(
     ).x
     left = errors(best)
     farthest = np.take_along_axis(left, np.abs(left).argmax(axis=0)[None], axis=0)[0]
-    return Rings(best[:terms], geometry(best), target + farthest, _losses(sample, centre, stretch))
+    return Rings(best[:terms], geometry(best), target + farthest, _losses(sample, stretch))
 
 
-def _losses(sample: Sample, keeps_centre: bool, keeps_stretch: bool) -> list[str]:
+def _losses(sample: Sample, keeps_stretch: bool) -> list[str]:
     profile = sample.source.profile
     geometry = profile._geometry
     lost = {
         "the colour shading": sample.coloured,
         "the free-form field": not isinstance(profile._shading, Radial),
-        "the optical centre": not keeps_centre and (geometry.centre_x or geometry.centre_y),
         "the ellipticity": geometry.shear or (geometry.stretch and not keeps_stretch),
     }
     return [f"{feature} is lost in this format" for feature, is_lost in lost.items() if is_lost]

@@ -105,8 +105,8 @@ def _separate_collisions(of_lens: list[Setting]) -> None:
         setting.variant = " ".join(own[name] or f"no {name}" for name in telling) or "profile"
     for rivals in collisions:
         for alike in grouped(rivals, lambda setting: setting.variant).values():
-            for setting in alike if len(alike) > 1 else []:
-                setting.variant += f" group {setting.tags.group}"
+            for choice, setting in enumerate(alike[1:], 2):
+                setting.variant += f" choice {choice}"
         cause = f" and differ in {', '.join(telling)}" if telling else ""
         for setting in rivals:
             setting.warnings.append(

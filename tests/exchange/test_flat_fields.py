@@ -1,0 +1,74 @@
+"""Flat fields are written exactly, and read only if they can be divided by."""
+
+import io
+
+import numpy as np
+import pytest
+import pyvips
+from exchange.exchange_cases import OFF_CENTRE, SHAPE, lens_profile, only_file, residual_stops
+from PIL import Image
+
+from vigpipe.errors import VigpipeError
+from vigpipe.exchange import flat
+from vigpipe.optics.transfer import SRGB, Encoding
+
+SOURCE = lens_profile(OFF_CENTRE)
+LIGHT = SOURCE.profile.falloff(SHAPE)
+
+
+def test_pillow_reads_a_grey_flat():
+    with Image.open(io.BytesIO(only_file([SOURCE], "flat"))) as image:
+        assert residual_stops(1 / np.asarray(image), SOURCE) < 1e-4
+
+
+def test_libvips_reads_a_colour_flat():
+    source = lens_profile(OFF_CENTRE, profile={"_colour": ((0.2, 0), (0, 0), (0.05, 0.05))})
+    light = pyvips.Image.new_from_buffer(only_file([source], "flat"), "").numpy()
+    assert residual_stops(1 / light, source) < 1e-4
+
+
+@pytest.mark.parametrize(
+    ("pixels", "encoding"),
+    [
+        (LIGHT * 37.5, Encoding()),
+        (LIGHT * 1e-3, Encoding()),
+        ((LIGHT * 3000 + 500).round().astype(np.uint16), Encoding(black_level=500)),
+        ((SRGB.encode(LIGHT * 0.5) * 65535).astype(np.uint16), Encoding("srgb")),
+        (LIGHT[..., None] * [0.9, 0.5, 0.2], Encoding()),
+        (np.dstack([LIGHT * 0.5, np.zeros(SHAPE)]), Encoding(alpha=True)),
+    ],
+)
+def test_a_flat_is_made_linear_and_normalised(pixels, encoding):
+    assert residual_stops(1 / flat.read(pixels, encoding).light, SOURCE) < 0.002
+
+
+def test_a_hot_pixel_is_not_the_peak():
+    pixels = LIGHT.copy()
+    pixels[5, 5] = 20
+    light = flat.read(pixels, Encoding()).light
+    assert light.max() == 1
+    assert light[6:] == pytest.approx(LIGHT[6:], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("value", "cause"),
+    [(0, "zero"), (-1, "zero"), (90, "black level"), (np.nan, "NaN"), (np.inf, "infinite")],
+)
+def test_a_pixel_that_cannot_be_divided_by_is_named(value, cause):
+    pixels = LIGHT * 1000 + 100
+    pixels[7, 11] = value
+    with pytest.raises(VigpipeError, match=f"1 of its pixels .*{cause}.* x=11, y=7"):
+        flat.read(pixels, Encoding(black_level=100))
+
+
+@pytest.mark.parametrize(
+    ("pixels", "message"),
+    [
+        (np.minimum(LIGHT * 400, 255).astype(np.uint8), "blown"),
+        (np.ones((2, 8, 8, 3)), "one image"),
+        (np.ones((0, 8)), "one image"),
+    ],
+)
+def test_other_refusals(pixels, message):
+    with pytest.raises(VigpipeError, match=message):
+        flat.read(pixels, Encoding())
