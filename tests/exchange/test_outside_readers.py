@@ -117,6 +117,9 @@ def opcode_gain(data):
         )
         radius = np.hypot(x - centre_x * width, y - centre_y * height) / farthest
         return 1 + sum(k * radius ** (2 * n) for n, k in enumerate(terms, 1))
+    area = struct.unpack_from(">8I", data, 20)
+    assert area[:2] == (0, 0) and area[2] >= height and area[3] >= width
+    assert area[4:] == (0, 3, 1, 1)  # three planes, at every row and column
     rows, columns, step_y, step_x, top, left, planes = struct.unpack_from(">2I4dI", data, 52)
     maps = np.frombuffer(data, ">f4", offset=96).reshape(rows, columns, planes).astype(float)
     at = [(y / height - top) / step_y, (x / width - left) / step_x]

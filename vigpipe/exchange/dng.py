@@ -19,6 +19,8 @@ _DNG_VERSION = bytes([1, 3, 0, 0])
 _OPTIONAL = 1
 """The flag that lets a reader without this opcode still open the image."""
 _COLOUR_PLANES = 3
+_WHOLE_IMAGE = (0, 0, 300_000, 300_000)
+"""Readers clip this to the image. An empty rectangle should do too, but Adobe's SDK refuses it."""
 
 
 def write(samples: list[Sample]) -> Iterator[Document]:
@@ -53,8 +55,7 @@ def _gain_map(sample: Sample) -> tuple[bytes, Entry]:
         stops = stops.mean(axis=2, keepdims=True)
     gain = np.exp2(stops)
 
-    # An empty rectangle stands for the whole image, whatever its size.
-    area = struct.pack(">4i4I", 0, 0, 0, 0, 0, _COLOUR_PLANES, 1, 1)
+    area = struct.pack(">4i4I", *_WHOLE_IMAGE, 0, _COLOUR_PLANES, 1, 1)
     spacing = 1 / (MAP_POINTS - 1)
     layout = struct.pack(">2I4dI", MAP_POINTS, MAP_POINTS, spacing, spacing, 0, 0, gain.shape[2])
     points = sample.grid.rows[:, None], sample.grid.columns[None, :]
