@@ -1,0 +1,157 @@
+"""What every store offers. Keys are relative, with `/` between their parts."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import BinaryIO, TypeAlias
+
+from vigpipe.errors import StorageError
+
+OWN_FOLDER = ".vigpipe"
+"""Where a run keeps its working files. It also marks a folder as an output."""
+
+Names: TypeAlias = list[str]
+Excuse: TypeAlias = Callable[[str], str]
+"""From a folder's name to the reason for not entering it, or to empty text."""
+
+
+class KeyRefusedError(StorageError):
+    """One key cannot be used, though the store is sound."""
+
+
+class ChangedError(KeyRefusedError):
+    def __init__(self) -> None:
+        super().__init__("it changed after it was listed; the next run will take it")
+
+
+@dataclass(frozen=True, slots=True)
+class Stored:
+    key: str
+    size: int
+    version: str
+    """Size and modification time on a disk, the ETag in an object store."""
+
+
+@dataclass(frozen=True, slots=True)
+class Obstacle:
+    """Something that a walk met and did not enter."""
+
+    key: str
+    reason: str
+    is_fault: bool = False
+    """Whether images may have been missed because of it."""
+
+
+class Store(ABC):
+    """Picklable, and free of credentials. Failures are `StorageError`s of one line."""
+
+    @property
+    @abstractmethod
+    def location(self) -> str:
+        """An absolute path or a URL, safe to print."""
+
+    @abstractmethod
+    def child(self, prefix: str) -> "Store": ...
+
+    @abstractmethod
+    def split(self) -> tuple["Store", str]:
+        """The store one level up and this one's key in it, which is empty at the top."""
+
+    @abstractmethod
+    def contains(self, other: "Store") -> bool:
+        """Whether `other` is the same place or lies inside, once links are resolved."""
+
+    @abstractmethod
+    def exists(self) -> bool:
+        """Whether the folder is there. In an object store, whether it holds anything."""
+
+    @abstractmethod
+    def list(self, prefix: str = "") -> Iterator[Stored]:
+        """Everything under a folder, in any order. Keys include the prefix."""
+
+    @abstractmethod
+    def walk(self, excuse: Excuse, avoid: "Store | None") -> Iterator[Stored | Obstacle]:
+        """Like `list` for someone's archive: leaves out `avoid` and earlier outputs, and
+        reports what it cannot or should not enter instead of raising."""
+
+    @abstractmethod
+    def names(self, prefix: str = "") -> Names:
+        """The sorted names of the files and folders in one folder. Empty if it is missing."""
+
+    @abstractmethod
+    def stat(self, key: str) -> Stored | None:
+        """None if the key is missing or a folder."""
+
+    @abstractmethod
+    def read(self, key: str) -> bytes:
+        """Raises FileNotFoundError if the key is missing."""
+
+    @abstractmethod
+    def open(self, key: str) -> BinaryIO:
+        """A seekable stream. Raises FileNotFoundError if the key is missing."""
+
+    @abstractmethod
+    def open_listed(self, listed: Stored) -> AbstractContextManager[BinaryIO]:
+        """Like `open`, but raises `ChangedError`, on leaving at the latest, if the bytes read
+        may not be those of the listed version."""
+
+    @abstractmethod
+    def write(self, key: str, data: bytes, *, durable: bool = False) -> None:
+        """Atomic. With `durable` it survives a power cut at once, without a `sync`."""
+
+    @abstractmethod
+    def create(self, key: str) -> AbstractContextManager[BinaryIO]:
+        """A seekable stream, whose bytes appear under the key only if the block ends well."""
+
+    @abstractmethod
+    def delete(self, key: str) -> None:
+        """A missing key is no error."""
+
+    @abstractmethod
+    def delete_tree(self, prefix: str) -> None:
+        """Delete a folder with all that it holds. Links in it are not followed."""
+
+    @abstractmethod
+    def clear_temporary(self) -> None:
+        """Remove what interrupted writes left behind. Call it only while holding the lock."""
+
+    @abstractmethod
+    def sync(self) -> None:
+        """Make every finished write survive a power cut."""
+
+    @abstractmethod
+    def folds_case(self) -> bool:
+        """Whether `a.jpg` and `A.JPG` are one key here."""
+
+    def read_if_present(self, key: str) -> bytes | None:
+        try:
+            return self.read(key)
+        except FileNotFoundError:
+            return None
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self.location!r})"
+
+
+def join(*parts: str) -> str:
+    """
+    >>> join("", "a", "b/c")
+    'a/b/c'
+    """
+    return "/".join(filter(None, parts))
+
+
+def checked(key: str) -> str:
+    """The key itself, if it cannot name anything outside its store."""
+    if "\0" in key or not {"", ".", ".."}.isdisjoint(key.split("/")):
+        raise KeyRefusedError(f"{key!r} is not a plain path inside the store")
+    return key
+
+
+def checked_prefix(prefix: str) -> str:
+    return checked(prefix.removesuffix("/")) if prefix else ""
+
+
+def one_line(text: str) -> str:
+    return " ".join(text.splitlines())
