@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from vigpipe.archive.protocols import Change
     from vigpipe.optics.arrays import Pixels
 
+REDUCED_SIDE = 448
+"""The least long side of a frame that is decoded at a smaller scale."""
+
 
 class Codec(Protocol):
     def describe(self, stream: BinaryIO) -> list[Frame]: ...
@@ -92,7 +95,7 @@ def describe(stream: BinaryIO, name: str, *, max_pixels: int) -> list[Frame]:
 
 
 def read(stream: BinaryIO, name: str, indices: Sequence[int], *, reduced: bool) -> Iterator[Pixels]:
-    """Writable frames in sensor orientation. `reduced` allows a long side of down to 448."""
+    """Writable frames in sensor orientation. `reduced` allows a smaller scale."""
     format = _identify(stream, name)
     with Faults(format.name) as faults:
         for pixels in _codec(format).read(faults.source(stream), indices, reduced):

@@ -30,9 +30,9 @@ def repaint_paper(paper: Pixels, rgb: Pixels) -> None:
         strip[moved] = np.concatenate([np.rint(new * white / key), key], axis=2)[moved]
 
 
-def scale_by_alpha(pixels: Pixels, power: int) -> None:
+def scale_by_alpha(pixels: Pixels, power: int, opaque: int = 0) -> None:
     """Premultiply (1) or undo that (-1), in place."""
-    opaque = 1 if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype.name).max
+    opaque = opaque or (1 if pixels.dtype.kind == "f" else np.iinfo(pixels.dtype.name).max)
     partial = (pixels[..., -1] > 0) & (pixels[..., -1] < opaque)
     values = pixels[partial].astype(np.float64)
     values[:, :-1] *= (values[:, -1:] / opaque) ** power

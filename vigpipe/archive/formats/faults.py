@@ -41,6 +41,8 @@ class Faults:
         self.check()
         if isinstance(error, MemoryError):
             raise ImageError("there is not enough memory to decode it") from error
+        if isinstance(error, ImportError):
+            raise ImageError(f"a library for {self._format} cannot be loaded: {error}") from error
         if error is not None and not isinstance(error, VigpipeError):
             raise damaged(self._format, " ".join(str(error).split()) or repr(error)) from error
 

@@ -9,6 +9,7 @@ from typing import BinaryIO
 import numpy as np
 import simplejpeg
 
+from vigpipe.archive.formats import REDUCED_SIDE
 from vigpipe.archive.formats import jpeg_segments as segments
 from vigpipe.archive.formats.colour import repaint_paper, rgb_from_paper
 from vigpipe.archive.formats.faults import cut_off, damaged
@@ -20,7 +21,6 @@ from vigpipe.archive.tags.camera import Metadata, described
 from vigpipe.errors import ImageError
 from vigpipe.optics.arrays import Pixels
 
-REDUCED_SIDE = 448
 _COLOURS = {1: "GRAY", 3: "RGB", 4: "CMYK"}
 _SUBSAMPLINGS = {(1, 1): "444", (2, 1): "422", (2, 2): "420", (1, 2): "440", (4, 1): "411"}
 _READABLE_PROCESSES = (0xC0, 0xC1, 0xC2, 0xC9, 0xCA)

@@ -93,7 +93,8 @@ def read_header(stream: BinaryIO) -> Header:
 
 def picture_end(data: bytes, header: Header) -> tuple[int | None, list[Segment]]:
     """The offset past the end marker, if there is one, and the metadata among the scans."""
-    at, late = header.scan_start, []
+    at = header.scan_start
+    late: list[Segment] = []
     while found := _MARKER.search(data, at):
         at = found.end()
         if found[0] == END:

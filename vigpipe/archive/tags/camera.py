@@ -59,6 +59,7 @@ def described(
     exif = metadata.exif or (main.child(EXIF) if EXIF in main else main)
     make = _known(main.text(MAKE)) or _known(xmp.text(packet, "Make"))
     camera = _known(main.text(MODEL)) or _known(xmp.text(packet, "Model"))
+    raw = raw or xmp.has_mark(packet, "Developed")
     notes = makernotes.settings(exif, make)
     size = shape[0], shape[1]
     original = int(exif.number(PIXELS_DOWN)), int(exif.number(PIXELS_ACROSS))
@@ -78,7 +79,7 @@ def described(
         band=xmp.text(packet, "BandName"),
         crop=_crop(exif, b"" if raw else packet, notes, size if reshaped else None),
         panorama=_is_panorama(main, exif, packet),
-        raw=raw or xmp.has_mark(packet, "Developed"),
+        raw=raw,
         # Such flags in a RAW file are wishes for its converter, which vigpipe does not grant.
         lens_correction="" if raw else _lens_correction(exif, packet, notes),
         corrected=xmp.has_mark(packet, "Corrected"),

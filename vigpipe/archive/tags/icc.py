@@ -45,29 +45,33 @@ def curve_name(curve: Transfer) -> str:
     return name if abs(light[-1] - 1) < _CLOSE_LIGHT else ""
 
 
-def linear_profile() -> bytes:
-    """A version 2 profile with the primaries of sRGB and no tone curve."""
+def linear_profile(*, grey: bool = False) -> bytes:
+    """A version 2 profile with no tone curve, and for colour the primaries of sRGB."""
 
     def xyz(*values: float) -> bytes:
         return b"XYZ \0\0\0\0" + struct.pack(">3i", *(round(65536 * value) for value in values))
 
     white = xyz(0.9642, 1, 0.8249)
-    elements = {
-        b"desc": b"desc\0\0\0\0\0\0\0\x0cLinear sRGB\0" + bytes(80),
-        b"cprt": b"text\0\0\0\0CC0\0",
-        b"wtpt": white,
+    straight = b"curv" + bytes(8)
+    colours = {
         b"rXYZ": xyz(0.43607, 0.22249, 0.01392),
         b"gXYZ": xyz(0.38515, 0.71687, 0.09708),
         b"bXYZ": xyz(0.14307, 0.06061, 0.71410),
-        **dict.fromkeys((b"rTRC", b"gTRC", b"bTRC"), b"curv" + bytes(8)),
+        **dict.fromkeys((b"rTRC", b"gTRC", b"bTRC"), straight),
+    }
+    elements = {
+        b"desc": b"desc\0\0\0\0\0\0\0\x0cLinear " + (b"grey" if grey else b"sRGB") + bytes(81),
+        b"cprt": b"text\0\0\0\0CC0\0",
+        b"wtpt": white,
+        **({b"kTRC": straight} if grey else colours),
     }
     table, at = struct.pack(">I", len(elements)), 132 + 12 * len(elements)
     for name, data in elements.items():
         table += struct.pack(">4sII", name, at, len(data))
         at += len(data)
-    header = struct.pack(
-        ">I4xI12s6H4s28x12s48x", at, 0x02100000, b"mntrRGB XYZ ", 2000, 1, 1, 0, 0, 0, b"acsp", white[8:]
-    )  # fmt: skip
+    kind = b"mntrGRAYXYZ " if grey else b"mntrRGB XYZ "
+    header = struct.pack(">I4xI12s3H6x", at, 0x02100000, kind, 2000, 1, 1)
+    header += struct.pack("4s28x12s48x", b"acsp", white[8:])
     return header + table + b"".join(elements.values())
 
 

@@ -49,7 +49,7 @@ def settings(exif: Directory, make: str) -> Settings:
 
 
 def lens_name(make: str, camera: str, image: Callable[[], bytes]) -> str:
-    """From exiv2's tables of lens codes, if it is installed. `image` gives a file for it to read."""
+    """From exiv2's tables of lens codes, if it is installed. `image` gives it a file to read."""
     if not _CHANGES_LENSES.match(f"{make} {camera}") or not _has_exiv2():
         return ""
     import exiv2
