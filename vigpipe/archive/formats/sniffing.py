@@ -16,9 +16,9 @@ _OTHERS = {
     rb"\0\0\0\x0cjP  ": "a JPEG 2000",
     rb"8BPS": "a Photoshop",
     rb"%PDF": "a PDF",
-    rb"PK\3\4": "a ZIP",
+    rb"PK\x03\x04": "a ZIP",
     rb"....ftyp|RIFF....AVI ": "a video",
-    rb"\0\5\x16\7": "a macOS resource",
+    rb"\0\x05\x16\x07": "a macOS resource",
     rb"version https://git-lfs": "a Git LFS pointer",
     rb"(\xef\xbb\xbf)?\s*<[!?a-zA-Z]": "an HTML or XML",
 }
