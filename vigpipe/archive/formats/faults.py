@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import struct
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, BinaryIO, Self, cast
 
@@ -43,6 +44,8 @@ class Faults:
             raise ImageError("there is not enough memory to decode it") from error
         if isinstance(error, ImportError):
             raise ImageError(f"a library for {self._format} cannot be loaded: {error}") from error
+        if isinstance(error, TypeError | LookupError | ArithmeticError | struct.error):
+            raise damaged(self._format, "its header contradicts itself") from error
         if error is not None and not isinstance(error, VigpipeError):
             raise damaged(self._format, " ".join(str(error).split()) or repr(error)) from error
 

@@ -19,7 +19,7 @@ from vigpipe.archive.tags.camera import Metadata, described
 from vigpipe.errors import ImageError
 from vigpipe.optics.arrays import Pixels
 
-QUALITY = 70
+QUALITY = 60
 """A HEIC file does not state its own."""
 _ENCODER = {"preset": "veryfast", "x265:pools": "none", "x265:frame-threads": "1"}
 _HDR_CURVES = (16, 18)

@@ -24,6 +24,7 @@ from vigpipe.optics.arrays import Pixels
 _COLOURS = {1: "GRAY", 3: "RGB", 4: "CMYK"}
 _SUBSAMPLINGS = {(1, 1): "444", (2, 1): "422", (2, 2): "420", (1, 2): "440", (4, 1): "411"}
 _READABLE_PROCESSES = (0xC0, 0xC1, 0xC2, 0xC9, 0xCA)
+_READ_AHEAD = 16
 _SPARE_BYTES = re.compile(r"(\d+) extraneous bytes before marker 0xd9")
 
 
@@ -136,8 +137,9 @@ def _decode(data: bytes, header: Header, factor: int) -> Pixels:
             return attempt(bare, strict=False)
         if end is None:
             raise cut_off("JPEG") from error
-        if isinstance(error, KeyError) or "subsampling" in str(error):
-            return _decode_rare_sampling(bare)
+        if _subsampling(header) is None:
+            layout = ", ".join(f"{across}×{down}" for across, down in header.sampling)
+            raise ImageError(f"JPEG with the chroma sampling {layout} is not supported") from error
         raise damaged("JPEG", str(error).rpartition("(): ")[2]) from error
 
 
@@ -151,13 +153,8 @@ def _bare_picture(data: bytes, header: Header, end: int | None) -> bytes:
 
 
 def _is_padding(picture: bytes, count: int) -> bool:
-    """Spare bytes are also what is left when damage makes a scan finish early."""
-    return count <= 2 or len(set(picture[-2 - count : -2])) == 1
-
-
-def _decode_rare_sampling(picture: bytes) -> Pixels:
-    """TurboJPEG's interface knows only the usual layouts of chroma."""
-    from PIL.JpegImagePlugin import JpegImageFile
-
-    pixels = np.array(JpegImageFile(BytesIO(picture)))
-    return ~pixels if pixels.shape[2] == 4 else pixels
+    """Spare bytes are also left when damage ends a scan early, or when an interrupted copy is
+    filled up with zeros, some of which then pass for picture."""
+    scan = picture[:-2]
+    run = len(scan) - len(scan.rstrip(scan[-1:]))
+    return (count <= 2 or count <= run) and run <= count + _READ_AHEAD

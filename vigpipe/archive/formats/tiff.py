@@ -12,9 +12,8 @@ import numpy as np
 import tifffile
 from tifffile import TiffFile, TiffPage
 
-from vigpipe.archive.formats.faults import cut_off
 from vigpipe.archive.formats.tiff_editor import Editor
-from vigpipe.archive.formats.tiff_stacks import Plane, bands, planes
+from vigpipe.archive.formats.tiff_stacks import Plane, bands, chain, planes
 from vigpipe.archive.frames import Frame
 from vigpipe.archive.protocols import Change
 from vigpipe.archive.tags.camera import MAKE, Metadata, described
@@ -103,12 +102,11 @@ def encode(pixels: Pixels) -> bytes:
 
 @contextmanager
 def _opened(stream: BinaryIO) -> Iterator[tuple[TiffFile, list[Plane]]]:
-    if not Block.of_stream(stream).first().entries:
-        raise cut_off("TIFF")  # many writers put the directory last
+    directories = chain(stream)
     stream.seek(0)
     # Each file of a set stands alone: its fellows are entries of their own.
     with TiffFile(stream, _multifile=False, is_mmstack=False, is_ndtiff=False) as tiff:
-        yield tiff, planes(tiff, stream)
+        yield tiff, planes(tiff, directories)
 
 
 def _frame(

@@ -112,6 +112,10 @@ class Editor:
                 gaps[-1][1] += size
             else:
                 gaps.append([start, start + size])
+        # Some writers overstate the size of the last strip.
+        for offset in (page.offset, *(tag.valueoffset for tag in page.tags.values())):
+            for gap in gaps:
+                gap[1] = offset if gap[0] <= offset < gap[1] else gap[1]
         left = sorted(self._gaps, key=lambda gap: gap[0] - gap[1])[:8]
         self._gaps = deque(gaps + left)
 

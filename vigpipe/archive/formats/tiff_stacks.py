@@ -1,6 +1,7 @@
 """The pages of a TIFF file: which are planes, which are small copies, and of which channel."""
 
 import re
+from bisect import bisect_left
 from dataclasses import dataclass, field
 from html import unescape
 from typing import BinaryIO
@@ -11,7 +12,10 @@ from tifffile import TiffFile, TiffPage
 from vigpipe.archive.formats.faults import cut_off, damaged
 from vigpipe.archive.formats.tiff_samples import Samples
 from vigpipe.archive.tags.ifd import Block, Directory
+from vigpipe.errors import ImageError
 
+_LAYOUT = (256, 257, 258, 259, 262, 273, 277, 278, 279, 284, 317, *range(322, 326), 338, 339, 347)
+"""The tags without which pixels would be misread."""
 _OME_PIXELS = re.compile(r"<(?:\w+:)?Pixels\b.*?</(?:\w+:)?Pixels>", re.DOTALL)
 _OME_CHANNEL = re.compile(r"<(?:\w+:)?Channel\b([^>]*)>")
 
@@ -26,8 +30,8 @@ class Plane:
     """Its pyramid levels and previews."""
 
 
-def planes(tiff: TiffFile, stream: BinaryIO) -> list[Plane]:
-    pages = _pages(tiff, stream)
+def planes(tiff: TiffFile, directories: list[Directory]) -> list[Plane]:
+    pages = _pages(tiff, directories)
     microscopy = tiff.is_imagej or tiff.is_ome
     only_previews = all(page.is_reduced or page.is_mask for page in pages)
     found: list[Plane] = []
@@ -76,23 +80,49 @@ def bands(tiff: TiffFile, found: list[Plane]) -> list[str]:
     return [by_place.get(plane.page.offset, "") for plane in found]
 
 
-def _pages(tiff: TiffFile, stream: BinaryIO) -> list[TiffPage]:
-    """tifffile only logs a broken chain of pages, and fills missing data with zeros."""
-    pages = [page.aspage() for page in tiff.pages]
-    size, block = tiff.filehandle.size, Block.of_stream(stream)
-    following = Directory(block, pages[-1].offset).following if pages else block.first().offset
-    if following + 2 > size or (following and not Directory(block, following).entries):
-        raise cut_off("TIFF")
-    if following or not pages:
+def chain(stream: BinaryIO) -> list[Directory]:
+    """Every page's directory. tifffile would only log a break, and go on with fewer pages."""
+    block = Block.of_stream(stream)
+    directories = [block.first()]
+    seen = {directories[0].offset}
+    while directories[-1].entries:
+        following = directories[-1].following
+        if not following:
+            return directories
+        if following in seen:
+            raise damaged("TIFF", "its pages run in a circle")
+        seen.add(following)
+        directories.append(Directory(block, following))
+    raise ImageError(f"the TIFF file is cut off or damaged at page {len(directories)}")
+
+
+def _pages(tiff: TiffFile, directories: list[Directory]) -> list[TiffPage]:
+    """tifffile would guess at a damaged layout, and fill missing data with zeros."""
+    pages, size = [page.aspage() for page in tiff.pages], tiff.filehandle.size
+    if len(pages) < len(directories):
         raise damaged("TIFF", f"page {len(pages) + 1} cannot be read")
-    for page in pages:
+    tables = sorted([0, *(directory.offset for directory in directories)])
+    for page, directory in zip(pages, directories, strict=False):
+        if any(code in directory and code not in page.tags for code in _LAYOUT):
+            raise ImageError("the TIFF file is cut off or damaged where it describes its pixels")
         if not any(page.databytecounts) or len(page.dataoffsets) != len(page.databytecounts):
             raise damaged("TIFF", "it does not say where its pixels are")
         if len(page.dataoffsets) < np.prod(page.chunked):
             raise damaged("TIFF", "it has fewer strips or tiles than its size needs")
         if max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))) > size:
             raise cut_off("TIFF")
+        if _overlaps(page, tables):
+            raise damaged("TIFF", "it places pixels where its own tags are")
     return pages
+
+
+def _overlaps(page: TiffPage, tables: list[int]) -> bool:
+    start = page.dataoffsets[0]
+    if page.is_final and bisect_left(tables, start) < bisect_left(tables, start + page.nbytes):
+        return True
+    return any(
+        at < 8 and size for at, size in zip(page.dataoffsets, page.databytecounts, strict=True)
+    )
 
 
 def _packed_count(tiff: TiffFile, page: TiffPage) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 
 from vigpipe.optics.transfer import LINEAR, SRGB, Transfer, parse_transfer
 
-_LEVELS = np.linspace(0, 1, 256)
+_LEVELS = np.linspace(0, 1, 1024)
 _SAME_LIGHT = 0.001
 _CLOSE_LIGHT = 0.02
 _PARAMETER_COUNTS = (1, 3, 4, 5, 7)
@@ -42,7 +42,8 @@ def curve_name(curve: Transfer) -> str:
     for known, candidate in (("srgb", SRGB), ("linear", LINEAR)):
         if np.abs(light - candidate.decode(_LEVELS)).max() < _SAME_LIGHT:
             return known
-    return name if abs(light[-1] - 1) < _CLOSE_LIGHT else ""
+    rises = np.diff(light).min() > -_SAME_LIGHT
+    return name if rises and abs(light[-1] - 1) < _CLOSE_LIGHT else ""
 
 
 def linear_profile(*, grey: bool = False) -> bytes:
@@ -109,8 +110,8 @@ def _fitted(light: np.ndarray) -> Transfer | None:
         return SRGB
     curves = []
     for lift in np.linspace(0, 0.3, 61).tolist():
-        logs = np.log((_LEVELS[64:] + lift) / (1 + lift))
-        gamma = float(logs @ np.log(light[64:]) / (logs @ logs))
+        logs = np.log((_LEVELS[256:] + lift) / (1 + lift))
+        gamma = float(logs @ np.log(light[256:]) / (logs @ logs))
         if not lift:
             curves.append(Transfer(gamma))
         elif 1.2 < gamma < 10:

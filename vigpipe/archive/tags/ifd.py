@@ -109,7 +109,8 @@ class Directory:
         count = block.integer(block.fetch(offset, head))
         size = count * struct.calcsize(row_format) if count <= _MOST_ENTRIES else 0
         rows = struct.iter_unpack(row_format, block.fetch(offset + head, size))
-        self.entries = {code: Entry(kind, length, field) for code, kind, length, field in rows}
+        # Of two entries with one code, readers take the first.
+        self.entries = {row[0]: Entry(*row[1:]) for row in reversed(list(rows))}
         self._end = offset + head + size
 
     def __contains__(self, code: int) -> bool:
