@@ -1,0 +1,90 @@
+"""How near a corrected photo comes to the clean one, and a fitted fall-off to the true one."""
+
+from dataclasses import dataclass
+from math import hypot
+
+import numpy as np
+from skimage.color import deltaE_cie76, rgb2lab
+from skimage.metrics import mean_squared_error, structural_similarity
+
+from vigpipe.estimators.curves import nearest_curve, sample_grid
+from vigpipe.optics.arrays import Floats, Pixels
+from vigpipe.optics.geometry import Grid
+from vigpipe.optics.profile import Profile
+
+WHITE = 255
+ROUNDING_ERROR = 1 / 12
+"""The mean square of rounding to whole levels. No error counts as less, so decibels are finite."""
+
+
+@dataclass(frozen=True)
+class Metric:
+    label: str
+    units: str
+    decimals: int
+
+    @property
+    def heading(self) -> str:
+        return self.label if self.units == "1" else f"{self.label} ({self.units})"
+
+
+METRICS = {
+    "psnr": Metric("PSNR", "dB", 2),
+    "ssim": Metric("SSIM", "1", 3),
+    "snr": Metric("SNR", "dB", 2),
+    "delta_e": Metric("ΔE*ab", "1", 2),
+    "corner_error": Metric("corner error", "stops", 2),
+    "centre_error": Metric("centre error", "px", 0),
+    "shape_error": Metric("shape error", "%", 0),
+    "time": Metric("CPU time", "ms", 0),
+}
+
+
+class Reference:
+    """A clean 8-bit sRGB photo, to compare its corrections with."""
+
+    def __init__(self, photo: Pixels) -> None:
+        self._levels = photo.astype(np.float32)
+        self._lab = rgb2lab(self._levels / WHITE)
+        self._power = max(float(np.mean(self._levels**2, dtype=float)), ROUNDING_ERROR)
+
+    def compare(self, image: Pixels) -> dict[str, float]:
+        levels = image.astype(np.float32)
+        error = max(mean_squared_error(self._levels, levels), ROUNDING_ERROR)
+        similarity = structural_similarity(self._levels, levels, data_range=WHITE, channel_axis=2)
+        return {
+            "psnr": float(10 * np.log10(WHITE**2 / error)),
+            "ssim": float(similarity),
+            "snr": float(10 * np.log10(self._power / error)),
+            "delta_e": float(deltaE_cie76(self._lab, rgb2lab(levels / WHITE)).mean()),
+        }
+
+
+def parameter_errors(fitted: Profile, truth: Profile, shape: tuple[int, int]) -> dict[str, float]:
+    """Errors that mean the same whatever the two models are.
+
+    The shape error is Lyu's, ‖P* − P‖ / ‖P‖, with each P from the nearest off-axis fall-off.
+    """
+    aspect = shape[1] / shape[0]
+    corners = Grid.of_corners(aspect)
+    found, true = fitted._geometry, truth._geometry
+    offset = hypot(found.centre_x - true.centre_x, found.centre_y - true.centre_y)
+    true_shape = _shape_matrix(truth, aspect)
+    shape_error = np.linalg.norm(_shape_matrix(fitted, aspect) - true_shape)
+    return {
+        "corner_error": float(np.abs(_stops(fitted, corners) - _stops(truth, corners)).mean()),
+        "centre_error": offset * hypot(*shape) / 2,
+        "shape_error": float(100 * shape_error / np.linalg.norm(true_shape)),
+    }
+
+
+def _stops(profile: Profile, grid: Grid) -> Floats:
+    return profile._stops(grid).reshape(*grid.shape, -1).mean(axis=2)
+
+
+def _shape_matrix(profile: Profile, aspect: float) -> Floats:
+    grid, geometry = sample_grid(aspect), profile._geometry
+    (tangent,) = nearest_curve("off-axis", grid, _stops(profile, grid), geometry).parameters
+    unit_x, unit_y = np.eye(2)
+    to_circles = np.array(geometry.offsets(geometry.centre_x + unit_x, geometry.centre_y + unit_y))
+    return tangent**2 * to_circles.T @ to_circles
