@@ -110,7 +110,7 @@ class Store(ABC):
 
     @abstractmethod
     def delete_tree(self, prefix: str) -> None:
-        """Delete a folder with all that it holds. Links in it are not followed."""
+        """Delete a folder, never the store itself. Links in it are not followed."""
 
     @abstractmethod
     def clear_temporary(self) -> None:

@@ -137,8 +137,7 @@ class LocalStore(Store):
             os.unlink(self.writable_path(key))
 
     def delete_tree(self, prefix: str) -> None:
-        whole = join(self.prefix, checked_prefix(prefix))
-        path = LocalStore(self.root).writable_path(whole)
+        path = self.writable_path(prefix.removesuffix("/"))
         with self._writing(prefix), suppress(FileNotFoundError):
             if stat.S_ISDIR(os.lstat(path).st_mode):
                 shutil.rmtree(path)

@@ -172,7 +172,7 @@ class ObjectStore(Store):
             self.client.delete(self.path(key))
 
     def delete_tree(self, prefix: str) -> None:
-        checked(self.child(prefix).prefix)  # never a whole bucket
+        checked(prefix.removesuffix("/"))
         paths = (self.path(found.key) for found in self.list(prefix))
         while page := [*islice(paths, _PAGE_KEYS)]:
             with self._explained("delete", prefix):
