@@ -1,10 +1,12 @@
 import errno
+import json
 import os
 import pickle
 import resource
 import signal
 import traceback
 from datetime import timedelta
+from urllib.parse import unquote
 
 import pytest
 from s3_server import ACCESS_KEY, SECRET_KEY, request
@@ -262,6 +264,25 @@ def test_a_refusal_is_reported_at_once_and_without_the_key(bucket, proxy, action
         action(open_store(bucket))
     assert len(proxy.requests) == 1
     assert ACCESS_KEY not in "".join(traceback.format_exception(caught.value))
+
+
+@pytest.mark.parametrize("scheme", ["gs", "az"])
+def test_google_and_azure_take_their_settings_from_the_environment(proxy, monkeypatch, scheme):
+    for name in [name for name in os.environ if name.startswith(("GOOGLE_", "AZURE_"))]:
+        monkeypatch.delenv(name)
+    account = dict.fromkeys(("private_key", "private_key_id", "client_email"), "")
+    account |= {"gcs_base_url": proxy.endpoint, "disable_oauth": True}
+    monkeypatch.setenv("GOOGLE_SERVICE_ACCOUNT_KEY", json.dumps(account))
+    monkeypatch.setenv("GOOGLE_BASE_URL", proxy.endpoint)
+    monkeypatch.setenv("AZURE_STORAGE_ACCOUNT_NAME", "dummy")
+    monkeypatch.setenv("AZURE_STORAGE_SAS_KEY", "sig=hunter2")
+    monkeypatch.setenv("AZURE_STORAGE_ENDPOINT", proxy.endpoint)
+    proxy.share, proxy.statuses = 1, (403,)
+    with pytest.raises(StorageError, match="access was refused") as caught:
+        open_store(f"{scheme}://photos/day").read("a")
+    ((_, path),) = proxy.requests
+    assert unquote(path).startswith("/photos/day/a")
+    assert "hunter2" not in "".join(traceback.format_exception(caught.value))
 
 
 def test_a_missing_bucket_is_not_an_empty_one(bucket):

@@ -132,6 +132,16 @@ def test_of_several_variables_one_is_chosen_and_the_rest_are_copied(tmp_path):
     assert_halved(tmp_path / "out", data)
 
 
+@pytest.mark.parametrize(("zarr_format", "dtype"), [(2, "int16"), (3, "int16"), (3, "float32")])
+def test_masked_pixels_stay_masked(tmp_path, zarr_format, dtype):
+    data = dataset(2)
+    data["frames"] = data.frames.where(data.frames > 50)
+    path = save(data, tmp_path / "in.zarr", zarr_format, dtype=dtype, _FillValue=-9999)
+    Job(path, tmp_path / "out").run()
+    written = xr.open_zarr(tmp_path / "out/corrected.zarr", chunks=None)
+    np.testing.assert_array_equal(written.frames, data.frames // 2)
+
+
 def test_a_variable_in_a_subgroup(tmp_path):
     dataset().to_zarr(tmp_path / "in.zarr", group="day")
     Job(tmp_path / "in.zarr", tmp_path / "out", variable="day/frames").run()

@@ -50,7 +50,7 @@ def open_sink(source: Source, out: Store, kind: Kind, *, name: str | None = None
     """
     store = out.child(OUTPUT_NAMES[kind] if name is None else name)
     if isinstance(source, FolderSource):
-        _keep_apart(source.store, store)
+        _keep_apart(source.store.child(source.only), store)
         if kind == "files":
             return FilesSink(source, store)
         from vigpipe.archive.zarrs.gather import GatherSink

@@ -43,7 +43,7 @@ def _connect(scheme: str, bucket: str, settings: tuple[tuple[str, str], ...], pi
     from obstore.store import from_url
 
     options: dict[str, Any] = _aws_profile(dict(settings)) if scheme == "s3" else {}
-    endpoints = [value for name, value in settings if "ENDPOINT" in name]
+    endpoints = [value for name, value in settings if "ENDPOINT" in name or "BASE_URL" in name]
     endpoints.append(options.get("endpoint", ""))
     # The default limit of 30 s covers a whole transfer, which a large file outlasts.
     options["client_options"] = {"timeout": timedelta(minutes=10)}
@@ -71,7 +71,7 @@ def _aws_profile(settings: dict[str, str]) -> dict[str, Any]:
         return {}
     try:
         import boto3
-        from botocore.exceptions import BotoCoreError
+        from botocore.exceptions import BotoCoreError, ClientError
         from obstore.auth.boto3 import Boto3CredentialProvider
     except ImportError:
         raise StorageError(
@@ -82,8 +82,9 @@ def _aws_profile(settings: dict[str, str]) -> dict[str, Any]:
         session = boto3.Session()
         # boto3 renews credentials with ten minutes left, so they are good for that long.
         provider = Boto3CredentialProvider(session, ttl=timedelta(minutes=9))
+        provider()  # an expired sign-in shows only when credentials are asked for
         endpoint = session.client("s3").meta.endpoint_url
-    except (BotoCoreError, ValueError) as error:
+    except (BotoCoreError, ClientError, ValueError) as error:
         profile = settings.get("AWS_PROFILE", "default")
         raise StorageError(
             f"the AWS profile {profile} gives no credentials ({type(error).__name__})"

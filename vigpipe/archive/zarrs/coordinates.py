@@ -68,9 +68,7 @@ def _unpacked(stored: np.ndarray, array: Array) -> np.ndarray:
     if "scale_factor" in attributes or "add_offset" in attributes:
         scaled = values * float(attributes.get("scale_factor", 1)) + attributes.get("add_offset", 0)
         values = scaled.round(6)
-    blank = header.fill_value if header.node.zarr_format == 2 else attributes.get("_FillValue")
-    is_number = isinstance(blank, int | float | np.number)
-    return np.where(stored == blank, np.array(None), values) if is_number else values
+    return np.where(stored == header.blank, np.array(None), values)
 
 
 def _convert(name: str, value: Any) -> Any:

@@ -2,6 +2,7 @@
 
 import json
 import re
+from base64 import b64decode
 from collections.abc import Sequence
 from dataclasses import asdict
 from functools import lru_cache
@@ -41,6 +42,8 @@ class Header:
         self.fill_value: Any = array.fill_value
         names = document.get("dimension_names") or self.node.attributes.get("_ARRAY_DIMENSIONS")
         self.dims: tuple[str, ...] = tuple(names) if names and all(names) else ()
+        self.blank = self._blank()
+        """The value that xarray shows as missing, if there is one."""
         self._key_start, self._separator = _key_style(self.node)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -61,6 +64,16 @@ class Header:
 
     def open_with_zarr(self, store: Store) -> "zarr.Array[Any]":
         return self._as_zarr(StorePath(ReadOnlyAdapter(store)))
+
+    def _blank(self) -> float | None:
+        if self.dtype.kind not in "iuf" or not self.dims:
+            return None
+        if self.node.zarr_format == 2:
+            return self.fill_value
+        value = self.node.attributes.get("_FillValue")
+        if isinstance(value, str):  # how xarray spells a float
+            return float(np.frombuffer(b64decode(value), "<f8")[0])
+        return value
 
     def _as_zarr(self, path: StorePath) -> "zarr.Array[Any]":
         return zarr.Array.from_dict(path, dict(self.node.document))

@@ -61,12 +61,7 @@ class MirrorSink:
 
     def write(self, item: Item, change: Change) -> int:
         stack, block = self.source.block_of(item)
-        frames = stack.read(block, range(len(item.frames)))
-        stored = 0
-        for index, (position, pixels) in enumerate(zip(product(*block), frames, strict=True)):
-            changed = change(index, pixels)
-            stored += self._write_frame(stack, position, pixels if changed is None else changed)
-        return stored
+        return sum(self._write_frame(stack, *frame) for frame in stack.changed(block, change))
 
     def finish(self, items: Items) -> None:
         nodes = self._image_nodes(items)

@@ -8,6 +8,7 @@ from math import prod
 
 import numpy as np
 
+from vigpipe.archive.protocols import Change
 from vigpipe.archive.zarrs.decoding import Array, Box, covering
 from vigpipe.archive.zarrs.header import Index
 from vigpipe.archive.zarrs.stamp import Stamp
@@ -107,6 +108,18 @@ class Stack:
         offsets = list(product(*(range(len(span)) for span in block)))
         for index in indices:
             yield np.ascontiguousarray(frames[offsets[index]])
+
+    def changed(self, block: Box, change: Change) -> Iterator[tuple[Index, Pixels]]:
+        """Each frame of a block after the change, with its position. Blank pixels stay blank."""
+        blank = self.array.header.blank
+        needs_guard = bool(blank) and blank == blank  # a gain leaves zero and NaN as they are
+        positions = list(product(*block))
+        for index, pixels in enumerate(self.read(block, range(len(positions)))):
+            blanks = pixels == blank if needs_guard else None
+            result = change(index, pixels)
+            if result is not None and blanks is not None:
+                result[blanks] = blank
+            yield positions[index], pixels if result is None else result
 
     @cached_property
     def _array_order(self) -> Index:

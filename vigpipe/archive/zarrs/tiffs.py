@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import product
 
 import numpy as np
 
@@ -37,11 +36,9 @@ class TiffSink:
 
     def write(self, item: Item, change: Change) -> int:
         stack, block = self.source.block_of(item)
-        frames = stack.read(block, range(len(item.frames)))
         stored = 0
-        for index, (position, pixels) in enumerate(zip(product(*block), frames, strict=True)):
-            changed = change(index, pixels)
-            data = formats.encode_tiff(pixels if changed is None else changed)
+        for position, pixels in stack.changed(block, change):
+            data = formats.encode_tiff(pixels)
             try:
                 self.store.write(f"{stack.frame_name(position)}.tif", data)
             except KeyRefusedError as error:
