@@ -22,7 +22,7 @@ from vigpipe.errors import NoEstimateError
 from vigpipe.estimators import PUBLISHED, published
 from vigpipe.estimators.curves import deliver
 from vigpipe.optics.falloff import NO_SHADING, Radial
-from vigpipe.optics.geometry import Grid
+from vigpipe.optics.geometry import Geometry, Grid
 from vigpipe.optics.models import MODELS
 
 every_method = pytest.mark.parametrize("method", PUBLISHED)
@@ -152,6 +152,11 @@ def test_corrects_through_the_public_interface(method):
     assert np.abs(corrected - clean.astype(float)).mean() < 5 < 20 < (clean - dimmed).mean()
 
 
-def test_a_wild_falloff_is_refused():
+@pytest.mark.parametrize(
+    "wild",
+    [Radial("off-axis", (3.0,)), Radial("polynomial", (-0.7, 0, 0), Geometry(centre_x=0.3))],
+    ids=["every corner", "one side"],
+)
+def test_a_wild_falloff_is_refused(wild):
     with pytest.raises(NoEstimateError, match="dark scene"):
-        deliver(Radial("polynomial", (-1.0, 0.0, 0.0)), aspect=ASPECT, model="auto")
+        deliver(wild, aspect=ASPECT, model="auto")

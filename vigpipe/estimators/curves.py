@@ -11,6 +11,8 @@ from vigpipe.optics.models import MODELS, Model
 
 MOST_CORNER_STOPS = 6.0
 """More than any lens loses while it still covers the frame."""
+MOST_STOPS = 8.0
+"""The same for the darkest corner of a fall-off that is off centre."""
 
 
 def model_named(name: str) -> Model:
@@ -28,11 +30,10 @@ def start_and_bounds(model: Model) -> tuple[Floats, Floats, Floats]:
 
 def deliver(falloff: Radial, *, aspect: float, model: str) -> Radial:
     """`falloff` itself for the model `auto`, else the nearest curve of `model` on its rings."""
-    corner_stops = falloff.stops(Grid.of_corners(aspect)).mean()
-    if not corner_stops <= MOST_CORNER_STOPS:
+    corners = falloff.stops(Grid.of_corners(aspect))
+    if not (corners.mean() <= MOST_CORNER_STOPS and corners.max() <= MOST_STOPS):
         raise NoEstimateError(
-            f"the fit lost over {MOST_CORNER_STOPS:g} stops in the corners, "
-            "which is a dark scene and not a lens"
+            f"the fit lost {corners.max():.0f} stops in a corner, which is a dark scene, not a lens"
         )
     if model in ("auto", falloff.model):
         return falloff

@@ -40,7 +40,7 @@ START_TANGENTS = np.linspace(0.05, 2, 14)
 CENTRE_REACH = 0.6
 """As a share of the way from the middle to the edge."""
 MOST_ELLIPTICITY = 0.5
-CUSP = 0.02
+CUSP = 0.004
 """|d / γ| is rounded off within this, since β < 1 has no gradient at zero."""
 
 # The unknowns are the four of `Geometry`, then the parameters of `elliptical`.
