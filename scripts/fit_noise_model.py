@@ -21,30 +21,48 @@ import vigpipe.estimators.gradient
 from vigpipe.errors import NoEstimateError
 from vigpipe.estimators.gradient.cells import measure_cells
 from vigpipe.estimators.gradient.pairs import FEATURE_COUNT, layout_of, pair_features
-from vigpipe.optics.geometry import Grid
+from vigpipe.optics.falloff import Radial
+from vigpipe.optics.geometry import Geometry, Grid
 from vigpipe.optics.thumbnail import make_thumbnail
 from vigpipe.optics.transfer import SRGB, Encoding
 from vigpipe.optics.trends import TREND_SPREAD_STOPS, trends
+from vigpipe.pooling.priors import prior_for
 
 TARGET = Path(vigpipe.estimators.gradient.__file__).with_name("noise.json")
 HIDDEN = (24, 12)
-TAIL = 8.0
+TAIL = 4.0
 """Degrees of freedom of the Student likelihood."""
-BATCH = 8
+ROUNDS = 5
+POWER = 1.0
+GROUP_SIZES = (3, 6, 6)
+"""The groups of images in one training step."""
+THINNING = 5
+"""A step looks at one pair in so many."""
+LONGEST_GRADIENT = 30.0
 
 
 def scene(path, rng):
-    """The photo as composed or, half the time, a window on it mirrored, which has no centre."""
+    """The photo as composed or, more often, a window on it mirrored, which has no centre."""
     image = Image.open(path).convert("RGB")
     if image.height > image.width and rng.random() < 0.7:
         image = image.transpose(Image.Transpose.ROTATE_90)
     scale = rng.choice([600, 480, 480, 480, 256, 128]) / max(image.size)
     size = [round(side * scale) for side in image.size]
     pixels = np.asarray(image.resize(size, Image.Resampling.LANCZOS)) / np.float32(255)
-    if rng.random() < 0.5:
+    if rng.random() < 0.35:
         return pixels
     top, left = rng.integers(size[1]), rng.integers(size[0])
     return np.pad(pixels, [(top, 0), (left, 0), (0, 0)], "symmetric")[: size[1], : size[0]]
+
+
+def falloff(rng):
+    """Any curve of the prior, with strong ones more often than lenses have them."""
+    prior = prior_for("auto")
+    odds = prior.weights**0.6 * (prior.means[:, -1] < 4)
+    band = rng.choice(len(odds), p=odds / odds.sum())
+    knots = prior.means[band] + prior.roots[band] @ rng.normal(size=prior.means.shape[1])
+    geometry = Geometry(*rng.normal(0, 0.08, 4) * (rng.random() < 0.3))
+    return Radial("spline", tuple(np.maximum.accumulate(np.maximum(knots, 0))), geometry)
 
 
 def photograph(coded, light_left, rng):
@@ -67,9 +85,8 @@ def examples(paths, repeats, rng):
     """Features, the pairs' true noise, which pairs are usable, and the grid of each example."""
     for path in paths * repeats:
         coded = scene(path, rng)
-        truth = np.zeros(len(TREND_SPREAD_STOPS))
-        truth[0] = rng.exponential(0.8)
-        loss = trends(Grid.of_pixels(coded.shape)) @ truth
+        truth = falloff(rng)
+        loss = truth.stops(Grid.of_pixels(coded.shape))
         pixels, transfer = photograph(coded, np.exp2(-loss)[..., None].astype(np.float32), rng)
         try:
             cells = measure_cells(make_thumbnail(pixels, Encoding(transfer)))
@@ -79,7 +96,7 @@ def examples(paths, repeats, rng):
         usable, shapes = layout.both(cells.usable), trends(grid)
         yield (
             torch.tensor(pair_features(cells).T[usable]).half(),
-            torch.tensor(layout.differences(cells.stops - shapes @ truth)[usable]).float(),
+            torch.tensor(layout.differences(cells.stops - truth.stops(grid))[usable]).float(),
             torch.tensor(layout.differences(shapes)[usable]).half(),
         )
 
@@ -90,30 +107,45 @@ class NoiseModel(torch.nn.Module):
         self.mean, self.spread = features.mean(0), features.std(0)
         sizes = (FEATURE_COUNT, *HIDDEN, 2)
         self.layers = torch.nn.ModuleList(map(torch.nn.Linear, sizes, sizes[1:]))
-        self.layers[-1].bias.data = torch.tensor([1.0, -3.0])
+        self.layers[-1].bias.data = torch.tensor([-1.0, -3.0])
         self.log_lighting = torch.nn.Parameter(torch.full((len(TREND_SPREAD_STOPS),), -3.0))
 
-    def loss(self, features, noise, design):
+    def loss(self, group, every=1):
         """The negative log-likelihood of the truth, and the error of the r² term alone."""
-        values, design = (features.float() - self.mean) / self.spread, design.float()
+        first = np.random.default_rng(len(group[0][0])).integers(every)
+        features, noise, design = (
+            [part[first::every].float() for part in parts] for parts in zip(*group, strict=True)
+        )
+        values = (torch.cat(features) - self.mean) / self.spread
         for layer in self.layers[:-1]:
             values = torch.relu(layer(values))
-        trust, tolerance = self.layers[-1](values).clamp(-15, 12).exp().T
-        ridge, weights = torch.diag(torch.tensor(TREND_SPREAD_STOPS).float() ** -2), trust
-        for _ in range(4):
-            weighted = design.T * weights
-            fit = torch.linalg.solve(weighted @ design + ridge, weighted @ noise)
-            weights = trust / (1 + ((noise - design @ fit) / tolerance) ** 2)
-        weighted = design.T * weights
-        own = (weighted @ design + ridge / 100).double()
-        error = torch.linalg.solve(own, (weighted @ noise).double())
-        precision = (own.inverse() + torch.diag((2 * self.log_lighting).exp())).inverse()
-        score, total = precision @ error, 0
-        for count, share in (1, 0.6), (3, 0.4), (len(error), 0.25):
-            part = precision[:count, :count]
+        scales = self.layers[-1](values).clamp(-15, 12).exp().split(list(map(len, noise)))
+        prior = torch.diag(torch.tensor(TREND_SPREAD_STOPS) ** -2)
+        fit = None
+        for turn in range(ROUNDS):
+            evidence = [
+                self.evidence(own.T[0] * every, own.T[1], *image, fit)
+                for own, *image in zip(scales, noise, design, strict=True)
+            ]
+            precision, score = (sum(parts) for parts in zip(*evidence, strict=True))
+            fit = torch.linalg.solve(precision + prior, score).float()
+            if turn < ROUNDS - 3:
+                fit = fit.detach()  # gradients through many rounds are mostly noise
+        total = 0
+        for count, share in (1, 0.6), (3, 0.4), (len(score), 0.25):
+            part = precision[:count, :count] + prior[:count, :count] / 100
             misfit = score[:count] @ torch.linalg.solve(part, score[:count])
             total += share * ((TAIL + count) * torch.log1p(misfit / TAIL) - part.logdet()) / 2
         return total, (score[0] / precision[0, 0]).abs().item()
+
+    def evidence(self, trust, tolerance, noise, design, fit):
+        """One image's precision and score, with its lighting integrated out."""
+        if fit is not None:
+            trust = trust * (1 + ((noise - design @ fit) / tolerance) ** 2) ** -POWER
+        weighted = design.T * trust
+        own, score = (weighted @ design).double(), (weighted @ noise).double()
+        keep = (torch.eye(len(own)) + own * (2 * self.log_lighting).exp()).inverse()
+        return keep @ own, keep @ score
 
     def save(self):
         layers = [[layer.weight.detach(), layer.bias.detach()] for layer in self.layers]
@@ -130,10 +162,43 @@ class NoiseModel(torch.nn.Module):
         TARGET.write_text(json.dumps(numbers) + "\n")
 
 
+def train(training, held_out, steps, rng):
+    model = NoiseModel(torch.cat([example[0][::200] for example in training]).float())
+    parameters = list(model.parameters())
+    optimiser = torch.optim.Adam(parameters)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.01, steps, pct_start=0.1)
+    for step in range(1, steps + 1):
+        gradients = []
+        for size in GROUP_SIZES:
+            group = [training[index] for index in rng.integers(len(training), size=size)]
+            parts = torch.autograd.grad(model.loss(group, THINNING)[0], parameters)
+            length = torch.cat([part.ravel() for part in parts]).norm()
+            gradients.append([part * min(1, LONGEST_GRADIENT / length) for part in parts])
+        for parameter, parts in zip(parameters, zip(*gradients, strict=True), strict=True):
+            parameter.grad = sum(parts)
+        optimiser.step()
+        schedule.step()
+        if step % (steps // 3) == 0:
+            print(
+                f"step {step}:", "; ".join(summary(model, held_out, n) for n in (1, 8)), flush=True
+            )
+    return model
+
+
+def summary(model, held_out, size):
+    groups = [held_out[start : start + size] for start in range(0, len(held_out) - size, size)]
+    with torch.no_grad():
+        loss, error = np.array([list(map(float, model.loss(group))) for group in groups]).T
+    return (
+        f"{size} held out, loss {loss.mean():.2f}, "
+        f"corner error {error.mean():.3f} (median {np.median(error):.3f})"
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("photos", type=Path)
-    parser.add_argument("--epochs", type=int, default=10)
+    parser.add_argument("--steps", type=int, default=3000)
     arguments = parser.parse_args()
     torch.manual_seed(0)
     torch.set_num_threads(1)
@@ -141,24 +206,7 @@ def main():
     held_out = list(examples(paths[::4], 2, rng))
     training = list(examples([path for n, path in enumerate(paths) if n % 4], 6, rng))
 
-    model = NoiseModel(torch.cat([example[0][::50] for example in training]).float())
-    optimiser = torch.optim.AdamW(model.parameters(), weight_decay=0.01)
-    steps = len(training) // BATCH
-    schedule = torch.optim.lr_scheduler.OneCycleLR(
-        optimiser, 0.015, total_steps=steps * arguments.epochs, pct_start=0.1
-    )
-    for epoch in range(arguments.epochs):
-        for batch in rng.permutation(len(training))[: steps * BATCH].reshape(steps, BATCH):
-            optimiser.zero_grad()
-            for index in batch:
-                (model.loss(*training[index])[0] / BATCH).backward()
-            torch.nn.utils.clip_grad_norm_(model.parameters(), 2.0)
-            optimiser.step()
-            schedule.step()
-        with torch.no_grad():
-            loss, error = np.mean([list(map(float, model.loss(*e))) for e in held_out], axis=0)
-        print(f"epoch {epoch}: held-out loss {loss:.3f}, corner error {error:.3f} stops", flush=True)
-        model.save()
+    train(training, held_out, arguments.steps, rng).save()
 
 
 if __name__ == "__main__":

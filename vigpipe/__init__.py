@@ -1,1 +1,38 @@
-"""Remove lens vignetting from image archives, with no calibration shots."""
+"""Remove lens vignetting from large image archives, with no calibration shots.
+
+The names in `__all__`, and the flows in `vigpipe.flows`, are the public interface. Every other
+module is private. They load on first use, so that importing the package costs nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from vigpipe.errors import VigpipeError
+
+if TYPE_CHECKING:
+    from vigpipe.running.api import run
+    from vigpipe.optics.profile import Profile
+    from vigpipe.pooling.api import correct, estimate
+    from vigpipe.running.results import Results, open_results
+
+__all__ = ["Profile", "Results", "VigpipeError", "correct", "estimate", "open_results", "run"]
+__version__ = "0.1.0"
+
+_HOMES = {
+    "Profile": "optics.profile",
+    "Results": "running.results",
+    "correct": "pooling.api",
+    "estimate": "pooling.api",
+    "open_results": "running.results",
+    "run": "running.api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

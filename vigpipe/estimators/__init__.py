@@ -1,11 +1,12 @@
 """The methods, and the table of them. Knows arrays only."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from importlib import import_module
 from typing import TYPE_CHECKING, Protocol, TypeAlias, cast
 
 from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.falloff import Radial
+from vigpipe.optics.models import MODEL_NAMES
 
 if TYPE_CHECKING:
     from vigpipe.optics.thumbnail import Thumbnail
@@ -43,3 +44,16 @@ OPTIONS = {"bright-channel": ("naive",), "entropy": ("fixed_centre",)}
 
 def published(name: str) -> Method:
     return cast(Method, import_module(f"{__name__}.{PUBLISHED[name]}"))
+
+
+def check_choices(method: str, model: str, options: Iterable[str]) -> None:
+    """Raises `ValueError`, which names what there is to choose from."""
+    for kind, name, names in ("method", method, METHOD_NAMES), ("model", model, MODEL_NAMES):
+        if name not in names:
+            raise ValueError(f"unknown {kind} {name!r}; use one of {', '.join(names)}")
+    if method in PUBLISHED and model == "field":
+        raise ValueError(f"the method {method} cannot fit the model field; use auto or gradient")
+    for option in options:
+        if option not in OPTIONS.get(method, ()):
+            known = ", ".join(OPTIONS.get(method, ())) or "none"
+            raise ValueError(f"the method {method} has no option {option!r}; it has {known}")

@@ -15,7 +15,7 @@ from vigpipe.optics.arrays import Floats, Pixels, with_channels
 from vigpipe.optics.falloff import Flat
 from vigpipe.optics.geometry import Grid
 from vigpipe.optics.profile import Profile
-from vigpipe.optics.thumbnail import light_table
+from vigpipe.optics.thumbnail import border_mask, light_table
 from vigpipe.optics.transfer import LINEAR, Encoding
 
 MAX_GAIN = 16.0
@@ -43,7 +43,7 @@ def apply_gain(
 ) -> tuple[Pixels, int]:
     """The corrected image, and how many of its values the gain pushed past white.
 
-    `out` may be `image` itself, if that is contiguous.
+    `out` may be `image` itself, if that is contiguous. A black surround stays as it is.
     """
     source = with_channels(np.ascontiguousarray(image))
     result = np.empty(image.shape, image.dtype) if out is None else out
@@ -53,12 +53,16 @@ def apply_gain(
         raise ValueError(
             f"the profile has {nodes.stops.shape[2]} channels and the image has {colours}"
         )
+    border = border_mask(source, encoding)
+    kept = None if border is None else source[border]
     if source.dtype == np.uint8 and not nodes.stray.size:
         table = _level_table(encoding, ceil(log2(max_gain)))
         steps, white = _table_steps(nodes), int(encoding.white(np.uint8))
         clipped = kernels.look_up(source, target, steps, nodes.spacing, table, colours, white)
     else:
         clipped = _multiply(source, target, nodes, encoding)
+    if kept is not None:
+        target[border] = kept
     return result, clipped
 
 
@@ -101,7 +105,7 @@ def _multiply_any(
     return clipped
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=12)
 def _nodes(profile: Profile, shape: tuple[int, int], eight_bit: bool, max_gain: float) -> _Nodes:
     spacing = max(1, max(shape) // (250 if eight_bit else 1000))
     if isinstance(profile._shading, Flat):
@@ -115,12 +119,12 @@ def _nodes(profile: Profile, shape: tuple[int, int], eight_bit: bool, max_gain: 
     return _Nodes(*(np.ascontiguousarray(part, np.float32) for part in (stops, stray)), spacing)
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=12)
 def _table_steps(nodes: _Nodes) -> Floats:
     return nodes.stops * np.float32(STEPS_PER_STOP) + np.float32(0.5)
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=12)
 def _gain(nodes: _Nodes) -> Floats:
     return np.exp2(nodes.stops)
 

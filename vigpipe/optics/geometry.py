@@ -61,8 +61,8 @@ class Geometry:
     def offsets(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
         """Positions from the optical centre, mapped so that rings are circles of equal area."""
         dx, dy = x - self.centre_x, y - self.centre_y
-        half = hypot(self.stretch, self.shear) / 2
-        if half == 0:
+        half = np.hypot(self.stretch, self.shear) / 2 + 1e-12
+        if np.max(half) == 1e-12:
             return dx, dy
         even, odd = np.cosh(half), np.sinh(half) / (2 * half)
         return (

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from vigpipe.optics.arrays import Floats
+from vigpipe.optics.arrays import Floats, with_channels
 from vigpipe.optics.falloff import NO_SHADING, Field, Radial, Shading
 from vigpipe.optics.geometry import Geometry, Grid
 
@@ -86,6 +86,10 @@ class Profile:
         )
 
     @property
+    def _full_corner_stops(self) -> float:
+        return float(self._stops(Grid.of_corners(self._aspect), full=True).mean())
+
+    @property
     def _geometry(self) -> Geometry:
         return self._shading.geometry if isinstance(self._shading, Radial) else Geometry()
 
@@ -93,10 +97,27 @@ class Profile:
         """The loss to correct. It is never negative, so blown highlights stay blown and neutral."""
         stops = self._shading.stops(grid)
         if self._colour:
-            squared = self._geometry.radius(grid.x, grid.y)[..., None] ** 2
+            squared = (grid.x**2 + grid.y**2)[..., None]
             second, fourth = np.transpose(self._colour)
             stops = stops[..., None] + squared * (second + squared * fourth)
         return stops if full else np.maximum(stops, 0) * self.strength
+
+    def _stops_from(self, other: "Profile") -> float:
+        """The most that the two corrections differ by, anywhere in the frame."""
+        if bool(self.strength) != bool(other.strength) or self.white_level != other.white_level:
+            return np.inf
+        places = np.linspace(-1, 1, 512 if "flat" in (self.model, other.model) else 33)
+        grid = Grid(places, places, self._aspect)
+        own, theirs = (with_channels(each._stops(grid)) for each in (self, other))
+        # A dark level matters most in the dimmest parts, which are taken to be twice as bright.
+        darks = [
+            each.black_level + (each._stray.values(grid) if each._stray else 0)
+            for each in (self, other)
+        ]
+        dark_stops = np.max(np.abs(darks[0] - darks[1])) / (
+            np.max(np.abs(darks[0]) + np.abs(darks[1])) + 1e-30
+        )
+        return float(np.abs(own - theirs).max() + dark_stops * own.max())
 
     def _curve(self, *, full: bool = False) -> Floats:
         """The loss at `CURVE_RADII`, averaged over the four half-diagonals and the channels."""

@@ -5,13 +5,15 @@ from functools import lru_cache
 
 import numpy as np
 from numba import njit
+from numpy.lib.stride_tricks import sliding_window_view
 
 from vigpipe.optics.arrays import Floats, Mask, Pixels, with_channels
-from vigpipe.optics.borders import black_border
+from vigpipe.optics.borders import BLACK, black_border
 from vigpipe.optics.transfer import Encoding
 
 LONG_SIDE_PX = 480
 """Images are reduced by the whole factor that leaves at least this."""
+QUICK_SIDE_PX = 160
 NEARLY_WHITE = 0.985
 """Lossy codecs and sensors leave a blown highlight a little under the white level."""
 
@@ -41,23 +43,35 @@ class Thumbnail:
         return self.encoding.light(stored + 1, self.dtype) - light
 
 
-def make_thumbnail(image: Pixels, encoding: Encoding, *, quick: bool = False) -> Thumbnail:
-    """Average `image` in linear light. `quick` reads only 2 × 2 pixels of each block."""
+def make_thumbnail(
+    image: Pixels, encoding: Encoding, *, quick: bool = False, saturation: float | None = None
+) -> Thumbnail:
+    """Average `image` in linear light.
+
+    `quick` makes a smaller one, from only 2 × 2 pixels of each block. `saturation` is a stored
+    level below the encoding's white at which the image is blown.
+    """
     stored = with_channels(image)
     height, width, channels = stored.shape
-    factor = max(1, min(max(height, width) // LONG_SIDE_PX, height, width))
+    long_side = QUICK_SIDE_PX if quick else LONG_SIDE_PX
+    factor = max(1, min(max(height, width) // long_side, height, width))
     taps = min(factor, 2) if quick else factor
     rows, columns = _taps(height, factor, taps), _taps(width, factor, taps)
     light = np.empty((len(rows), len(columns), channels - encoding.alpha), np.float32)
     peak = np.empty(light.shape[:2], np.float32)
     if stored.dtype in (np.uint8, np.uint16):
         table = light_table(encoding, stored.dtype)
-        _average_levels(np.ascontiguousarray(stored), table, rows, columns, light, peak)
+        _average(np.ascontiguousarray(stored), table, rows, columns, light, peak)
     else:
-        picked = stored[rows.ravel()][:, columns.ravel(), : light.shape[2]].astype(np.float32)
-        blocks = encoding.light(picked, stored.dtype).reshape(len(rows), taps, -1, taps, len(picked.T))
+        picked = (
+            stored.take(rows.ravel(), 0).take(columns.ravel(), 1).astype(np.float32, copy=False)
+        )
         with np.errstate(invalid="ignore", over="ignore"):
-            light[:], peak[:] = blocks.mean(axis=(1, 3)), blocks.max(axis=(1, 3, 4))
+            values = np.ascontiguousarray(encoding.light(picked, stored.dtype), np.float32)
+        in_turn = (
+            np.arange(each.size, dtype=np.uint32).reshape(each.shape) for each in (rows, columns)
+        )
+        _average(values, None, *in_turn, light, peak)
 
     valid = np.isfinite(peak)
     if stored.dtype.kind == "f":
@@ -69,14 +83,36 @@ def make_thumbnail(image: Pixels, encoding: Encoding, *, quick: bool = False) ->
         valid &= opacity > opacity.max() / 2
     valid &= ~black_border(peak, encoding)
     clipped = _clipped(peak, valid, encoding, stored.dtype)
+    if saturation:
+        clipped |= peak >= encoding.light(np.array(saturation * NEARLY_WHITE), stored.dtype)
     return Thumbnail(light, valid, clipped, width / height, encoding, stored.dtype)
 
 
-def apparent_white_level(image: Pixels) -> float | None:
-    """The level at which 10, 12 or 14-bit data in a 16-bit image is seen to saturate."""
-    if image.dtype != np.uint16:
+def border_mask(image: Pixels, encoding: Encoding) -> Mask | None:
+    """(y, x): the pixels of a black surround, such as a fisheye's. None if there is none."""
+    colours = with_channels(image)[..., : -1 if encoding.alpha else None]
+    sparse = colours[:: max(len(image) // 24, 1), :: max(image.shape[1] // 24, 1)]
+    bright = float(np.max(sparse, initial=encoding.black_level, where=np.isfinite(sparse)))
+    black = encoding.black_level + BLACK * (bright - encoding.black_level)
+    if not colours[[0, 0, -1, -1], [0, -1, 0, -1]].max() < black:
         return None
-    brightest = int(image.max())
+    small = ~make_thumbnail(image, encoding, quick=True).valid
+    if not small.any():
+        return None
+    # Grown by a block, to take in the surround's edge, and then cut back to what is dark.
+    small = sliding_window_view(np.pad(small, 1), (3, 3)).any(axis=(2, 3))
+    rows, columns = (
+        np.arange(side) * count // side
+        for side, count in zip(image.shape, small.shape, strict=False)
+    )
+    mask = small[rows][:, columns]
+    for plane in np.moveaxis(colours, 2, 0):
+        mask &= plane < black
+    return mask
+
+
+def apparent_white_level(brightest: float) -> float | None:
+    """The level at which 10, 12 or 14-bit data in 16-bit images is seen to saturate."""
     return float(brightest) if brightest in (1023, 4095, 16383) else None
 
 
@@ -101,21 +137,23 @@ def _taps(length: int, factor: int, taps: int) -> Pixels:
 
 
 @njit(cache=True, nogil=True)
-def _average_levels(
-    stored: Pixels, table: Floats, rows: Pixels, columns: Pixels, light: Floats, peak: Floats
+def _average(
+    stored: Pixels, table: Floats | None, rows: Pixels, columns: Pixels, light: Floats, peak: Floats
 ) -> None:
+    """Without a table, the stored values are light already."""
     taps = rows.shape[1]
     share = np.float32(1 / taps**2)
     for row in range(len(rows)):
         light[row] = 0
-        peak[row] = table[0]
+        peak[row] = -np.inf
         for y in rows[row]:
             line = stored[y]
             for channel in range(light.shape[2]):
                 for column in range(len(columns)):
                     total, most = np.float32(0), peak[row, column]
                     for tap in range(taps):
-                        value = table[line[columns[column, tap], channel]]
+                        held = line[columns[column, tap], channel]
+                        value = held if table is None else table[held]
                         total += value
                         most = max(most, value)
                     light[row, column, channel] += total * share

@@ -22,6 +22,8 @@ class Transfer:
 
     def decode(self, coded: Floats) -> Floats:
         """Light from values scaled to 0..1. Floats outside that range keep their sign."""
+        if self == LINEAR:
+            return coded
         size = np.abs(coded)
         curved = np.maximum(self.scale * size + self.offset, 0) ** self.gamma
         return np.copysign(np.where(size < self.knee, self.slope * size, curved), coded)
@@ -80,7 +82,7 @@ class Encoding:
     def white(self, dtype: DTypeLike) -> float:
         if np.dtype(dtype).kind == "f":
             return self.white_level or 1.0
-        largest = float(np.iinfo(np.dtype(dtype)).max)
+        largest = float(np.iinfo(np.dtype(dtype).name).max)
         return min(self.white_level or largest, largest)
 
     def light(self, stored: Floats, dtype: DTypeLike) -> Floats:

@@ -5,6 +5,8 @@ import numpy as np
 from vigpipe.optics.arrays import Floats
 from vigpipe.optics.geometry import Grid, radius
 
+RADIAL_TRENDS = 3
+"""The first few trends depend on the radius alone."""
 TREND_SPREAD_STOPS = np.array([2.0, 0.7, 0.4, 0.5, 0.5, 0.2, 0.2, 0.2, 0.2])
 """How large each trend may be before anything is known: wide enough for any lens."""
 

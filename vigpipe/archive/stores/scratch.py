@@ -10,7 +10,7 @@ from vigpipe.errors import StorageError
 @contextmanager
 def scratch_database(schema: str) -> Iterator[sqlite3.Connection]:
     """A database that spills to the system's temporary folder and vanishes with the process."""
-    with closing(sqlite3.connect("")) as database:
+    with closing(sqlite3.connect("", check_same_thread=False)) as database:
         try:
             database.execute(schema)
             yield database

@@ -1,6 +1,6 @@
 """Reduce a thumbnail to a coarse grid of cells: all that is kept of an image."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numba import njit
@@ -43,6 +43,18 @@ class Cells:
 
     def grid(self, aspect: float) -> Grid:
         return Grid.of_pixels(self.brightness.shape, aspect)
+
+    def less(self, added: Floats | np.float32) -> "Cells":
+        """Without some light that did not come through the lens."""
+        light = self.brightness - added
+        usable = self.usable & (light > 0.02 * self.brightness)
+        growth = np.where(usable, self.brightness / np.where(usable, light, 1), 0)
+        return replace(
+            self,
+            brightness=np.where(usable, light, 0),
+            roughness=self.roughness * growth,
+            level_step=self.level_step * growth,
+        )
 
 
 def measure_cells(thumbnail: Thumbnail, across: int = CELLS_ACROSS) -> Cells:

@@ -1,0 +1,213 @@
+"""The config: inert, validated data, from a YAML file that flags override."""
+
+import os
+import re
+from collections.abc import Mapping
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import yaml
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    field_validator,
+    model_validator,
+)
+
+from vigpipe.archive.text import decode, number
+from vigpipe.errors import VigpipeError
+from vigpipe.estimators import check_choices
+from vigpipe.optics.transfer import parse_transfer
+
+VERSION = 1
+_PATHS = ("source", "out", "profiles", "metadata")
+
+
+def _lower(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _number(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("it must be a number")
+    return number(value) if isinstance(value, str) else value
+
+
+def _nearest(name: str, names: Any) -> str:
+    close = get_close_matches(name, names, 1)
+    return f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(names)}"
+
+
+_Lower, _Number = BeforeValidator(_lower), BeforeValidator(_number)
+Number = Annotated[float, Field(allow_inf_nan=False), _Number]
+Count = Annotated[int, Field(ge=1), _Number]
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(frozen=True, defer_build=True, hide_input_in_errors=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        names, values = [each.alias or name for name, each in cls.model_fields.items()], {}
+        for key, value in given.items():
+            name = _spelling(key)
+            if name not in names:
+                raise ValueError(f"unknown key {key!r}; {_nearest(name, names)}")
+            if value is not None:
+                values[name] = value
+        return values
+
+
+class Grouping(_Section):
+    by: Annotated[Literal["tags", "folder", "image"], _Lower] = "tags"
+    pattern: str | None = None
+    pool_untagged: bool = True
+
+    @field_validator("pattern")
+    @classmethod
+    def _compiles(cls, pattern: str) -> str:
+        try:
+            names = re.compile(pattern).groupindex
+        except re.error as error:
+            raise ValueError(f"it is not a regular expression: {error}") from None
+        known = ["group", "make", "camera", "serial", "lens", "focal_length", "aperture", "band"]
+        for name in set(names) - set(known):
+            raise ValueError(f"unknown part {name!r}; {_nearest(name, known)}")
+        return pattern
+
+
+class Settings(_Section):
+    """What changes results. The catalogue records these."""
+
+    write: Annotated[Literal["zarr", "files", "none"] | None, _Lower] = None
+    method: Annotated[str, _Lower] = "auto"
+    model: Annotated[str, _Lower] = "auto"
+    transfer: Annotated[str, _Lower] = "auto"
+    options: dict[str, bool] = {}
+    cautious: bool = True
+    black_level: Number | None = None
+    white_level: Annotated[Number, Field(gt=0)] | None = None
+    max_gain: Annotated[Number, Field(ge=1, le=1024)] = 16.0
+    sample: Count | None = None
+    factory: bool = True
+    profiles: str | None = None
+    metadata: str | None = None
+    grouping: Grouping = Field(default_factory=Grouping)
+    dims: dict[Annotated[Literal["image", "y", "x", "channel"], _Lower], str] = {}
+    variable: str | None = None
+    max_megapixels: Annotated[Number, Field(gt=0)] = 500.0
+    tolerance_stops: Annotated[Number, Field(ge=0)] = 0.02
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        check_choices(self.method, self.model, self.options)
+        if self.transfer != "auto":
+            parse_transfer(self.transfer)
+        if self.white_level and (self.black_level or 0) >= self.white_level:
+            raise ValueError("black_level must be below white_level")
+        return self
+
+
+class Cluster(_Section):
+    name: str = Field(alias="class")
+    options: dict[str, Any] = {}
+
+
+class Schedule(_Section):
+    cron: str | None = None
+    interval_seconds: Annotated[Number, Field(gt=0)] | None = None
+    timezone: str = "UTC"
+    name: str = "vigpipe"
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        if (self.cron is None) == (self.interval_seconds is None):
+            raise ValueError("give either cron or interval_seconds")
+        return self
+
+
+class Config(Settings):
+    """The settings, with where, when and on what a run takes place."""
+
+    version: Count = VERSION
+    source: str | None = None
+    out: str | None = None
+    workers: Count | None = None
+    batch_size: Count = 64
+    scheduler: str | None = None
+    cluster: Cluster | None = None
+    schedule: Schedule | None = None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return self.model_dump(include=set(Settings.model_fields))
+
+
+def load_config(
+    config: str | os.PathLike[str] | Mapping[str, Any] | None = None, /, **overrides: Any
+) -> Config:
+    """From a YAML file or a mapping. Overrides of None are ignored."""
+    if config is None or isinstance(config, Mapping):
+        given, origin = dict(config or {}), "the settings"
+    else:
+        given, origin = _read(Path(config)), os.fspath(config)
+    given |= {name: value for name, value in overrides.items() if value is not None}
+    given |= {name: os.fspath(given[name]) for name in _PATHS if isinstance(given.get(name), Path)}
+    if isinstance(given.get("version"), int) and given["version"] > VERSION:
+        raise VigpipeError(f"{origin}: version {given['version']} needs a newer vigpipe")
+    try:
+        return Config.model_validate(given)
+    except ValidationError as error:
+        first = error.errors()[0]
+        key = ".".join(str(part) for part in first["loc"] if part != "[key]")
+        cause = first["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+        if first["type"] == "model_type":
+            cause = "it should hold keys and values"
+        raise VigpipeError(": ".join(filter(None, [origin, key, cause]))) from None
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        given = yaml.load(decode(path.read_bytes(), str(path)), _Loader)
+    except OSError as error:
+        raise VigpipeError(f"cannot read the config {path}: {error.strerror}") from None
+    except yaml.MarkedYAMLError as error:
+        # YAML's own message quotes the line, which may hold a secret.
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        problem = str(error.problem).replace("'\\t' that cannot start any token", "tab; use spaces")
+        raise VigpipeError(f"{path}, line {line}: {problem}") from None
+    except yaml.YAMLError:
+        raise VigpipeError(f"{path} holds control characters, which YAML does not allow") from None
+    if not isinstance(given, dict | None):
+        raise VigpipeError(f"{path} should hold lines like `method: auto`")
+    given = {_spelling(key): value for key, value in (given or {}).items()}
+    # A schedule runs in some other folder, so a file's paths start from the file.
+    for name in _PATHS:
+        if isinstance(given.get(name), str) and given[name] and "://" not in given[name]:
+            given[name] = str(path.absolute().parent / Path(given[name]).expanduser())
+    return given
+
+
+def _spelling(key: Any) -> str:
+    return str(key).strip().lower().replace("-", "_")
+
+
+class _Loader(yaml.SafeLoader):
+    """Refuses a key that is given twice, where YAML would keep the last in silence."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        seen = set()
+        for key, _ in node.value:
+            if _spelling(key.value) in seen:
+                raise yaml.MarkedYAMLError(
+                    None, None, f"{key.value!r} is given twice", key.start_mark
+                )
+            seen.add(_spelling(key.value))
+        return super().construct_mapping(node, deep)

@@ -1,0 +1,114 @@
+"""Hold one image against its group's profile. Every image gets this quick check."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from math import hypot
+
+import numpy as np
+
+from vigpipe.errors import NoEstimateError
+from vigpipe.estimators import PUBLISHED
+from vigpipe.estimators.gradient.cells import measure_cells
+from vigpipe.estimators.gradient.noise import LIGHTING_STOPS, Pairs, weigh_pairs
+from vigpipe.estimators.gradient.pairs import layout_of
+from vigpipe.optics.arrays import Floats, Integers, Pixels, with_channels
+from vigpipe.optics.geometry import Grid, radius
+from vigpipe.optics.profile import Profile
+from vigpipe.optics.thumbnail import make_thumbnail
+from vigpipe.optics.transfer import Encoding
+from vigpipe.pooling.basis import Basis
+
+RINGS = 12
+"""Of equal width, from the frame's middle to its corners."""
+CELLS_ACROSS = 40
+MOST_FOR_SCATTER = 32
+ODD = 4.5
+"""Standard errors from its group, past which an image is an outlier."""
+LACKING = 3.0
+"""The same for an image that shows almost none of the fall-off, which is a common mishap."""
+FEWEST_TO_JUDGE = 5
+LEAST_ERROR_STOPS = 0.06
+"""Real frames of one lens differ by this much, with focus distance and exposure."""
+
+
+@dataclass(frozen=True, slots=True)
+class Check:
+    corner_stops: float = np.nan
+    """The corner loss that this image alone shows, for a fall-off of the profile's shape."""
+    error_stops: float = np.nan
+    rings: tuple[float, ...] = (np.nan,) * RINGS
+    """Each ring's mean darkness in stops, less the whole frame's."""
+
+
+def check_image(image: Pixels, encoding: Encoding, profile: Profile) -> Check:
+    try:
+        cells = measure_cells(make_thumbnail(image, encoding, quick=True), CELLS_ACROSS)
+    except NoEstimateError:
+        return Check()
+    expected, shape, corner, ring = _expectation(profile, cells.brightness.shape)
+    if profile._stray is not None:
+        span = encoding.white(image.dtype) - encoding.black_level
+        stray = profile._stray.values(cells.grid(profile._aspect)) / span
+        cells = cells.less(stray.astype(np.float32))
+    excess, error = _excess(weigh_pairs(cells), expected, shape, corner)
+    usable, stops = cells.usable.ravel(), cells.stops.ravel()
+    with np.errstate(invalid="ignore", divide="ignore"):
+        rings = np.bincount(ring, stops, RINGS) / np.bincount(ring, usable, RINGS)
+        rings -= stops.sum() / usable.sum()
+    return Check(corner + excess, error, tuple(rings.round(3).tolist()))
+
+
+def verdict(check: Check, profile: Profile, scatter: float) -> tuple[str, bool]:
+    """How an image disagrees with its profile, if it does, and whether to leave it as it is.
+
+    One with too little fall-off would be overcorrected. One with too much still gains.
+    """
+    own, expected = check.corner_stops, profile._full_corner_stops
+    departure = (own - expected) / (check.error_stops * scatter)
+    is_pooled = profile.origin == "estimated" and profile.method not in PUBLISHED
+    lacks_it = departure < -LACKING and own < expected / 3
+    if not (lacks_it or abs(departure) > ODD) or (
+        is_pooled and profile.image_count < FEWEST_TO_JUDGE
+    ):
+        return "", False
+    remark = f"it shows {own:.1f} stops in the corners where its profile has {expected:.1f}"
+    if lacks_it and is_pooled and profile.strength:
+        return f"{remark}: it may be cropped, corrected already, or from another lens", True
+    return remark, False
+
+
+def scatter_of(images: Sequence[Pairs], basis: Basis, loss: Floats) -> float:
+    """How many times their own error bars these images lie from their pooled `loss`. At least 1."""
+    bowl, departures = basis.trends[:, 0], []
+    corner = float(np.ptp(basis.to_values @ loss))
+    for pairs in images[:MOST_FOR_SCATTER]:
+        shapes = (basis.differences(pairs.layout, each) for each in (loss, bowl))
+        excess, error = _excess(pairs, *shapes, corner)
+        departures.append(abs(excess) / error)
+    return max(float(np.quantile(departures, 0.7)), 1.0)
+
+
+def _excess(pairs: Pairs, expected: Floats, per_stop: Floats, corner: float) -> tuple[float, float]:
+    """The stops of corner loss that an image shows beyond `expected`, and their standard error."""
+    misfit, weights = pairs.difference - expected, pairs.trust
+    for _ in range(5):
+        weighted = weights * per_stop
+        precision = float(weighted @ per_stop) + 0.01
+        excess = float(weighted @ misfit) / precision
+        weights = pairs.weights(misfit - np.float32(excess) * per_stop)
+    floor = hypot(LIGHTING_STOPS[0], LEAST_ERROR_STOPS * (1 + corner))
+    return excess, hypot(precision**-0.5, floor)
+
+
+@lru_cache(maxsize=16)
+def _expectation(
+    profile: Profile, cells: tuple[int, int]
+) -> tuple[Floats, Floats, float, Integers]:
+    """The pairs' differences under the profile, and per stop of it; its corner loss; cells' rings."""
+    grid, layout = Grid.of_pixels(cells, profile._aspect), layout_of(cells)
+    stops = with_channels(profile._stops(grid, full=True)).mean(axis=2)
+    corner, r = profile._full_corner_stops, radius(grid.x, grid.y)
+    shape = stops / corner if corner > 0.1 else r**2
+    expected, per_stop = (layout.differences(each).astype(np.float32) for each in (stops, shape))
+    return expected, per_stop, corner, (r.ravel() * RINGS).astype(np.intp)

@@ -1,0 +1,167 @@
+"""`vigpipe.estimate` and `vigpipe.correct`: the whole job on arrays in memory."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import chain
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from vigpipe.estimators import check_choices
+from vigpipe.optics.arrays import Pixels, with_channels
+from vigpipe.optics.gain import apply_gain
+from vigpipe.optics.profile import Profile
+from vigpipe.optics.transfer import Encoding, parse_transfer, usual_transfer
+from vigpipe.pooling.fit import fit_profile
+from vigpipe.pooling.group import Group, Recipe, pool_group
+from vigpipe.pooling.measure import measure
+
+if TYPE_CHECKING:
+    from xarray import DataArray
+
+MOST_IMAGES = 256
+"""More add nothing to a fit, so a longer series is thinned evenly."""
+SAME_ASPECT = 0.02
+_BATCH_BYTES = 2**28
+
+
+def estimate(
+    images: "Pixels | Sequence[Pixels] | DataArray",
+    method: str = "auto",
+    model: str = "auto",
+    transfer: str = "auto",
+    *,
+    black_level: float | None = None,
+    white_level: float | None = None,
+    cautious: bool = True,
+    options: Mapping[str, bool] | None = None,
+) -> Profile:
+    """Find the fall-off of one image, or of many from one lens.
+
+    `images` is an array of (y, x) or (y, x, channel), a list of such, or a DataArray with an
+    `image` dimension, which may be Dask-backed. Levels that are not given are estimated where
+    the images show them. With `cautious=False` the full estimate is corrected, however unsure.
+    `options` are a published method's switches.
+
+    Images that show nothing give a profile that corrects nothing and has a `reason`.
+    """
+    recipe = Recipe(method, model, cautious, dict(options or {}))
+    check_choices(method, model, recipe.options)
+    frames = _frames(images)
+    first = next(frames, None)
+    if first is None:
+        raise ValueError("there are no images to estimate from")
+    encoding = Encoding(transfer, black_level or 0.0, white_level, _has_alpha(first))
+    if transfer == "auto":
+        encoding = replace(encoding, transfer=usual_transfer(first.dtype, _colours(first)))
+    parse_transfer(encoding.transfer)
+
+    measurements = []
+    for index, image in enumerate(chain([first], frames)):
+        _check_alike(image, first, index)
+        measurements.append(measure(image, encoding, method)[0])
+    aspect = first.shape[1] / first.shape[0]
+    group = Group(measurements, aspect, encoding, first.dtype, black_level is not None)
+    return fit_profile(pool_group(group, recipe), recipe)
+
+
+def correct(image: "Pixels | DataArray", profile: Profile) -> Any:
+    """A copy of `image`, of the same shape and dtype, with the profile's fall-off taken out.
+
+    A DataArray gives a DataArray. It may have an `image` dimension, and stays lazy if Dask-backed.
+    """
+    if _is_labelled(image):
+        return _correct_labelled(image, profile)
+    pixels = _checked(image)
+    if not profile.strength:
+        return np.array(image)
+    if abs(pixels.shape[1] / pixels.shape[0] / profile._aspect - 1) > SAME_ASPECT:
+        raise ValueError(
+            f"the image is {pixels.shape[1]} × {pixels.shape[0]}, but the profile is for frames "
+            f"{profile._aspect:.2f} times as wide as tall; turn or uncrop the image"
+        )
+    encoding = Encoding(
+        profile.transfer, profile.black_level, profile.white_level, _has_alpha(pixels)
+    )
+    return apply_gain(pixels, profile, encoding)[0].astype(np.asarray(image).dtype, copy=False)
+
+
+def _correct_labelled(images: Any, profile: Profile) -> "DataArray":
+    if "image" not in images.dims:
+        return images.copy(data=correct(images.values, profile))
+
+    def block(frames: Pixels) -> Pixels:
+        return np.array([correct(frame, profile) for frame in frames], frames.dtype)
+
+    stack = images.transpose("image", ...)
+    if stack.chunks is None:
+        corrected = block(stack.values)
+    else:
+        whole_frames = stack.chunk(dict.fromkeys(stack.dims[1:], -1)).data
+        corrected = whole_frames.map_blocks(block, meta=whole_frames._meta)
+    return stack.copy(data=corrected).transpose(*images.dims)
+
+
+def _frames(images: Any) -> Iterator[Pixels]:
+    """Each image in turn. A lazy stack is computed a bounded batch at a time."""
+    if _is_labelled(images) and "image" in images.dims:
+        stack = images.transpose("image", ...)[_thinned(images.sizes["image"])]
+        step = max(_BATCH_BYTES * len(stack) // max(stack.nbytes, 1), 1)
+        for start in range(0, len(stack), step):
+            yield from map(_checked, stack[start : start + step].values)
+    elif hasattr(images, "__array__") or hasattr(images, "__array_interface__"):
+        yield _checked(images)
+    else:
+        listed = images if isinstance(images, Sequence) else list(images)
+        yield from (_checked(listed[index]) for index in _thinned(len(listed)))
+
+
+def _thinned(count: int) -> list[int]:
+    kept = min(count, MOST_IMAGES)
+    return [index * count // kept for index in range(kept)]
+
+
+def _is_labelled(images: Any) -> bool:
+    return hasattr(images, "dims")
+
+
+def _checked(image: Any) -> Pixels:
+    pixels = np.asarray(image)
+    if pixels.dtype.kind not in "uif":
+        raise TypeError(f"an image holds integers or floats, not {pixels.dtype}")
+    if (
+        pixels.ndim not in (2, 3)
+        or not pixels.size
+        or _colours(pixels) > min(max(pixels.shape[0], 4), 16)
+    ):
+        raise ValueError(
+            f"an image has the shape (y, x) or (y, x, channel), not {pixels.shape}; "
+            "pass a stack as a list, or as a DataArray with an `image` dimension"
+        )
+    return pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
+
+
+def _check_alike(image: Pixels, first: Pixels, index: int) -> None:
+    stretch = image.shape[1] * first.shape[0] / (image.shape[0] * first.shape[1])
+    if abs(stretch - 1) > SAME_ASPECT or (image.shape[2:], image.dtype) != (
+        first.shape[2:],
+        first.dtype,
+    ):
+        raise ValueError(
+            f"image {index} is {image.dtype} of shape {image.shape}, but the first is {first.dtype} of "
+            f"{first.shape}; images of one lens share their type, channels and orientation"
+        )
+
+
+def _colours(image: Pixels) -> int:
+    return with_channels(image).shape[2]
+
+
+def _has_alpha(image: Pixels) -> bool:
+    """A bare array does not say. A second or fourth channel is opacity if it is mostly all or none."""
+    if _colours(image) not in (2, 4):
+        return False
+    last, opaque = image[::7, ::7, -1], Encoding().white(image.dtype)
+    return (image.dtype == np.uint8 and _colours(image) == 4) or bool(
+        np.isin(last, (0, opaque)).mean() > 0.9 and last.any()
+    )

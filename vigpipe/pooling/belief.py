@@ -1,0 +1,68 @@
+"""How sure a fit is: the distribution of the loss from the frame's middle to its corners."""
+
+from dataclasses import dataclass
+from math import erf
+
+import numpy as np
+
+from vigpipe.optics.arrays import Floats
+from vigpipe.optics.falloff import Shading
+from vigpipe.optics.geometry import Grid
+from vigpipe.optics.profile import CURVE_RADII
+from vigpipe.optics.splines import cubic_basis, radial_basis
+from vigpipe.pooling.field import FieldFit
+from vigpipe.pooling.radial import RadialFit
+
+BIAS_STOPS, BIAS_SHARE = 0.015, 0.02
+"""The standard error that no number of images removes, and its growth with the loss."""
+
+_TRIED_STOPS = np.linspace(-2, 10, 1201)
+_Z = np.linspace(-6, 6, 601)
+_BELOW_Z = np.array([(1 + erf(z / 2**0.5)) / 2 for z in _Z])
+
+
+@dataclass(frozen=True, eq=False)
+class Belief:
+    """A shading, and a Gaussian mixture over its (component, radius) loss at `CURVE_RADII`."""
+
+    shading: Shading
+    weights: Floats
+    means: Floats
+    variances: Floats
+
+    @classmethod
+    def of_radial(cls, fit: RadialFit, aspect: float) -> "Belief":
+        corners = Grid.of_corners(aspect)
+        x, y = (np.outer(each, CURVE_RADII) for each in np.broadcast_arrays(corners.x, corners.y))
+        along = radial_basis(fit.shading.geometry.radius(x, y)).mean(axis=0)
+        variances = np.sum(along @ fit.covariances * along, axis=2)
+        return cls(fit.shading, fit.weights, fit.means @ along.T, variances)
+
+    @classmethod
+    def of_field(cls, fit: FieldFit) -> "Belief":
+        signed = np.array([-CURVE_RADII, CURVE_RADII])
+        down, across = (cubic_basis(signed, count).mean(axis=0) for count in fit.basis.shape)
+        along = (down[:, :, None] * across[:, None, :]).reshape(len(CURVE_RADII), -1)
+        variances = np.sum(along @ fit.covariance * along, axis=1)
+        return cls(fit.shading, np.ones(1), (along @ fit.coefficients)[None], variances[None])
+
+    def corner_quantile(self, share: float) -> float:
+        return float(np.interp(share, self._corner_below(_TRIED_STOPS), _TRIED_STOPS))
+
+    def chance_below(self, corner_stops: float) -> float:
+        return float(self._corner_below(np.array([corner_stops]))[0])
+
+    def margins(self) -> Floats:
+        """Half the width of the 95% interval at each radius."""
+        mean = self.weights @ self.means
+        variance = self.weights @ (self.variances + (self.means - mean) ** 2)
+        return 1.96 * np.sqrt(variance + _bias(mean, CURVE_RADII) ** 2)
+
+    def _corner_below(self, stops: Floats) -> Floats:
+        corner = self.means[:, -1]
+        spread = np.sqrt(self.variances[:, -1] + _bias(corner, 1.0) ** 2)
+        return np.interp((stops[:, None] - corner) / spread, _Z, _BELOW_Z) @ self.weights
+
+
+def _bias(stops: Floats, radius: Floats | float) -> Floats:
+    return BIAS_STOPS * radius**2 + BIAS_SHARE * np.abs(stops)

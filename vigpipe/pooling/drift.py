@@ -1,0 +1,42 @@
+"""Tell whether a lens's fall-off changed in the course of an archive."""
+
+import numpy as np
+
+from vigpipe.optics.arrays import Floats
+
+FEWEST_IMAGES = 12
+MOST_BLOCKS = 16
+CLEAR = 5.0
+"""A t-statistic. It is high because the best of many splits is taken."""
+VISIBLE_STOPS = 0.15
+
+
+def drift_stops(corner_stops: Floats, errors: Floats) -> float:
+    """How much more the later images lose than the earlier ones. Zero unless that is clear.
+
+    Images come in the order they were taken. Neighbours show like scenes, so runs of them are
+    reduced to one value, and the change is held against the scatter between runs.
+
+    >>> drift_stops(np.repeat([1.0, 1.5], 20), np.full(40, 0.1))
+    0.5
+    """
+    if len(corner_stops) < FEWEST_IMAGES:
+        return 0.0
+    blocks = np.array_split(np.arange(len(corner_stops)), min(len(corner_stops) // 2, MOST_BLOCKS))
+    values = np.array([_weighted_median(corner_stops[each], errors[each] ** -2) for each in blocks])
+    least_variance = np.median([1 / np.sum(errors[each] ** -2) for each in blocks])
+    best, clearest = 0.0, CLEAR
+    for split in range(2, len(values) - 1):
+        early, late = values[:split], values[split:]
+        variance = (early.var() * len(early) + late.var() * len(late)) / (len(values) - 2)
+        change = float(late.mean() - early.mean())
+        t = abs(change) / np.sqrt(max(variance, least_variance) * (1 / len(early) + 1 / len(late)))
+        if t > clearest and abs(change) > VISIBLE_STOPS:
+            best, clearest = change, t
+    return best
+
+
+def _weighted_median(values: Floats, weights: Floats) -> float:
+    order = np.argsort(values)
+    reached = np.cumsum(weights[order]) - weights[order] / 2
+    return float(np.interp(weights.sum() / 2, reached, values[order]))

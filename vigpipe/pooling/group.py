@@ -1,0 +1,134 @@
+"""From one group's measurements to its evidence, with any dark level taken off."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from statistics import mode
+
+import numpy as np
+
+from vigpipe.estimators import PUBLISHED, Statistics
+from vigpipe.estimators.gradient.cells import Cells
+from vigpipe.estimators.gradient.noise import weigh_pairs
+from vigpipe.optics.arrays import Floats
+from vigpipe.optics.profile import Profile
+from vigpipe.optics.thumbnail import apparent_white_level
+from vigpipe.optics.transfer import LINEAR, Encoding
+from vigpipe.pooling.agreement import scatter_of
+from vigpipe.pooling.basis import basis_of
+from vigpipe.pooling.colour import fit_colour
+from vigpipe.pooling.dark import Dark, estimate_dark
+from vigpipe.pooling.evidence import Evidence, pool
+from vigpipe.pooling.foreground import foreground_evidence
+from vigpipe.pooling.independence import scene_shares, time_blocks
+from vigpipe.pooling.measure import Measurement
+from vigpipe.pooling.priors import Mixture, prior_for
+from vigpipe.pooling.radial import fit_radial
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to fit."""
+
+    method: str = "auto"
+    model: str = "auto"
+    cautious: bool = True
+    options: dict[str, bool] = field(default_factory=dict)
+
+    @property
+    def prior(self) -> Mixture:
+        return prior_for("spline" if self.method in PUBLISHED else self.model)
+
+    @property
+    def elliptical(self) -> bool:
+        return self.model in ("elliptical", "hypercosine")
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Images that share one fall-off."""
+
+    measurements: Sequence[Measurement]
+    aspect: float
+    encoding: Encoding
+    dtype: np.dtype
+    black_level_known: bool = False
+    times: Sequence[str] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Pooled:
+    """All that a fit needs of a group. Its size does not grow with the group's."""
+
+    blank: Profile
+    """The levels, the colour shading and the count, but no fall-off yet."""
+    evidence: Evidence | None = None
+    """None if no image could be used. The blank profile then says why."""
+    statistics: Sequence[Statistics] = ()
+    """A published method's own, for each image."""
+    scatter: float = 1.0
+    """How many times their own error bars the images lie from the group."""
+
+
+def pool_group(group: Group, recipe: Recipe) -> Pooled:
+    encoding, times = group.encoding, group.times or [""] * len(group.measurements)
+    seen_white = apparent_white_level(max(each.brightest for each in group.measurements))
+    blank = Profile(
+        method=recipe.method,
+        transfer=encoding.transfer,
+        black_level=encoding.black_level,
+        white_level=encoding.white_level or (seen_white if encoding.curve == LINEAR else None),
+        _aspect=group.aspect,
+    )
+    usable = [
+        (each.cells, each.statistics, time)
+        for each, time in zip(group.measurements, times, strict=True)
+        if each.cells is not None
+    ]
+    if not usable:
+        return Pooled(
+            replace(blank, reason=mode(sorted(each.problem for each in group.measurements)))
+        )
+    # In order of content, so that rounding does not depend on the order of the files.
+    usable.sort(key=lambda image: (image[0].brightness.tobytes(), image[2]))
+    cells, statistics, times = zip(*usable, strict=True)
+
+    basis, shares, blocks = basis_of(group.aspect), scene_shares(cells), time_blocks(times)
+    guide = None if recipe.model == "field" else partial(_likeliest, recipe=recipe)
+    pairs, dark = [weigh_pairs(each) for each in cells], Dark()
+    evidence, surface = pool(pairs, basis, shares, blocks, guide)
+    if _is_scientific(group, cells[0], recipe):
+        if not group.black_level_known:
+            dark = estimate_dark(cells, pairs, basis, surface)
+        objects = [foreground_evidence(each, basis) for each in cells]
+        if dark.level or dark.stray is not None:
+            cells = tuple(dark.taken_from(each, basis) for each in cells)
+            pairs = [weigh_pairs(each) for each in cells]
+            evidence, surface = pool(pairs, basis, shares, blocks, guide)
+        for seen, share in zip(objects, shares, strict=True):
+            if seen:
+                evidence += Evidence(basis, share * seen.precision, share * seen.score, share)
+
+    span = encoding.white(group.dtype) - encoding.black_level
+    blank = replace(
+        blank,
+        image_count=len(cells),
+        black_level=encoding.black_level + dark.level * span,
+        _stray=None if dark.stray is None else basis.field(dark.stray * span),
+        _colour=()
+        if recipe.method in PUBLISHED
+        else fit_colour(cells, pairs, shares, group.aspect),
+    )
+    return Pooled(blank, evidence, statistics, scatter_of(pairs, basis, surface))
+
+
+def _likeliest(evidence: Evidence, recipe: Recipe) -> Floats:
+    shading = fit_radial(evidence, recipe.prior, elliptical=recipe.elliptical).shading
+    return evidence.basis.to_coefficients @ shading.stops(evidence.basis.grid).ravel()
+
+
+def _is_scientific(group: Group, cells: Cells, recipe: Recipe) -> bool:
+    """Whether frames may sit on a dark level. Developed photos have had theirs taken off."""
+    grey = cells.chroma.shape[2] == 1
+    ours = recipe.method not in PUBLISHED
+    return ours and group.encoding.curve == LINEAR and (grey or recipe.model == "field")

@@ -1,0 +1,107 @@
+"""What fall-off curves look like before any image is seen: Gaussian mixtures over spline knots.
+
+There is a component for each band of corner loss. `scripts/fit_lens_prior.py` fits the bands'
+weights and the shapes of real lenses. A formula's shapes come from drawing its parameters.
+"""
+
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cache
+from importlib.resources import files
+from typing import Any
+
+import numpy as np
+
+from vigpipe.optics.arrays import Floats
+from vigpipe.optics.falloff import Radial
+from vigpipe.optics.models import MODELS
+from vigpipe.optics.splines import RADIAL_KNOTS
+
+BAND_EDGES_STOPS = np.array([0, 0.08, 0.18, 0.32, 0.5, 0.75, 1.05, 1.45, 2, 2.7, 3.6, 4.8, 6.5])
+NONE_SHARE = 0.1
+"""Of images with no fall-off at all, such as those that the camera has corrected."""
+UNUSUAL_SHARE = 0.15
+"""Spread evenly over the bands, since not every lens is a photographer's."""
+FORMULAS = ("off-axis", "kang-weiss", "elliptical", "aperture-limit", "variable-cone")
+"""The models with shapes of their own. The others can follow any real lens."""
+AUTO = {"spline": 0.8, "off-axis": 0.1, "variable-cone": 0.05, "kang-weiss": 0.05}
+DRAWS = 1500
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    weights: Floats
+    means: Floats
+    """(component, knot) in stops."""
+    roots: Floats
+    """(component, knot, knot): each covariance is root @ root.T."""
+
+    @classmethod
+    def of(
+        cls, weights: Iterable[float], means: Iterable[Any], spreads: Iterable[Any]
+    ) -> "Mixture":
+        variances, directions = np.linalg.eigh(np.array(list(spreads)))
+        roots = directions * np.sqrt(np.maximum(variances, 0))[:, None, :]
+        return cls(np.array(list(weights)), np.array(list(means)), roots)
+
+
+def blend(*parts: tuple[float, Mixture]) -> Mixture:
+    return Mixture(
+        np.concatenate([share * part.weights / part.weights.sum() for share, part in parts]),
+        np.concatenate([part.means for _, part in parts]),
+        np.concatenate([part.roots for _, part in parts]),
+    )
+
+
+@cache
+def fitted_numbers() -> dict[str, Any]:
+    return json.loads(files(__package__).joinpath("lenses.json").read_text())
+
+
+@cache
+def prior_for(model: str) -> Mixture:
+    count = len(RADIAL_KNOTS)
+    none = Mixture(np.ones(1), np.zeros((1, count)), np.zeros((1, count, count)))
+    shares = AUTO if model == "auto" else {model: 1.0}
+    shapes = [(share * (1 - NONE_SHARE), _shapes(name)) for name, share in shares.items()]
+    return blend((NONE_SHARE, none), *shapes)
+
+
+def by_band(curves: Floats) -> list[Floats]:
+    """(curve, knot) losses, sorted into the bands of corner loss."""
+    bands = np.digitize(curves[:, -1], BAND_EDGES_STOPS) - 1
+    return [curves[bands == band] for band in range(len(BAND_EDGES_STOPS) - 1)]
+
+
+def _shapes(model: str) -> Mixture:
+    lenses = fitted_numbers()
+    weights = (1 - UNUSUAL_SHARE) * np.array(lenses["weights"])
+    weights += UNUSUAL_SHARE / len(weights)
+    if model in FORMULAS:
+        bands = [
+            pair for pair in zip(weights, by_band(_draw(model)), strict=True) if len(pair[1]) > 4
+        ]
+        return Mixture.of(
+            (weight for weight, _ in bands),
+            (curves.mean(axis=0) for _, curves in bands),
+            (2 * np.cov(curves.T) for _, curves in bands),
+        )
+    # Measured curves are stored with three terms, so they lack the finer wiggles of real ones.
+    wiggles = np.exp(-0.5 * (np.subtract.outer(RADIAL_KNOTS, RADIAL_KNOTS) / 0.2) ** 2)
+    means = np.array(lenses["means"])
+    spreads = 1.5 * np.array(lenses["covariances"]) + (0.008 * means[:, -1:, None]) ** 2 * wiggles
+    return Mixture.of(weights, means, spreads)
+
+
+def _draw(model: str) -> Floats:
+    """Curves that darken steadily, from parameters of every size within their limits."""
+    rng, entry = np.random.default_rng(0), MODELS[model]
+    low, high = np.array([(each.low, each.high) for each in entry.parameters]).T
+    count = DRAWS if len(low) > 1 else DRAWS // 4
+    # Negative terms of a series are allowed, but a barrel only ever takes light away.
+    draws = rng.uniform(np.maximum(low, -0.1 * high), high, (count, len(low)))
+    draws *= np.exp(rng.uniform(-4, 0, (count, 1)) + rng.uniform(-1, 0, draws.shape) * (low < 0))
+    zeros = np.zeros_like(RADIAL_KNOTS)
+    curves = np.array([Radial(model, tuple(draw)).stops_at(RADIAL_KNOTS, zeros) for draw in draws])
+    return curves[(np.diff(curves, axis=1, prepend=0) > 0).all(axis=1)]

@@ -1,0 +1,124 @@
+"""A run: scan, measure, fit, write, commit.
+
+`Run.stages` yields each stage's work for the caller to carry out, which is all that differs
+between a direct run and a Prefect flow.
+"""
+
+import hashlib
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+from vigpipe import __version__
+from vigpipe.archive.catalogue import NAME, find_catalogue, settle
+from vigpipe.archive.stores import open_store
+from vigpipe.archive.workspace import digest
+from vigpipe.config import Config
+from vigpipe.stages.due import is_due, notice_lost_outputs
+from vigpipe.stages.job import Job, Progress, open_job, read_file
+from vigpipe.stages.scan import scan
+from vigpipe.stages.summary import Summary
+from vigpipe.stages.work import Stages
+
+if TYPE_CHECKING:
+    from vigpipe.stages.given import Given
+
+REPORT = "report.html"
+_FINISHED = "finished.json"
+"""Present only while OUT is exactly as a finished run left it."""
+PREVIEWS = 3
+
+
+class Run:
+    summary: Summary
+    """Set once `stages` is exhausted."""
+
+    def __init__(self, job: Job, given: "Given | None") -> None:
+        self.job, self._given = job, given
+
+    def stages(self) -> Stages:
+        """Close the iterator if it is not exhausted."""
+        job, done = self.job, {}
+        inputs = _inputs(job)
+        settle(job.workspace.out)
+        yield from _counted(scan(job), done)
+        notice_lost_outputs(job)
+        finished = job.workspace.read(_FINISHED)
+        is_whole = all(map(job.workspace.out.stat, (REPORT, f"{NAME}/zarr.json")))
+        if finished and finished["inputs"] == inputs and is_whole and not job.ledger.changed:
+            if job.sink:
+                job.sink.finish(job.items)  # a Zarr source's other variables may have changed
+            self.summary = Summary.from_document(finished["summary"])
+        else:
+            job.workspace.records.delete(_FINISHED)
+            yield from _counted(self._update(), done)
+            if not any(is_due(record, job.kind) for record in job.ledger):
+                job.workspace.write(
+                    _FINISHED, {"inputs": inputs, "summary": self.summary.to_document()}
+                )
+        self.summary = replace(self.summary, done=done)
+
+    def directly(self) -> Summary:
+        with closing(self.stages()) as stages:
+            for work in stages:
+                self.job.do(work)
+        return self.summary
+
+    def _update(self) -> Stages:
+        # Imported here, since the numerics take longer to load than a rerun with nothing new may.
+        from vigpipe.archive import statistics
+        from vigpipe.report import render
+        from vigpipe.stages.assign import assign_profiles
+        from vigpipe.stages.commit import write_catalogue
+        from vigpipe.stages.grouping import grouper_for
+        from vigpipe.stages.groups import find_groups
+        from vigpipe.stages.measure import measure_samples
+        from vigpipe.stages.write import by_profile, write_outputs
+
+        job, workspace, fits = self.job, self.job.workspace, {}
+        grouper, notes = grouper_for(job)
+        groups = find_groups(job, grouper, PREVIEWS if self._given else job.config.sample)
+        yield from measure_samples(job, grouper, groups.values())
+        yield from assign_profiles(job, groups.values(), self._given, fits)
+        yield from write_outputs(job, partial(by_profile, workspace, grouper, fits))
+        self.summary, findings = write_catalogue(job, grouper, groups, fits, notes)
+        workspace.out.write(REPORT, render(self.summary, findings, workspace).encode())
+        job.ledger.save()
+        kept = {each.statistics for group in groups.values() for each in group.sample}
+        workspace.keep_only(statistics.FOLDER, kept)
+
+
+@contextmanager
+def open_run(
+    source: str, out: str, config: Config, progress: Progress | None = None
+) -> Iterator[Run]:
+    given = None
+    if config.profiles:
+        from vigpipe.stages.given import open_given
+
+        given = open_given(config)
+    with open_job(source, out, config, progress) as job:
+        yield Run(job, given)
+
+
+def _inputs(job: Job) -> str:
+    """A digest of all that a run depends on beside the images."""
+    profiles = b""
+    if location := job.config.profiles:
+        place = open_store(location)
+        found = find_catalogue(place) if place.exists() and place.names() else None
+        profiles = found[1] if found else read_file(location)
+    table = job.table and job.table.digest
+    return digest(
+        __version__, job.config.settings, job.kind, table, hashlib.sha256(profiles).hexdigest()
+    )
+
+
+def _counted(stages: Stages, done: dict[str, int]) -> Stages:
+    with closing(stages):
+        for work in stages:
+            if work.total:
+                done[work.name] = work.total
+                yield work

@@ -1,0 +1,120 @@
+"""What a run did, in plain values, and the advice that follows from it."""
+
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+FEW_IMAGES = 8
+WIDE_INTERVAL_STOPS = 0.5
+HEAVY_CLIPPING = 0.02
+"""The share of an image's values that the gain pushed past white."""
+MOST_FAILURES_LISTED = 500
+
+
+@dataclass(frozen=True)
+class GroupSummary:
+    number: int
+    title: str
+    count: int
+    is_untagged: bool = False
+    corrected: int = 0
+    corner_stops: float | None = None
+    """None in a dry run, or if the group was refused a profile."""
+    interval: tuple[float, float] | None = None
+    blind_corner_stops: float | None = None
+    model: str = ""
+    origin: str = ""
+    reason: str = ""
+    outliers: int = 0
+    heavily_clipped: int = 0
+    drift_stops: float = 0.0
+
+    @property
+    def loss(self) -> str:
+        """The corner loss and its interval, as text."""
+        if self.corner_stops is None:
+            return ""
+        return f"{self.corner_stops:.2f}" + (
+            " ({:.2f} to {:.2f})".format(*self.interval) if self.interval else ""
+        )
+
+    def warnings(self) -> Iterator[str]:
+        """Each says what to do."""
+        if (
+            self.count < FEW_IMAGES
+            and self.interval
+            and self.interval[1] - self.interval[0] > WIDE_INTERVAL_STOPS
+        ):
+            yield (
+                f"The estimate rests on {counted(self.count, 'image')} and is unsure. "
+                "Add varied images from this lens, or pass a known profile with --profiles."
+            )
+        if self.heavily_clipped:
+            yield (
+                f"In {counted(self.heavily_clipped, 'image')}, the gain pushed over "
+                f"{HEAVY_CLIPPING:.0%} of the values past white. If those highlights matter, lower max_gain."
+            )
+        if self.outliers:
+            yield (
+                f"{counted(self.outliers, 'image')} disagreed with the group. Look for `outlier` in the "
+                "catalogue, and give any from another lens their own group with --metadata."
+            )
+        if self.drift_stops:
+            yield (
+                f"The corner loss drifts by {self.drift_stops:+.2f} stops from earlier to later images. "
+                "If the optics changed, group the periods apart, by folder or with --metadata."
+            )
+
+
+@dataclass(frozen=True)
+class Summary:
+    write: str
+    counts: dict[str, int]
+    """Images by status. A dry run has `found` in place of `corrected`."""
+    groups: list[GroupSummary]
+    failures: list[tuple[str, str]] = field(default_factory=list)
+    """(path, cause) of the first `MOST_FAILURES_LISTED`."""
+    reasons: list[tuple[str, str, int]] = field(default_factory=list)
+    """(status, reason, count) of the commonest reasons for leaving an image alone."""
+    notes: list[str] = field(default_factory=list)
+    done: dict[str, int] = field(default_factory=dict)
+    """How much each stage had to do in this run. It is stored nowhere."""
+
+    @property
+    def failed(self) -> int:
+        return self.counts.get("failed", 0)
+
+    @property
+    def headline(self) -> str:
+        words = {"corrected": "would be corrected"} if self.write == "none" else {}
+        return ", ".join(
+            f"{count:,} {words.get(status, status)}"
+            for status, count in self.counts.items()
+            if count
+        )
+
+    def all_notes(self) -> Iterator[str]:
+        if pooled := sum(
+            group.count for group in self.groups if group.is_untagged and group.count > 1
+        ):
+            yield (
+                f"{pooled:,} images have no camera tags, and were pooled with those of the same size in their "
+                "folder or stack. If they come from different optics, set `grouping: {pool_untagged: false}`."
+            )
+        yield from self.notes
+
+    def to_document(self) -> dict[str, Any]:
+        return asdict(self) | {"counts": list(self.counts.items()), "done": {}}
+
+    @classmethod
+    def from_document(cls, document: dict[str, Any]) -> "Summary":
+        groups = [GroupSummary(**each) for each in document["groups"]]
+        return cls(**document | {"groups": groups, "counts": dict(document["counts"])})
+
+
+def counted(count: int, noun: str) -> str:
+    """
+    >>> counted(1, "image"), counted(1200, "image")
+    ('1 image', '1,200 images')
+    """
+    return f"{count:,} {noun}{'s' * (count != 1)}"
