@@ -1,11 +1,5 @@
-"""The HTML page."""
+"""The HTML page: one file that needs no network, and whose bytes depend on the results alone."""
 
-from collections.abc import Sequence
+from vigpipe.report.page import render
 
-from vigpipe.archive.workspace import Workspace
-from vigpipe.stages.commit import Finding
-from vigpipe.stages.summary import Summary
-
-
-def render(summary: Summary, findings: Sequence[Finding], workspace: Workspace) -> str:
-    return f"<!doctype html><title>vigpipe</title><p>{summary.headline}"
+__all__ = ["render"]

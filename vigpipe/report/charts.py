@@ -1,0 +1,120 @@
+"""The loss against radius, from image to image, and against a lens's settings."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from vigpipe.optics.arrays import Floats, with_channels
+from vigpipe.optics.geometry import Grid
+from vigpipe.optics.profile import CURVE_RADII, Profile
+from vigpipe.pooling.agreement import RINGS
+from vigpipe.report.drawing import Axis, Chart, linear_axis, log_axis
+from vigpipe.stages.commit import Finding
+
+MOST_TRACES = 40
+MOST_SETTINGS = 200
+SERIES_COLOURS = 5
+FEWEST_FOR_MEDIAN = 3
+_RING_RADII = (np.arange(RINGS) + 0.5) / RINGS
+_RADIUS = Axis("distance from the middle", 0, 1, {0: "middle", 0.5: "halfway", 1: "corner"})
+_SETTINGS = {"focal_length": ("focal length", "{:g} mm"), "aperture": ("aperture", "f/{:g}")}
+
+
+def by_radius(finding: Finding, profile: Profile) -> Chart:
+    estimate, applied = profile._curve(full=True), profile._curve()
+    margin = np.array(profile._curve_margin or 0.0)
+    has_blind = finding.summary.blind_corner_stops is not None
+    blind = finding.blind._curve(full=True) if finding.blind and has_blind else None
+    curves = np.r_[estimate - margin, estimate + margin, () if blind is None else blind]
+    chart = Chart("Fall-off", _RADIUS, _stops_axis(curves, room=0.25))
+
+    rings = _ring_losses(finding, profile)
+    if len(rings):
+        chart.lines("trace", _RING_RADII, rings[:: -(-len(rings) // MOST_TRACES)], "single images")
+    if profile._curve_margin:
+        chart.band(CURVE_RADII, estimate - margin, estimate + margin, "95% interval")
+    if blind is not None:
+        chart.lines("blind", CURVE_RADII, blind, "blind estimate")
+    if profile.strength < 1:
+        chart.lines("full", CURVE_RADII, estimate, "full estimate")
+    label = "factory calibration" if profile.origin == "factory" else "correction"
+    chart.lines("main", CURVE_RADII, applied, label)
+    if len(rings) >= FEWEST_FOR_MEDIAN:
+        known = np.isfinite(rings).any(axis=0)
+        medians = np.nanmedian(rings[:, known], axis=0)
+        chart.dots("median", _RING_RADII[known], medians, "median of images")
+    return chart
+
+
+def by_image(finding: Finding, profile: Profile) -> Iterator[Chart]:
+    """Where outliers and drift show. Nothing for a single image."""
+    seen = finding.tally.seen
+    if len(seen) < 2:
+        return
+    is_timed = all(each.time for each in seen)
+    seen = sorted(seen, key=lambda each: each.time) if is_timed else seen
+    own, odd = np.array([each.corner_stops for each in seen]), np.array([s.outlier for s in seen])
+    places, ends = np.linspace(0.03, 0.97, len(seen)), [0, 1]
+    title = f"images, by {'time' if is_timed else 'path'}"
+    order = Axis(title, 0, 1, {places[0]: "first", places[-1]: "last"})
+    stops = _stops_axis(np.r_[own, profile._full_corner_stops], room=0.08)
+    chart = Chart("Corner loss in each image", order, stops)
+    chart.dots("image", places[~odd], own[~odd], "one image alone")
+    chart.dots("outlier", places[odd], own[odd], "outlier")
+    chart.band(ends, *profile.corner_interval, "95% interval")
+    chart.lines("main", ends, profile.corner_stops, "correction")
+    yield chart
+
+
+def by_setting(lens: Sequence[Finding]) -> list[Chart]:
+    """Against focal length and against aperture, each if it varies."""
+    fitted = [each for each in lens if each.summary.model]
+    largest = sorted(fitted, key=lambda each: -each.group.count)[:MOST_SETTINGS]
+    charts = []
+    for along, across in (("focal_length", "aperture"), ("aperture", "focal_length")):
+        known = [each for each in largest if 0 < getattr(each.group.key, along) < np.inf]
+        if len({getattr(each.group.key, along) for each in known}) > 1:
+            chart = _against(known, along, across)
+            if len(fitted) > MOST_SETTINGS:
+                chart = replace(chart, title=f"{chart.title}, in the {len(known)} largest groups")
+            charts.append(chart)
+    return charts
+
+
+def _against(findings: list[Finding], along: str, across: str) -> Chart:
+    """With a series for each of the commonest values of the setting `across`."""
+    findings = sorted(findings, key=lambda each: getattr(each.group.key, along))
+    x, series = (
+        np.array([getattr(each.group.key, name) for each in findings]) for name in (along, across)
+    )
+    loss = np.array([each.summary.corner_stops for each in findings], float)
+    intervals = np.array([each.summary.interval or (np.nan, np.nan) for each in findings])
+    name, label = _SETTINGS[along]
+    stops = _stops_axis(np.r_[loss, intervals.ravel()], room=0.08)
+    chart = Chart(f"Corner loss against {name}", log_axis(name, x.tolist(), label), stops)
+    chart.lines("whisker", x[:, None], intervals, "95% interval")
+    common = sorted(value for value, _ in Counter(series[series > 0]).most_common(SERIES_COLOURS))
+    others = ~np.isin(series, common)
+    chart.dots("image", x[others], loss[others], "other settings" if common else "")
+    for number, value in enumerate(common):
+        own, style = series == value, f"series-{number}"
+        chart.lines(style, x[own], loss[own])
+        chart.dots(style, x[own], loss[own], _SETTINGS[across][1].format(value))
+    return chart
+
+
+def _ring_losses(finding: Finding, profile: Profile) -> Floats:
+    """(image, ring). Exposure is unknown, so each image is given the profile's mean loss."""
+    rings = np.array([each.ring_stops for each in finding.tally.seen], float).reshape(-1, RINGS)
+    grid = Grid.of_pixels((24, 24), profile._aspect)
+    return rings + with_channels(profile._stops(grid, full=True)).mean()
+
+
+def _stops_axis(values: Floats, room: float) -> Axis:
+    """From zero or below, with `room` to spare at each end as a share of the range."""
+    finite = values[np.isfinite(values)]
+    low, high = float(finite.min(initial=0)), float(finite.max(initial=0.5))
+    spare = room * (high - low)
+    return linear_axis("stops lost", low - spare, high + spare)

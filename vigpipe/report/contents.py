@@ -1,0 +1,80 @@
+"""Choose what the page shows, so that its size and cost are bounded for any archive."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from vigpipe.archive.workspace import Workspace
+from vigpipe.report import charts
+from vigpipe.report.drawing import Chart
+from vigpipe.report.maps import Maps, draw_maps
+from vigpipe.report.pairs import Pair, draw_pairs
+from vigpipe.report.samples import Correction, load_samples
+from vigpipe.stages.commit import Finding
+from vigpipe.stages.fit import by_lens
+
+MOST_DETAILED = 12
+MOST_LISTED = 300
+
+
+@dataclass(frozen=True)
+class Detail:
+    finding: Finding
+    setting: str
+    """What sets the group apart from its lens's others."""
+    charts: list[Chart]
+    maps: Maps | None
+    pairs: list[Pair]
+
+
+@dataclass(frozen=True)
+class Lens:
+    title: str
+    image_count: int
+    group_count: int
+    charts: list[Chart]
+    details: list[Detail]
+
+
+@dataclass(frozen=True)
+class Contents:
+    lenses: list[Lens]
+    listed: list[Finding]
+    """The groups that get only a row of a table."""
+    left_out: list[Finding]
+
+    @property
+    def detailed(self) -> list[Finding]:
+        return [detail.finding for lens in self.lenses for detail in lens.details]
+
+
+def choose_contents(findings: Sequence[Finding], workspace: Workspace, max_gain: float) -> Contents:
+    by_size = sorted(findings, key=lambda each: (-each.group.count, each.group.number))
+    drawable = [each for each in by_size if _is_corrected(each) or each.tally.seen]
+    chosen = set(sorted(drawable, key=lambda each: not _is_corrected(each))[:MOST_DETAILED])
+    finding_of, lenses = {each.group: each for each in findings}, []
+    for groups in by_lens(finding_of):
+        members = [finding_of[group] for group in sorted(groups, key=lambda each: each.number)]
+        if details := [_detail(each, workspace, max_gain) for each in members if each in chosen]:
+            count = sum(group.count for group in groups)
+            title = details[0].finding.group.lens_title
+            lenses.append(Lens(title, count, len(groups), charts.by_setting(members), details))
+    lenses.sort(key=lambda lens: -lens.image_count)
+    others = [each for each in by_size if each not in chosen]
+    return Contents(lenses, others[:MOST_LISTED], others[MOST_LISTED:])
+
+
+def _is_corrected(finding: Finding) -> bool:
+    return bool(finding.profile and finding.profile.strength)
+
+
+def _detail(finding: Finding, workspace: Workspace, max_gain: float) -> Detail:
+    group, profile = finding.group, finding.profile
+    setting = group.title.removeprefix(group.lens_title).removeprefix(", ")
+    if profile is None:
+        return Detail(finding, setting, [], None, [])
+    drawn = [charts.by_radius(finding, profile), *charts.by_image(finding, profile)]
+    if not profile.strength:
+        return Detail(finding, setting, drawn, None, [])
+    samples, correction = load_samples(finding, workspace), Correction(group, profile, max_gain)
+    maps, pairs = draw_maps(samples, correction), draw_pairs(samples, correction)
+    return Detail(finding, setting, drawn, maps, pairs)

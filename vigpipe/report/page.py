@@ -1,0 +1,75 @@
+"""Fill the template in, and seal the page against all but its own style and script."""
+
+import hashlib
+import re
+from base64 import b64encode
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+
+from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from markupsafe import Markup
+
+from vigpipe import __version__
+from vigpipe.archive.workspace import Workspace
+from vigpipe.optics.gain import MAX_GAIN
+from vigpipe.report.contents import choose_contents
+from vigpipe.stages.commit import Finding
+from vigpipe.stages.summary import Summary, counted
+
+LONGEST_TEXT = 300
+_FOLDER = Path(__file__).parent
+_UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+"""Controls, marks that reverse the text after them, and the undecodable bytes of file names."""
+
+
+def render(
+    summary: Summary, findings: Sequence[Finding], workspace: Workspace, max_gain: float = MAX_GAIN
+) -> str:
+    style, script = (
+        Markup((_FOLDER / name).read_text("utf-8")) for name in ("page.css", "slider.js")
+    )
+    policy = (
+        "default-src 'none'; base-uri 'none'; form-action 'none'; img-src data:; "
+        f"style-src {_hash_source(style)}; script-src {_hash_source(script)}"
+    )
+    places = filter(None, (workspace.inspect("run"), workspace.out.location))
+    # A cause may quote a file's full path, which means nothing to whoever is sent the page.
+    roots = re.compile("|".join(re.escape(place) + r"[/\\]" for place in places))
+    template = _environment().get_template("page.html")
+    return template.render(
+        summary=summary,
+        failures=[(path, roots.sub("", cause)) for path, cause in summary.failures],
+        contents=choose_contents(findings, workspace, max_gain),
+        counted=counted,
+        version=__version__,
+        policy=Markup(policy),
+        style=style,
+        script=script,
+    )
+
+
+@cache
+def _environment() -> Environment:
+    return Environment(
+        loader=FileSystemLoader(_FOLDER),
+        autoescape=True,
+        finalize=_printable,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+        optimized=False,  # a template is used once, so compiling it is the cost
+    )
+
+
+def _printable(value: object) -> object:
+    """Every text on the page passes through here before it is escaped."""
+    if isinstance(value, Markup) or not isinstance(value, str):
+        return value
+    if len(value) > LONGEST_TEXT:
+        value = f"{value[: LONGEST_TEXT // 2]}…{value[-LONGEST_TEXT // 2 :]}"
+    return _UNPRINTABLE.sub("\ufffd", value)
+
+
+def _hash_source(text: str) -> str:
+    return f"'sha256-{b64encode(hashlib.sha256(text.encode()).digest()).decode()}'"

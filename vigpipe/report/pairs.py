@@ -1,0 +1,55 @@
+"""Before and after, from the stored previews."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import simplejpeg
+
+from vigpipe.optics.arrays import Floats, Pixels
+from vigpipe.optics.transfer import SRGB
+from vigpipe.report.pictures import Picture, embed
+from vigpipe.report.samples import Correction, Sample
+
+MOST_PAIRS = 2
+MOST_BYTES = 450_000
+"""For a group's pairs. One pair of pure noise just fits."""
+QUALITY = 80
+_STEPS = 4095
+_SRGB_LEVELS = np.rint(255 * SRGB.encode(np.linspace(0, 1, _STEPS + 1))).astype(np.uint8)
+
+
+@dataclass(frozen=True)
+class Pair:
+    path: str
+    before: Picture
+    after: Picture
+
+
+def draw_pairs(samples: Sequence[Sample], correction: Correction) -> list[Pair]:
+    # An image with no cells is black, white or tiny, and shows little.
+    telling = [each for each in samples if each.cells] or samples
+    pairs, size = [], 0
+    for sample in [each for each in telling if 0 < each.white < np.inf][:MOST_PAIRS]:
+        before, after = (
+            embed(_for_the_eye(light), correction.group.key.aspect, QUALITY)
+            for light in _before_and_after(sample, correction)
+        )
+        size += len(before.uri) + len(after.uri)
+        if size <= MOST_BYTES:
+            pairs.append(Pair(sample.path, before, after))
+    return pairs
+
+
+def _before_and_after(sample: Sample, correction: Correction) -> tuple[Floats, Floats]:
+    """In linear light over the preview's white."""
+    space = "RGB" if correction.group.key.colours >= 3 else "GRAY"
+    light = np.square(simplejpeg.decode_jpeg(sample.preview, space) / np.float32(255))
+    gain = np.exp2(correction.stops(light.shape)[..., : light.shape[2]])
+    dark = correction.dark_light / sample.white
+    stray = correction.stray_light(light.shape)[..., None] / sample.white
+    return light, (light - (dark + stray)) * gain + dark
+
+
+def _for_the_eye(light: Floats) -> Pixels:
+    return _SRGB_LEVELS.take((np.clip(light, 0, 1) * _STEPS + 0.5).astype(np.uint16))

@@ -1,0 +1,75 @@
+"""What the measure stage kept of a group's images, and the correction as it acts on that."""
+
+from dataclasses import dataclass
+from math import log2
+
+import numpy as np
+
+from vigpipe.archive.statistics import load_statistics
+from vigpipe.archive.workspace import Workspace
+from vigpipe.errors import VigpipeError
+from vigpipe.estimators.gradient.cells import Cells
+from vigpipe.optics.arrays import Floats, with_channels
+from vigpipe.optics.geometry import Grid
+from vigpipe.optics.profile import Profile
+from vigpipe.pooling.measure import Measurement
+from vigpipe.stages.commit import Finding
+from vigpipe.stages.groups import ImageGroup
+
+MOST_LOADED = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    path: str
+    cells: Cells | None
+    preview: bytes
+    """A JPEG of the square root of light over `white`."""
+    white: float
+
+
+@dataclass(frozen=True, eq=False)
+class Correction:
+    group: ImageGroup
+    profile: Profile
+    max_gain: float
+
+    def stops(self, shape: tuple[int, ...]) -> Floats:
+        """The gain as (y, x, 1 or channel), for the frame at any size."""
+        stops = with_channels(self.profile._stops(self._grid(shape)))
+        return np.minimum(stops, log2(self.max_gain)).astype(np.float32)
+
+    @property
+    def dark_light(self) -> float:
+        """A black level that the fit found, which the stored measurements still hold."""
+        return self._light(self.profile.black_level)
+
+    def stray_light(self, shape: tuple[int, ...]) -> Floats:
+        """What is taken off beside `dark_light`, as (y, x)."""
+        profile, encoding = self.profile, self.group.encoding
+        if profile._stray is None:
+            return np.zeros(shape[:2], np.float32)
+        levels = profile.strength * profile._stray.values(self._grid(shape))
+        return (levels / encoding._span(self.group.key.dtype)).astype(np.float32)
+
+    def _light(self, level: float) -> float:
+        return float(self.group.encoding.light(np.array(level, float), self.group.key.dtype))
+
+    def _grid(self, shape: tuple[int, ...]) -> Grid:
+        return Grid.of_pixels(shape, self.group.key.aspect)
+
+
+def load_samples(finding: Finding, workspace: Workspace) -> list[Sample]:
+    """Without the images that could not be read, nor those known to disagree with the group."""
+    odd_times = {each.time for each in finding.tally.seen if each.outlier and each.time}
+    usual = [each for each in finding.group.sample if each.time not in odd_times]
+    samples = []
+    for sampled in (usual or finding.group.sample)[:MOST_LOADED]:
+        try:
+            arrays = load_statistics(workspace, sampled.statistics)
+        except (VigpipeError, FileNotFoundError):
+            continue  # a picture fewer is no reason to fail a job whose work is done
+        if "preview" in arrays:
+            cells, white = Measurement.from_arrays(arrays).cells, float(arrays["preview_white"])
+            samples.append(Sample(sampled.path, cells, arrays["preview"].tobytes(), white))
+    return samples
