@@ -9,6 +9,14 @@ class StorageError(VigpipeError):
     """A disk or an object store refused, or kept failing."""
 
 
+class TransientError(VigpipeError):
+    """The cause may pass, so a flow tries again."""
+
+
+class OutageError(StorageError, TransientError):
+    """An object store kept failing, but refused nothing."""
+
+
 class ImageError(VigpipeError):
     """One image cannot be read or written. The others go on."""
 

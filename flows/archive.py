@@ -1,0 +1,58 @@
+"""The three flows."""
+
+from pathlib import Path
+from typing import Any
+
+from .parameters import discreet_flow
+from .running import run_stages
+
+
+@discreet_flow
+def correct_archive(
+    source: str | Path,
+    out: str | Path,
+    config: str | Path | None = None,
+    settings: dict[str, Any] | None = None,
+) -> dict[str, Any]:
+    """Correct an archive, or bring an earlier run up to date.
+
+    Args:
+        source: A folder, an image or a Zarr store, as a path or an object-store URL.
+        out: A new or empty folder, or that of an earlier run.
+        config: The path of a YAML file.
+        settings: Keys of the config, which override the file's.
+
+    Returns:
+        The places of `out` and its `report`, the `counts` of images by status, and how much
+        work each stage had `done` in this run.
+    """
+    return run_stages(source, out, config, settings)
+
+
+@discreet_flow
+def build_profiles(
+    source: str | Path,
+    out: str | Path,
+    config: str | Path | None = None,
+    settings: dict[str, Any] | None = None,
+) -> dict[str, Any]:
+    """Estimate a profile for each lens group, and write the catalogue but no images.
+
+    The arguments and the result are those of `correct_archive`.
+    """
+    return run_stages(source, out, config, settings, write="none")
+
+
+@discreet_flow
+def apply_profiles(
+    source: str | Path,
+    out: str | Path,
+    profiles: str | Path,
+    config: str | Path | None = None,
+    settings: dict[str, Any] | None = None,
+) -> dict[str, Any]:
+    """Correct an archive with `profiles`: an earlier `out`, lensfun XML or a flat field.
+
+    The other arguments and the result are those of `correct_archive`.
+    """
+    return run_stages(source, out, config, settings, profiles=profiles)

@@ -1,0 +1,56 @@
+"""A run's summary and its failed images, as Markdown artifacts."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+from prefect.artifacts import create_markdown_artifact
+
+from vigpipe.stages.summary import Summary, counted
+
+MOST_GROUPS = 100
+MOST_CHARACTERS = 400
+"""Of a name or a cause. A server refuses an artifact that is too large."""
+_MARKUP = re.compile(r"[\\`*_\[\]<>()#!|~&$:@]|(?<=www)\.", re.IGNORECASE)
+
+
+def publish(summary: Summary, report: str) -> None:
+    create_markdown_artifact(_overview(summary, report), "vigpipe-summary", summary.headline)
+    if summary.failed:
+        headline = f"{counted(summary.failed, 'image')} failed"
+        parts = [f"# {headline}", _table(("Image", "Cause"), summary.failures)]
+        if summary.failed > len(summary.failures):
+            parts.append(f"These are the first {len(summary.failures)}. The catalogue lists all.")
+        create_markdown_artifact("\n\n".join(parts), "vigpipe-failures", headline)
+
+
+def _overview(summary: Summary, report: str) -> str:
+    groups = sorted(summary.groups, key=lambda group: -group.count)[:MOST_GROUPS]
+    groups.sort(key=lambda group: group.number)
+    header = "Group", "Lens", "Images", "Corner loss, stops (95%)", "Model", "Remark"
+    rows = [
+        (str(each.number), each.title, f"{each.count:,}", each.loss, each.model, each.reason)
+        for each in groups
+    ]
+    done = ", ".join(f"{stage} {count:,}" for stage, count in summary.done.items())
+    parts = [
+        f"# {summary.headline}",
+        f"Report: {_text(report)}",
+        f"Work in this run: {done or 'none'}",
+        _table(header, rows),
+    ]
+    if left_out := len(summary.groups) - len(groups):
+        parts.append(f"The catalogue has {counted(left_out, 'smaller group')} more.")
+    parts += map(_text, summary.all_notes())
+    parts += (f"Group {each.number}: {_text(text)}" for each in groups for text in each.warnings())
+    return "\n\n".join(parts)
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    cells = ([_text(cell[:MOST_CHARACTERS]) for cell in row] for row in rows)
+    return "\n".join(f"| {' | '.join(row)} |" for row in (header, ["---"] * len(header), *cells))
+
+
+def _text(text: str) -> str:
+    """Names and tags come from the images, so none may become a link, a picture or HTML."""
+    printable = "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+    return _MARKUP.sub(r"\\\g<0>", printable)

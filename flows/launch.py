@@ -1,0 +1,70 @@
+"""`vigpipe run` as a flow run."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from prefect.logging.handlers import PrefectConsoleHandler
+from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
+
+from vigpipe.errors import VigpipeError
+from vigpipe.stages.job import Progress
+from vigpipe.stages.summary import Summary
+
+from .archive import correct_archive
+from .running import Watcher, watcher
+from .server import reaching_server
+
+STARTUP_SECONDS = 180
+"""A first start builds the server's database, which outlasts Prefect's own limit on a busy host."""
+
+
+def run_as_flow(
+    source: str, out: str, config: str | None, overrides: dict[str, Any], progress: Progress | None
+) -> Summary:
+    """On the configured server, or else on a temporary one."""
+    watching = Watcher(progress)
+    with ExitStack() as stack:
+        stack.callback(watcher.reset, watcher.set(watching))
+        stack.enter_context(_quiet_console())
+        if not get_current_settings().api.url:
+            stack.enter_context(_temporary_server())
+        with reaching_server():
+            correct_archive(source, out, config, overrides)
+    if watching.summary is None:
+        raise VigpipeError("Prefect ended the flow run early; the same command goes on from here")
+    return watching.summary
+
+
+@contextmanager
+def _temporary_server() -> Iterator[None]:
+    from prefect.server.api.server import SubprocessASGIServer
+
+    server = SubprocessASGIServer()  # it listens on 127.0.0.1 alone
+    try:
+        server.start(timeout=STARTUP_SECONDS)
+    except RuntimeError:
+        server.stop()
+        raise VigpipeError(
+            "the temporary Prefect server did not start; `prefect server start` shows why"
+        ) from None
+    # Prefect stops it at exit, once the last logs and task states have been sent.
+    with temporary_settings({PREFECT_API_URL: server.api_url}):
+        yield
+
+
+@contextmanager
+def _quiet_console() -> Iterator[None]:
+    """The command has its own progress and messages. The server still gets every log line."""
+
+    def drop(record: logging.LogRecord) -> bool:
+        return False
+
+    with ExitStack() as stack:
+        for name in "", *logging.root.manager.loggerDict:
+            for handler in logging.getLogger(name).handlers:
+                if isinstance(handler, PrefectConsoleHandler):
+                    handler.addFilter(drop)
+                    stack.callback(handler.removeFilter, drop)
+        yield
