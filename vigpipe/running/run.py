@@ -37,6 +37,7 @@ class Run:
 
     def __init__(self, job: Job, given: "Given | None") -> None:
         self.job, self._given = job, given
+        self._all_measured = False
 
     def stages(self) -> Stages:
         """Close the iterator if it is not exhausted."""
@@ -54,10 +55,9 @@ class Run:
         else:
             job.workspace.records.delete(_FINISHED)
             yield from _counted(self._update(), done)
-            if not any(is_due(record, job.kind) for record in job.ledger):
-                job.workspace.write(
-                    _FINISHED, {"inputs": inputs, "summary": self.summary.to_document()}
-                )
+            if self._all_measured and not any(is_due(record, job.kind) for record in job.ledger):
+                finished = {"inputs": inputs, "summary": self.summary.to_document()}
+                job.workspace.write(_FINISHED, finished, durable=True)
         self.summary = replace(self.summary, done=done)
 
     def directly(self) -> Summary:
@@ -88,6 +88,8 @@ class Run:
         job.ledger.save()
         kept = {each.statistics for group in groups.values() for each in group.sample}
         workspace.keep_only(statistics.FOLDER, kept)
+        # An image that the store withheld is missing from its fit, so the next run must try again.
+        self._all_measured = kept <= set(workspace.records.names(statistics.FOLDER))
 
 
 @contextmanager

@@ -7,7 +7,7 @@ from vigpipe.archive.profiles import load_profile
 from vigpipe.archive.protocols import Item, Sink, Source
 from vigpipe.archive.records import Outcome, Output, Status
 from vigpipe.archive.workspace import Workspace
-from vigpipe.errors import StorageError
+from vigpipe.errors import OutageError, StorageError
 from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.gain import apply_gain
 from vigpipe.optics.transfer import Encoding
@@ -69,8 +69,8 @@ class Corrector:
                 item.place, basis=basis, failure=str(fault) or "it does not fit in memory"
             )
         except StorageError as error:
-            if self.sink and self._is_readable(item):
-                raise  # so the fault lies in OUT, and would strike every image
+            if isinstance(error, OutageError) or (self.sink and self._is_readable(item)):
+                raise  # so the fault lies in a server or in OUT, and would strike every image
             return Output(item.place, failure=str(error))
         return Output(item.place, size, order.basis, tuple(outcomes))
 

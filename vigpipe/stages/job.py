@@ -4,6 +4,7 @@ import posixpath
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import TypeAlias
 
 from vigpipe.archive.catalogue import NAME
@@ -17,6 +18,7 @@ from vigpipe.archive.table import Table, read_table
 from vigpipe.archive.workspace import Workspace
 from vigpipe.config import Config
 from vigpipe.errors import VigpipeError
+from vigpipe.stages.permit import Permit, issue_permit, revoke_permits
 from vigpipe.stages.work import Work
 from vigpipe.stages.workers import Workers
 
@@ -37,6 +39,8 @@ class Job:
     workers: Workers
     lock: Held | None
     """None in a dry run."""
+    permit: Permit | None
+    """None unless a cluster writes to OUT."""
     progress: Progress
 
     def do(self, work: Work, part: int = 0, parts: int = 1) -> None:
@@ -49,7 +53,8 @@ class Job:
 
         if work.batches:
             self.progress(work.name, work.done, work.total)
-            self.workers.each(work.function, work.waiting(part, parts), finish)
+            function = partial(self.permit.call, work.function) if self.permit else work.function
+            self.workers.each(function, work.waiting(part, parts), finish)
 
     def items(self) -> Iterator[Item]:
         """What the sink holds, or should."""
@@ -95,20 +100,26 @@ def open_job(
         else open_sink(images, workspace.out, kind, name="" if purpose == "ingest" else None)
     )
     table = read_table(read_file(config.metadata), config.metadata) if config.metadata else None
-    earlier = workspace.inspect(purpose)
+    workspace.inspect(purpose)
 
     with closing(Workers(config)) as workers, ExitStack() as stack:
         workers.connect()
         lock = None if dry else stack.enter_context(hold(workspace.out))
+        earlier = workspace.inspect(purpose)  # again, as another run may have ended meanwhile
         ledger = stack.enter_context(open_ledger(workspace, read_only=dry))
         stack.callback(workers.close)  # first, so that no batch outlives the lock
         if earlier not in (None, origin.location):
             _check_same_archive(images, ledger, workspace.out, str(earlier))
+        permit = None
         if not dry:
+            revoke_permits(workspace)
+            workspace.out.clear_temporary()  # first, since that may be what fills the disk
             workspace.claim(purpose, origin.location)
-            workspace.out.clear_temporary()
+            if workers.are_remote:
+                permit = stack.enter_context(issue_permit(origin, workspace))
+        progress = progress or _quiet
         yield Job(
-            config, images, kind, sink, workspace, ledger, table, workers, lock, progress or _quiet
+            config, images, kind, sink, workspace, ledger, table, workers, lock, permit, progress
         )
 
 

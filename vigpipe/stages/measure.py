@@ -2,7 +2,6 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from math import prod
@@ -14,7 +13,7 @@ from vigpipe.archive import statistics
 from vigpipe.archive.frames import Frame
 from vigpipe.archive.protocols import Item, Source
 from vigpipe.archive.workspace import Workspace
-from vigpipe.errors import ImageError, StorageError
+from vigpipe.errors import ImageError, OutageError, StorageError
 from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.thumbnail import Thumbnail
 from vigpipe.optics.transfer import Encoding
@@ -73,17 +72,19 @@ def decoded_bytes(frames: Iterable[Frame]) -> int:
 def _measurements(
     source: Source, order: _Order, method: str
 ) -> list[tuple[str, dict[str, Pixels]]]:
-    """Nothing if the store fails: the write stage reports that, and the next run tries again."""
+    """Nothing if the store refuses: the write stage reports that, and the next run tries again."""
     results = []
-    with suppress(StorageError):
-        try:
-            frames = source.read(order.item, list(order.wanted), reduced=True)
-            for (name, encoding), pixels in zip(order.wanted.values(), frames, strict=True):
-                measurement, thumbnail = measure(pixels, encoding, method)
-                results.append((name, measurement.to_arrays() | _preview(thumbnail)))
-        except IMAGE_FAULTS as fault:
-            nothing = Measurement(None, {}, str(fault)).to_arrays()
-            return [(name, nothing) for name, _ in order.wanted.values()]
+    try:
+        frames = source.read(order.item, list(order.wanted), reduced=True)
+        for (name, encoding), pixels in zip(order.wanted.values(), frames, strict=True):
+            measurement, thumbnail = measure(pixels, encoding, method)
+            results.append((name, measurement.to_arrays() | _preview(thumbnail)))
+    except IMAGE_FAULTS as fault:
+        nothing = Measurement(None, {}, str(fault)).to_arrays()
+        return [(name, nothing) for name, _ in order.wanted.values()]
+    except StorageError as error:
+        if isinstance(error, OutageError):
+            raise  # going on would fit the lens on whichever images came through
     return results
 
 

@@ -7,6 +7,7 @@ from functools import partial
 from vigpipe.archive.protocols import Source
 from vigpipe.archive.records import Record
 from vigpipe.archive.workspace import digest
+from vigpipe.errors import OutageError
 from vigpipe.stages.job import Job
 from vigpipe.stages.summary import MOST_FAILURES_LISTED, Summary
 from vigpipe.stages.work import Stages, batched, open_work
@@ -22,6 +23,13 @@ def scan(job: Job) -> Stages:
     config, ledger = job.config, job.ledger
     reader = digest(config.max_megapixels, config.dims, config.variable)
     stale = job.workspace.read(_READER) != reader
+    if stale and job.lock:
+        if any(True for _ in ledger):
+            # A crash would leave headers of both readers, and neither may then trust them.
+            job.workspace.records.delete(_READER)
+        else:
+            job.workspace.write(_READER, reader, durable=True)
+            stale = False
 
     def take(records: list[Record]) -> None:
         ledger.put(record for record in records if record != ledger.get(record.entry.path))
@@ -42,7 +50,7 @@ def scan(job: Job) -> Stages:
             elif not record.frames and not record.removed:
                 ledger.put([replace(record, removed=True)])
     if stale and job.lock:
-        job.workspace.write(_READER, reader)
+        job.workspace.write(_READER, reader, durable=True)
 
 
 def count_entries(job: Job, word: str) -> Summary:
@@ -66,6 +74,8 @@ def describe(source: Source, records: list[Record]) -> list[Record]:
     for record, frames in zip(
         images, source.describe([each.entry for each in images]), strict=True
     ):
+        if isinstance(frames, OutageError):
+            raise frames  # no fault of this image
         if isinstance(frames, Exception):
             record.problem = str(frames)
         else:

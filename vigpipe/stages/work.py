@@ -13,6 +13,9 @@ BATCH_BYTES = 128 * 2**20
 """Of decoded pixels. A larger image makes a batch of its own."""
 
 T = TypeVar("T")
+Batches: TypeAlias = Iterator[tuple[int, list[Any]]]
+Finish: TypeAlias = Callable[[int, Any], None]
+"""Takes a batch's number and its result."""
 
 
 class Work:
@@ -36,7 +39,7 @@ class Work:
             self._queue.execute("INSERT INTO queue VALUES (?, ?, ?)", row)
             self.batches, self.total = self.batches + 1, self.total + len(batch)
 
-    def waiting(self, part: int, parts: int) -> Iterator[tuple[int, list[Any]]]:
+    def waiting(self, part: int, parts: int) -> Batches:
         """The numbered batches that are left of one share."""
         for number in range(part, self.batches, parts):
             with self._turn:

@@ -5,29 +5,24 @@ Dask is imported at the first batch, which a rerun with nothing new never reache
 """
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
-from functools import cache, partial
-from importlib import import_module
+from contextlib import ExitStack
+from functools import partial
 from itertools import islice
 from threading import Lock
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 from threadpoolctl import threadpool_limits
 
 from vigpipe.config import Config
 from vigpipe.errors import VigpipeError
+from vigpipe.stages.work import Batches, Finish
 
 if TYPE_CHECKING:
     from distributed import Client
 
-Batches: TypeAlias = Iterator[tuple[int, list[Any]]]
-Finish: TypeAlias = Callable[[int, Any], None]
-
 WINDOW_A_THREAD = 64
-CONNECT_SECONDS = 30
-WAIT_FOR_WORKERS_SECONDS = 600
 
 
 class Workers:
@@ -36,32 +31,56 @@ class Workers:
         self._count = config.workers or _usable_cores()
         self._threads: ThreadPoolExecutor | None = None
         self._client: Client | None = None
+        self._closed = False
+        self.are_remote = bool(config.scheduler or config.cluster)
 
     def connect(self) -> None:
-        """Reach a named scheduler now, so that a wrong address is refused before anything is written."""
+        """Refuse a wrong address or class now, before anything is written."""
         if self._config.scheduler:
             self._start()
+        elif self._config.cluster:
+            from vigpipe.stages.cluster import cluster_class
+
+            cluster_class(self._config.cluster)  # it may cost money, so it starts only for work
 
     def each(self, function: Callable[[Any], Any], batches: Batches, finish: Finish) -> None:
-        """Pass each batch's number and result to `finish`, in any order."""
-        self._start()
-        if self._client:
-            self._on_cluster(self._client, function, batches, finish)
-        else:
-            self._on_threads(function, batches, finish)
+        """Pass each batch's number and result to `finish`, in any order.
+
+        If a batch fails, those that have begun end first, so that a retry cannot overlap them.
+        """
+        try:
+            self._start()
+            if self._client:
+                from vigpipe.stages.cluster import Feeder
+
+                Feeder(self._client, function, finish).feed(batches)
+            else:
+                self._on_threads(function, batches, finish)
+        except Exception:
+            self._check_open()  # then that is the cause, however it showed
+            raise
 
     def close(self) -> None:
         """Waits for the batches that are running in this process."""
+        with self._turn:
+            self._closed = True
         self._resources.close()
+
+    def _check_open(self) -> None:
+        if self._closed:
+            raise VigpipeError("the run was stopped") from None
 
     def _start(self) -> None:
         with self._turn:
+            self._check_open()
             if self._client or self._threads:
                 return
             # Linear algebra gets no threads of its own: they would fight ours, and change rounding.
             self._resources.enter_context(threadpool_limits(1))
-            if self._config.scheduler or self._config.cluster:
-                self._client = self._resources.enter_context(_client(self._config))
+            if self.are_remote:
+                from vigpipe.stages.cluster import open_client
+
+                self._client = self._resources.enter_context(open_client(self._config))
             else:
                 self._threads = ThreadPoolExecutor(self._count, "vigpipe")
                 self._resources.callback(self._threads.shutdown, cancel_futures=True)
@@ -69,8 +88,14 @@ class Workers:
     def _on_threads(self, function: Callable[[Any], Any], batches: Batches, finish: Finish) -> None:
         from dask.threaded import get
 
+        failures: list[Exception] = []
+
         def do(number: int, batch: list[Any]) -> None:
-            finish(number, function(batch))
+            try:
+                if not failures:
+                    finish(number, function(batch))
+            except Exception as error:  # Dask would raise it while other batches still run
+                failures.append(error)
 
         while window := list(islice(batches, WINDOW_A_THREAD * self._count)):
             # Dask starts with the last key, and neighbouring batches often share their profile.
@@ -79,69 +104,8 @@ class Workers:
                 for at, each in enumerate(window)
             }
             get(graph, list(graph), pool=self._threads, chunksize=1)
-
-    def _on_cluster(
-        self, client: "Client", function: Callable[[Any], Any], batches: Batches, finish: Finish
-    ) -> None:
-        from distributed import KilledWorker, as_completed
-
-        numbers, running = {}, as_completed(loop=client.loop)
-        try:
-            client.wait_for_workers(1, timeout=WAIT_FOR_WORKERS_SECONDS)
-            while True:
-                if len(numbers) % 8 == 0:  # the cluster may have grown
-                    room = max(4 * sum(client.nthreads().values()), 16)
-                for number, batch in islice(batches, max(room - len(numbers), 0)):
-                    future = client.submit(partial(_on_worker, function, batch), pure=False)
-                    numbers[future] = number
-                    running.add(future)
-                if not numbers:
-                    return
-                future = next(running)
-                finish(numbers.pop(future), future.result())
-        except KilledWorker:
-            raise VigpipeError(
-                "one batch killed several Dask workers; give them more memory"
-            ) from None
-        except TimeoutError:
-            raise VigpipeError("the Dask cluster has no workers") from None
-        finally:
-            if numbers:
-                client.cancel(list(numbers))
-
-
-@contextmanager
-def _client(config: Config) -> Iterator["Client"]:
-    from distributed import Client
-
-    with ExitStack() as resources:
-        address: Any = config.scheduler
-        if config.cluster and not config.scheduler:
-            module, _, name = config.cluster.name.rpartition(".")
-            try:
-                cluster = getattr(import_module(module), name)(**config.cluster.options)
-            except (ImportError, AttributeError, TypeError, ValueError) as error:
-                raise VigpipeError(
-                    f"cannot start the cluster {config.cluster.name}: {error}"
-                ) from None
-            address = resources.enter_context(cluster)
-            if config.workers:
-                address.scale(config.workers)
-        try:
-            client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError):
-            raise VigpipeError(f"no Dask scheduler answers at {address}") from None
-        yield resources.enter_context(client)
-
-
-def _on_worker(function: Callable[[Any], Any], batch: list[Any]) -> Any:
-    _limit_threads()
-    return function(batch)
-
-
-@cache
-def _limit_threads() -> None:
-    threadpool_limits(1)
+            if failures:
+                raise failures[0]
 
 
 def _usable_cores() -> int:

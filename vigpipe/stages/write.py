@@ -56,6 +56,9 @@ def write_outputs(job: Job, treat: Callable[[Record], tuple[Treatment, ...]]) ->
             batched(orders(), config.batch_size, lambda order: decoded_bytes(order.item.frames))
         )
         if job.sink:
+            job.check_lock()
+            if overwriting:
+                job.workspace.out.sync()  # the journal must say so before an output is replaced
             job.sink.begin(job.items, overwriting=overwriting)
         yield work
     if job.sink:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from vigpipe.archive.stores.base import ChangedError, one_line
-from vigpipe.errors import StorageError
+from vigpipe.errors import OutageError, StorageError
 
 RETRIES = {
     "max_retries": 10,
@@ -110,10 +110,13 @@ def explained(verb: str, location: str) -> Iterator[None]:
         text = str(error)
         if isinstance(error, FileNotFoundError) and not _NO_BUCKET.search(text):
             raise FileNotFoundError(f"{location} does not exist") from None
-        raise StorageError(one_line(f"cannot {verb} {location}: {_cause(error)}")) from None
+        cause = _cause(error)
+        kind = OutageError if _OUTAGE.match(cause) else StorageError
+        raise kind(one_line(f"cannot {verb} {location}: {cause}")) from None
 
 
 _NO_BUCKET = re.compile("NoSuchBucket|ContainerNotFound")
+_OUTAGE = re.compile("the server (cannot be reached|answered (5|408|429))")
 
 
 def _cause(error: Exception) -> str:
