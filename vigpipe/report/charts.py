@@ -11,6 +11,7 @@ from vigpipe.optics.geometry import Grid
 from vigpipe.optics.profile import CURVE_RADII, Profile
 from vigpipe.pooling.agreement import RINGS
 from vigpipe.report.drawing import Axis, Chart, linear_axis, log_axis
+from vigpipe.report.pooled import finite_median
 from vigpipe.stages.commit import Finding
 
 MOST_TRACES = 40
@@ -42,9 +43,7 @@ def by_radius(finding: Finding, profile: Profile) -> Chart:
     label = "factory calibration" if profile.origin == "factory" else "correction"
     chart.lines("main", CURVE_RADII, applied, label)
     if len(rings) >= FEWEST_FOR_MEDIAN:
-        known = np.isfinite(rings).any(axis=0)
-        medians = np.nanmedian(rings[:, known], axis=0)
-        chart.dots("median", _RING_RADII[known], medians, "median of images")
+        chart.dots("median", _RING_RADII, finite_median(rings), "median of images")
     return chart
 
 
@@ -59,7 +58,7 @@ def by_image(finding: Finding, profile: Profile) -> Iterator[Chart]:
     places, ends = np.linspace(0.03, 0.97, len(seen)), [0, 1]
     title = f"images, by {'time' if is_timed else 'path'}"
     order = Axis(title, 0, 1, {places[0]: "first", places[-1]: "last"})
-    stops = _stops_axis(np.r_[own, profile._full_corner_stops], room=0.08)
+    stops = _stops_axis(np.r_[own, profile.corner_stops, profile.corner_interval], room=0.08)
     chart = Chart("Corner loss in each image", order, stops)
     chart.dots("image", places[~odd], own[~odd], "one image alone")
     chart.dots("outlier", places[odd], own[odd], "outlier")
@@ -98,7 +97,7 @@ def _against(findings: list[Finding], along: str, across: str) -> Chart:
     common = sorted(value for value, _ in Counter(series[series > 0]).most_common(SERIES_COLOURS))
     others = ~np.isin(series, common)
     chart.dots("image", x[others], loss[others], "other settings" if common else "")
-    for number, value in enumerate(common):
+    for number, value in reversed(list(enumerate(common))):  # the legend lists the last first
         own, style = series == value, f"series-{number}"
         chart.lines(style, x[own], loss[own])
         chart.dots(style, x[own], loss[own], _SETTINGS[across][1].format(value))

@@ -10,8 +10,9 @@ from vigpipe.report.drawing import Axis, linear_axis
 from vigpipe.report.pictures import Picture, embed, fit_into
 from vigpipe.report.pooled import alike, pool
 from vigpipe.report.samples import Correction, Sample
+from vigpipe.stages.summary import FEW_IMAGES
 
-FLAT_FIELD_SIDE_PX = 200
+FLAT_FIELD_SIDE_PX = 160
 QUALITY = 92
 LEAST_RANGE_STOPS = 1.0
 _PLACES = (-0.5, -0.25, 0.0, 0.25, 0.5, 0.75, 1.0)
@@ -34,26 +35,31 @@ class Maps:
     pooled: tuple[Picture, Picture] | None
     """Before and after. None if no image could be measured."""
     pooled_count: int
+    has_gaps: bool
     scale: Axis
     scale_picture: Picture
+
+    @property
+    def shows_scenes(self) -> bool:
+        return self.pooled_count < FEW_IMAGES
 
 
 def draw_maps(samples: Sequence[Sample], correction: Correction) -> Maps:
     aspect = correction.group.key.aspect
     loss = correction.stops(fit_into(FLAT_FIELD_SIDE_PX, FLAT_FIELD_SIDE_PX, aspect)).mean(axis=2)
-    # A quantile, since a flat field's dead pixels would stretch the scale.
-    most = max(float(np.quantile(loss, 0.999)), LEAST_RANGE_STOPS)
+    # Not quite the largest, since a flat field's dead pixels would stretch the scale.
+    most = max(float(np.sort(loss, axis=None)[-1 - loss.size // 1000]), LEAST_RANGE_STOPS)
 
     def draw(stops: Floats) -> Picture:
         return embed(_coloured(stops / most), aspect, QUALITY)
 
-    cells, pooled = alike([each.cells for each in samples if each.cells]), None
+    cells, pooled, has_gaps = alike([each.cells for each in samples if each.cells]), None, False
     if cells:
         before, after = pool(cells, correction)
-        pooled = draw(before), draw(after)
+        pooled, has_gaps = (draw(before), draw(after)), bool(np.isnan(after).any())
     scale = linear_axis("stops lost", _PLACES[0] * most, most, most_ticks=7)
     ramp = draw(np.linspace(scale.low, scale.high, 256)[None])
-    return Maps(draw(loss), pooled, len(cells), scale, ramp)
+    return Maps(draw(loss), pooled, len(cells), has_gaps, scale, ramp)
 
 
 def _coloured(shares: Floats) -> Pixels:

@@ -12,8 +12,7 @@ from vigpipe.report.pictures import Picture, embed
 from vigpipe.report.samples import Correction, Sample
 
 MOST_PAIRS = 2
-MOST_BYTES = 450_000
-"""For a group's pairs. One pair of pure noise just fits."""
+MOST_BYTES_A_PAIR = 200_000
 QUALITY = 80
 _STEPS = 4095
 _SRGB_LEVELS = np.rint(255 * SRGB.encode(np.linspace(0, 1, _STEPS + 1))).astype(np.uint8)
@@ -29,16 +28,18 @@ class Pair:
 def draw_pairs(samples: Sequence[Sample], correction: Correction) -> list[Pair]:
     # An image with no cells is black, white or tiny, and shows little.
     telling = [each for each in samples if each.cells] or samples
-    pairs, size = [], 0
-    for sample in [each for each in telling if 0 < each.white < np.inf][:MOST_PAIRS]:
-        before, after = (
-            embed(_for_the_eye(light), correction.group.key.aspect, QUALITY)
-            for light in _before_and_after(sample, correction)
-        )
-        size += len(before.uri) + len(after.uri)
-        if size <= MOST_BYTES:
-            pairs.append(Pair(sample.path, before, after))
-    return pairs
+    shown = [each for each in telling if 0 < each.white < np.inf][:MOST_PAIRS]
+    return [_pair(sample, correction) for sample in shown]
+
+
+def _pair(sample: Sample, correction: Correction) -> Pair:
+    """At half size if it is too detailed, as noise is."""
+    pixels = [_for_the_eye(light) for light in _before_and_after(sample, correction)]
+    while True:
+        before, after = (embed(each, correction.group.key.aspect, QUALITY) for each in pixels)
+        if len(before.uri) + len(after.uri) <= MOST_BYTES_A_PAIR:
+            return Pair(sample.path, before, after)
+        pixels = [each[::2, ::2] for each in pixels]
 
 
 def _before_and_after(sample: Sample, correction: Correction) -> tuple[Floats, Floats]:

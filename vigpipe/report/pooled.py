@@ -21,7 +21,7 @@ def pool(images: Sequence[Cells], correction: Correction) -> tuple[Floats, Float
     """Darkness in stops, zero after a perfect correction. NaN where no image is usable.
 
     The median is of the steps between neighbouring cells, which are then summed up again.
-    That drops exposure and the edges of objects, which a median of a few dozen images would keep.
+    That drops exposure and the edges of objects, which a median of a few images would keep.
     """
     shape = images[0].brightness.shape
     light = np.array([np.where(each.usable, each.brightness, np.nan) for each in images])
@@ -30,10 +30,10 @@ def pool(images: Sequence[Cells], correction: Correction) -> tuple[Floats, Float
         before = -np.log2(light)
         after = -np.log2(light - correction.stray_light(shape))
         after -= correction.stops(shape).mean(axis=2)
-        removed = _finite_median(before - after)
-        steps = (np.nan_to_num(_finite_median(np.diff(after, axis=axis))) for axis in (1, 2))
+        removed = finite_median(before - after)
+        steps = (np.nan_to_num(finite_median(np.diff(after, axis=axis))) for axis in (1, 2))
         left = np.where(np.isfinite(removed), _integrate(*steps), np.nan)
-    left -= _finite_median(left.ravel())
+    left -= finite_median(left.ravel())
     return left + removed, left
 
 
@@ -54,7 +54,7 @@ def _cosines(count: int) -> tuple[Floats, Floats]:
     return waves / np.linalg.norm(waves, axis=1, keepdims=True), 2 * np.cos(frequencies) - 2
 
 
-def _finite_median(values: Floats) -> Floats:
+def finite_median(values: Floats) -> Floats:
     """Along the first axis. `np.nanmedian` is many times slower, and warns of empty cells."""
     finite = np.isfinite(values)
     ordered, count = np.sort(np.where(finite, values, np.nan), axis=0), finite.sum(axis=0)

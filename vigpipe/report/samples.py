@@ -1,6 +1,6 @@
 """What the measure stage kept of a group's images, and the correction as it acts on that."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import log2
 
 import numpy as np
@@ -16,7 +16,8 @@ from vigpipe.pooling.measure import Measurement
 from vigpipe.stages.commit import Finding
 from vigpipe.stages.groups import ImageGroup
 
-MOST_LOADED = 32
+MOST_LOADED = 16
+"""Enough for a pooled image. Reading them is much of the page's cost."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,16 +34,22 @@ class Correction:
     group: ImageGroup
     profile: Profile
     max_gain: float
+    _stops: dict[tuple[int, ...], Floats] = field(default_factory=dict, init=False)
 
     def stops(self, shape: tuple[int, ...]) -> Floats:
         """The gain as (y, x, 1 or channel), for the frame at any size."""
-        stops = with_channels(self.profile._stops(self._grid(shape)))
-        return np.minimum(stops, log2(self.max_gain)).astype(np.float32)
+        if shape not in self._stops:
+            stops = with_channels(self.profile._stops(self._grid(shape)))
+            self._stops[shape] = np.minimum(stops, log2(self.max_gain)).astype(np.float32)
+        return self._stops[shape]
 
     @property
     def dark_light(self) -> float:
         """A black level that the fit found, which the stored measurements still hold."""
-        return self._light(self.profile.black_level)
+        group = self.group
+        if group.black_level_known:
+            return 0.0
+        return float(group.encoding.light(np.array(self.profile.black_level), group.key.dtype))
 
     def stray_light(self, shape: tuple[int, ...]) -> Floats:
         """What is taken off beside `dark_light`, as (y, x)."""
@@ -51,9 +58,6 @@ class Correction:
             return np.zeros(shape[:2], np.float32)
         levels = profile.strength * profile._stray.values(self._grid(shape))
         return (levels / encoding._span(self.group.key.dtype)).astype(np.float32)
-
-    def _light(self, level: float) -> float:
-        return float(self.group.encoding.light(np.array(level, float), self.group.key.dtype))
 
     def _grid(self, shape: tuple[int, ...]) -> Grid:
         return Grid.of_pixels(shape, self.group.key.aspect)

@@ -1,0 +1,210 @@
+import shutil
+from collections import Counter
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import simplejpeg
+
+from vigpipe.archive.statistics import load_statistics, store_statistics
+from vigpipe.archive.stores import open_store
+from vigpipe.archive.workspace import Workspace
+from vigpipe.optics.transfer import SRGB
+from vigpipe.report import render
+from vigpipe.report.contents import MOST_DETAILED, MOST_LISTED
+from vigpipe.stages.summary import MOST_FAILURES_LISTED, Summary
+
+
+def largest(run):
+    return max(run.findings, key=lambda each: each.group.count)
+
+
+def corner_stops(picture):
+    """Of an sRGB picture, on an arbitrary zero."""
+    corners = [picture[y, x] for y in np.s_[:4, -4:] for x in np.s_[:4, -4:]]
+    return -np.log2(SRGB.decode(np.array(corners) / 255).reshape(4, -1).mean(axis=1)).mean()
+
+
+@pytest.fixture
+def moved(survey, tmp_path):
+    return Workspace(open_store(str(shutil.copytree(survey.out, tmp_path / "moved"))))
+
+
+def test_it_leads_with_the_totals_and_owns_up_to_being_a_preview(survey, oddities, parse):
+    lead = parse(survey.html.partition("<main>")[0]).text
+    assert "20 would be corrected 1 left alone 1 failed" in lead
+    assert "no images were written" in lead
+    lead = parse(oddities.html.partition("<main>")[0]).text
+    assert "5 corrected 0 left alone 2 failed" in lead
+    assert "preview" not in lead
+
+
+def test_failures_and_images_left_alone_have_their_causes(survey, parse):
+    text, [(path, cause)] = parse(survey.html).text, survey.summary.failures
+    assert f"{path}{cause}" in text
+    assert survey.summary.reasons[0][1] in text
+
+
+def test_names_and_tags_stay_text(survey, parse, hostile):
+    page = parse(survey.html)
+    for name in ("camera", "photo", "broken"):
+        assert name + hostile in page.text
+    assert len(page.all("script")) == 1
+    assert all(each["src"].startswith("data:image/jpeg") for each in page.all("img"))
+    assert not any(name.startswith("on") for _, names in page.elements for name in names)
+    assert hostile in page.all("input")[0]["aria-label"]
+
+
+def test_undecodable_and_reversing_characters_are_replaced(survey):
+    summary = replace(survey.summary, failures=[("caf\udce9\u202egpj.exe", "a\0b")])
+    page = render(summary, [], survey.workspace).encode().decode()
+    assert "caf��gpj.exe" in page and "a�b" in page
+
+
+def test_the_bytes_depend_on_neither_the_place_nor_the_work_done(survey, moved):
+    summary = replace(survey.summary, done={"measure": 123456})
+    assert render(summary, survey.findings, moved) == survey.html
+
+
+def test_a_cause_loses_the_path_of_the_source(survey):
+    summary = replace(survey.summary, failures=[("a.jpg", f"cannot read {survey.source}/a.jpg")])
+    assert "cannot read a.jpg" in render(summary, [], survey.workspace)
+
+
+@pytest.mark.parametrize("max_gain", [16, 1.25])
+def test_after_is_brighter_in_the_corners_by_the_gain(survey, parse, max_gain):
+    finding = largest(survey)
+    page = parse(render(survey.summary, [finding], survey.workspace, max_gain))
+    before, after = page.pictures("Before correction")[0], page.pictures("After correction")[0]
+    expected = min(finding.profile.corner_stops, np.log2(max_gain))
+    assert expected > 0.3
+    assert corner_stops(before) - corner_stops(after) == pytest.approx(expected, rel=0.15)
+
+
+def test_the_pooled_image_is_flat_only_after_the_right_correction(survey, parse):
+    def unevenness(finding, when):
+        page = parse(render(survey.summary, [finding], survey.workspace))
+        return page.pictures(f"pooled image {when}")[0][..., 0].std()
+
+    right = largest(survey)
+    too_weak = replace(right, profile=replace(right.profile, strength=0.3))
+    assert unevenness(right, "after") < unevenness(right, "before") / 4
+    assert unevenness(right, "after") < unevenness(too_weak, "after") / 3
+
+
+def test_a_lens_is_drawn_against_the_settings_that_vary(survey, parse):
+    text = parse(survey.html).text
+    assert "Corner loss against focal length" in text and "Corner loss against aperture" in text
+    assert "Corner loss against" not in render(survey.summary, [largest(survey)], survey.workspace)
+
+
+def test_the_curve_ends_at_the_corner_loss_on_its_own_axis(survey, parse):
+    finding = largest(survey)
+    page = parse(render(survey.summary, [finding], survey.workspace))
+    curve = next(each["d"] for each in page.all("path") if each["class"] == "line main")
+    heights = [float(point.split(",")[1]) for point in curve.split()]
+    zero = next(float(each["y1"][:-1]) for each in page.all("line") if each["class"] == "zero")
+    next_tick = next(y for each in page.all("line") if (y := float(each["y1"][:-1])) < zero)
+    assert "stops lost 0 0.5 1" in page.text
+    drawn = 0.5 * (zero - heights[-1]) / (zero - next_tick)
+    assert drawn == pytest.approx(finding.profile.corner_stops, abs=0.02)
+
+
+def test_a_factory_curve_has_the_blind_one_beside_it(survey, parse):
+    blind = largest(survey)
+    factory = replace(
+        blind,
+        profile=replace(blind.profile, origin="factory", _curve_margin=()),
+        summary=replace(blind.summary, blind_corner_stops=blind.profile.corner_stops),
+    )
+    page = parse(render(survey.summary, [factory], survey.workspace))
+    assert "factory calibration blind estimate" in page.text
+    assert "line blind" in [each["class"] for each in page.all("path")]
+    assert "blind estimate" not in survey.html
+
+
+def test_warnings_show_for_groups_with_and_without_detail(survey, parse):
+    finding = largest(survey)
+    warned = replace(finding, summary=replace(finding.summary, outliers=3, drift_stops=0.4))
+    refused = replace(warned, profile=None, tally=replace(warned.tally, seen=[]))
+    for each in (warned, refused):
+        text = parse(render(survey.summary, [each], survey.workspace)).text
+        assert "3 images disagreed with the group. Look for outlier in the catalogue" in text
+        assert "drifts by +0.40 stops" in text
+
+
+def test_odd_frames_are_drawn_and_refused_ones_explained(oddities, parse):
+    page = parse(oddities.html)
+    assert len(page.all("article")) == len(page.all("input")) == 5
+    assert len(page.pictures("pooled image after")) == 4  # not the black one
+    assert "it is 900 × 1 pixels" in page.text.partition("Other groups")[2]
+    assert not any("nan" in each["d"] for each in page.all("path"))
+    evened = [each for each in page.pictures("After correction") if each.mean() > 100]
+    assert len(evened) == 4
+    assert all(np.ptp(np.quantile(each, [0.05, 0.95])) < 5 for each in evened)
+
+
+@pytest.mark.parametrize("channels", [2, 3, 5])
+def test_colour_shading_is_drawn_for_any_number_of_channels(survey, parse, channels):
+    plain = largest(survey)
+    group = replace(plain.group, key=plain.group.key._replace(colours=channels))
+    first_only = ((0.5, 0.0), *[(0.0, 0.0)] * (channels - 1))
+    shaded = replace(plain, group=group, profile=replace(plain.profile, _colour=first_only))
+    plain_after, shaded_after = (
+        np.atleast_3d(parse(render(survey.summary, [each], survey.workspace)).pictures("After")[0])
+        for each in (replace(plain, group=group), shaded)
+    )
+    gained = corner_stops(plain_after[..., 0]) - corner_stops(shaded_after[..., 0])
+    assert gained == pytest.approx(0.5, abs=0.1)
+
+
+def test_an_empty_archive_has_a_page(survey, parse):
+    page = parse(render(Summary("files", {}, []), [], survey.workspace))
+    assert "0 corrected 0 left alone 0 failed" in page.text
+
+
+def test_lost_or_damaged_statistics_cost_only_pictures(survey, moved, parse):
+    finding = largest(survey)
+    first, *others = (f"statistics/{each.statistics}" for each in finding.group.sample)
+    moved.records.write(first, b"damaged")
+    for key in others:
+        moved.records.delete(key)
+    page = parse(render(survey.summary, [finding], moved))
+    assert len(page.all("img")) == len(page.pictures("loss that is corrected")) == 1
+
+
+def test_the_worst_archive_stays_under_10_mb_and_says_what_is_left_out(survey, moved, parse):
+    """Thousands of groups, previews of pure noise, and long texts that swell when escaped."""
+    model, text, count = largest(survey), '"' * 5000, 3000
+    noise = 255 * np.random.default_rng(0).integers(2, size=(480, 480, 3), dtype=np.uint8)
+    preview = np.frombuffer(simplejpeg.encode_jpeg(noise, 80, "RGB", "420"), np.uint8)
+    sampled = model.group.sample[0]._replace(path=text)
+    arrays = load_statistics(moved, sampled.statistics) | {"preview": preview}
+    store_statistics(moved, sampled.statistics, arrays)
+    tally = replace(model.tally, seen=(model.tally.seen * 100)[:999])
+    findings = []
+    for number in range(count):
+        key = model.group.key._replace(lens=str(number % MOST_DETAILED), focal_length=number + 1)
+        shapes, tags = Counter({(480, 480): number + 1}), replace(model.group.tags, lens=text)
+        group = replace(
+            model.group, key=key, tags=tags, number=number, sample=[sampled] * 3, shapes=shapes
+        )
+        troubles = {"reason": text, "outliers": 1, "heavily_clipped": 1, "drift_stops": 1}
+        summary = replace(model.summary, number=number, title=text, count=number + 1, **troubles)
+        findings.append(replace(model, group=group, tally=tally, summary=summary))
+    summary = Summary(
+        "files",
+        {"corrected": 4_000_000, "unchanged": 100, "failed": 100_000},
+        [each.summary for each in findings],
+        [(text, text)] * MOST_FAILURES_LISTED,
+        [("unchanged", text, 1)] * 20,
+    )
+    source = render(summary, findings, moved)
+    assert len(source.encode()) < 10_000_000
+    page = parse(source)
+    largest_few = {f"group-{count - 1 - rank}" for rank in range(MOST_DETAILED)}
+    assert {each["id"] for each in page.all("article")} == largest_few
+    assert len(page.all("input")) == 2 * MOST_DETAILED
+    assert f"Not listed: {count - MOST_DETAILED - MOST_LISTED:,} more groups" in page.text
+    assert "Not listed: 99,500 more failures" in page.text
+    assert "Not listed: 80 images with rarer reasons" in page.text
