@@ -25,9 +25,9 @@ def run_as_flow(
 ) -> Summary:
     """On the configured server, or else on a temporary one."""
     watching = Watcher(progress)
+    _silence_console()
     with ExitStack() as stack:
         stack.callback(watcher.reset, watcher.set(watching))
-        stack.enter_context(_quiet_console())
         if not get_current_settings().api.url:
             stack.enter_context(_temporary_server())
         with reaching_server():
@@ -54,17 +54,12 @@ def _temporary_server() -> Iterator[None]:
         yield
 
 
-@contextmanager
-def _quiet_console() -> Iterator[None]:
-    """The command has its own progress and messages. The server still gets every log line."""
+def _silence_console() -> None:
+    """The command has its own progress and messages. The server still gets every log line.
 
-    def drop(record: logging.LogRecord) -> bool:
-        return False
-
-    with ExitStack() as stack:
-        for name in "", *logging.root.manager.loggerDict:
-            for handler in logging.getLogger(name).handlers:
-                if isinstance(handler, PrefectConsoleHandler):
-                    handler.addFilter(drop)
-                    stack.callback(handler.removeFilter, drop)
-        yield
+    This is for good, since Prefect also logs while the process exits.
+    """
+    for name in "", *logging.root.manager.loggerDict:
+        for handler in logging.getLogger(name).handlers:
+            if isinstance(handler, PrefectConsoleHandler):
+                handler.addFilter(lambda record: False)

@@ -112,7 +112,7 @@ def settle(out: Store) -> None:
 
 
 def find_catalogue(place: Store) -> tuple[Store, bytes] | None:
-    """The last complete catalogue in an OUT, or `place` itself if it is one, with its root document."""
+    """The last complete catalogue in an OUT, or `place` if it is one, with its root document."""
     # The final one is looked for twice, in case a run has just moved the staged one there.
     for store in place.child(NAME), place.child(_STAGED), place.child(NAME), place:
         root = store.read_if_present(_ROOT)

@@ -39,7 +39,8 @@ class Workspace:
             raise VigpipeError(f"{self.out.location} was written by a newer vigpipe")
         if marker["purpose"] != purpose:
             raise VigpipeError(
-                f"{self.out.location} was made by `vigpipe {marker['purpose']}`; name another folder"
+                f"{self.out.location} was made by `vigpipe {marker['purpose']}`; "
+                "name another folder"
             )
         return str(marker["source"])
 

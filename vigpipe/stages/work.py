@@ -1,4 +1,4 @@
-"""A stage's work: batches that wait on disk, the function to call on each, and who takes the results."""
+"""A stage's work: batches that wait on disk, a function for each, and who takes the results."""
 
 import pickle
 import sqlite3

@@ -38,7 +38,7 @@ def write_outputs(job: Job, treat: Callable[[Record], tuple[Treatment, ...]]) ->
                 if not _is_current(job, record.output(kind), treatments, basis):
                     due.append(record)
                     yield Order(record.item(kind), treatments, basis)
-            # Said before an output is replaced, so that a crash cannot leave it under its old record.
+            # Said first, so that a crash cannot leave a replaced output under its old record.
             ledger.put(made_due(record, kind) for record in due if record.output(kind).basis)
             overwriting |= any(record.output(kind).size for record in due)
 

@@ -1,0 +1,142 @@
+"""A Dask scheduler and its workers as programs of their own, and stores that fail."""
+
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import pytest
+from distributed import Client
+from operations.archives import contents, differences, products
+from operations.processes import finished, free_port, running, wait_for
+from s3_server import environment
+
+import vigpipe
+from vigpipe import VigpipeError
+from vigpipe.config import load_config
+from vigpipe.running.run import open_run
+from vigpipe.stages import cluster as feeding
+
+LOOPBACK = "--host", "127.0.0.1", "--protocol", "tcp", "--no-dashboard"
+LOOPBACK += "--dashboard-address", "127.0.0.1:0"
+
+
+@dataclass
+class Cluster:
+    address: str
+    client: Client
+    scheduler: object
+    workers: list
+
+
+@contextmanager
+def started_cluster(folder, workers, env=None):
+    with ExitStack() as stack:
+        port = free_port()
+        address = f"tcp://127.0.0.1:{port}"
+        command = "dask", "scheduler", *LOOPBACK, "--port", port
+        scheduler = stack.enter_context(running(folder / "scheduler", *command, env=env))
+        command = "dask", "worker", address, *LOOPBACK, "--nthreads", 1, "--no-nanny", "--name"
+        programs = [
+            stack.enter_context(running(folder / f"worker{n}", *command, f"worker{n}", env=env))
+            for n in range(workers)
+        ]
+        wait_for(lambda: "Scheduler at" in scheduler.output, scheduler)
+        client = stack.enter_context(Client(address, set_as_default=False))
+        wait_for(lambda: len(client.nthreads()) == workers, scheduler, *programs)
+        yield Cluster(address, client, scheduler, programs)
+
+
+@pytest.fixture(scope="module")
+def cluster(moto, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cluster")
+    with started_cluster(folder, 2, environment(moto.endpoint)) as started:
+        yield started
+
+
+def run(source, out, progress=None, **settings):
+    with open_run(str(source), str(out), load_config(settings), progress) as started:
+        return started.directly()
+
+
+def test_s3_to_s3_with_a_worker_killed_equals_a_local_run(cluster, bucket, direct):
+    victim = cluster.workers[0]
+
+    def batches_of_victim(dask_scheduler):
+        workers = dask_scheduler.workers.values()
+        return sum(len(each.processing) for each in workers if each.name == "worker0")
+
+    def progress(stage, done, total):
+        if stage == "write" and done and cluster.client.run_on_scheduler(batches_of_victim):
+            victim.kill()
+
+    def hold_up_writes():
+        """So that the victim is sure to be inside a batch, with its output not yet stored."""
+        import threading
+
+        from vigpipe.archive.folder import FilesSink
+
+        FilesSink.write = lambda *_: threading.Event().wait()
+
+    workers = cluster.client.scheduler_info()["workers"]
+    cluster.client.run(
+        hold_up_writes, workers=[a for a in workers if workers[a]["id"] == "worker0"]
+    )
+    run(f"{bucket}/photos", f"{bucket}/out", progress, scheduler=cluster.address, batch_size=1)
+    assert victim.process.returncode == -9
+    assert not differences(products(f"{bucket}/out"), direct)
+    for worker in cluster.workers:
+        assert list(worker.log.parent.iterdir()) == [worker.log]
+
+
+def test_workers_cannot_write_for_a_run_that_is_over(cluster, bucket):
+    source, out = f"{bucket}/photos", f"{bucket}/out"
+    with open_run(source, out, load_config(scheduler=cluster.address)) as dead:
+        stages = dead.stages()
+        work = next(stages)
+        late = dead.job.permit.call, work.function, next(work.waiting(0, 1))[1]
+        stages.close()
+    dead.job.workspace.write(dead.job.permit.key, {})  # as a kill would have left it
+    with open_run(source, out, load_config()), pytest.raises(VigpipeError, match="does not see"):
+        cluster.client.submit(lambda: late[0](*late[1:])).result()
+    assert not contents(out, ".vigpipe/statistics")
+
+
+@pytest.mark.skipif(not Path("/proc/self/cwd").exists(), reason="needs Linux's /proc")
+@pytest.mark.parametrize("unshared", ["source", "out"])
+def test_a_disk_that_workers_do_not_share_is_refused(
+    cluster, photos, tmp_path, monkeypatch, unshared
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "source").symlink_to(photos)
+    places = {name: tmp_path / name for name in ("source", "out")}
+    places[unshared] = f"/proc/self/cwd/{unshared}"  # one path, but another folder in each process
+    with pytest.raises(VigpipeError, match=f"worker does not see this run's {places[unshared]};"):
+        run(*places.values(), scheduler=cluster.address)
+    assert not [worker for worker in cluster.workers if (worker.log.parent / "out").exists()]
+
+
+def test_a_run_does_not_hang_without_workers_or_its_scheduler(photos, tmp_path, monkeypatch):
+    monkeypatch.setattr(feeding, "CONNECT_SECONDS", 5)
+    with started_cluster(tmp_path, 0) as empty:
+        with monkeypatch.context() as patch, pytest.raises(VigpipeError, match="no workers"):
+            patch.setattr(feeding, "WAIT_FOR_WORKERS_SECONDS", 0)
+            run(photos, tmp_path / "out", scheduler=empty.address)
+        empty.client.close()
+        with pytest.raises(VigpipeError, match="lost the Dask scheduler"):
+            run(
+                photos, tmp_path / "out", lambda *_: empty.scheduler.kill(), scheduler=empty.address
+            )
+
+
+def test_the_example_cluster_class_equals_a_local_run(photos, direct, tmp_path):
+    config = Path(__file__).parents[2] / "configs/cluster.yaml"
+    command = "vigpipe", "run", photos, tmp_path / "out", "--config", config
+    status, output = finished(tmp_path, *command)
+    assert status == 0, output
+    assert not differences(products(tmp_path / "out"), direct)
+
+
+def test_an_unknown_cluster_class_is_refused_before_anything_is_written(photos, tmp_path):
+    with pytest.raises(VigpipeError, match=r"cannot import the cluster class distributed\.Nope"):
+        vigpipe.run(photos, tmp_path / "out", cluster={"class": "distributed.Nope"})
+    assert not (tmp_path / "out").exists()

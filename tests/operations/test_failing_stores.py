@@ -1,0 +1,57 @@
+"""Stores that fail, and two runs on one OUT."""
+
+import signal
+
+import pytest
+from operations.archives import differences, products
+from operations.processes import running, wait_for
+from s3_server import flaky_proxy, use_endpoint
+
+import vigpipe
+from vigpipe import VigpipeError
+from vigpipe.archive.stores import open_store
+from vigpipe.config import load_config
+from vigpipe.running.run import open_run
+
+
+@pytest.mark.parametrize("takes_effect", [False, True], ids=["request lost", "answer lost"])
+def test_a_store_that_fails_one_request_in_ten_equals_a_local_run(
+    moto, bucket, direct, monkeypatch, takes_effect
+):
+    with flaky_proxy(moto.endpoint, share=0.1) as proxy, monkeypatch.context() as patch:
+        proxy.after_passing_on = takes_effect
+        use_endpoint(patch, proxy.endpoint)
+        with open_run(f"{bucket}/photos", f"{bucket}/out", load_config()) as started:
+            started.directly()
+    assert proxy.failures > 20
+    assert not differences(products(f"{bucket}/out"), direct)
+
+
+def test_an_image_withheld_from_its_fit_is_taken_in_by_the_next_run(
+    moto, bucket, direct, tmp_path, monkeypatch
+):
+    def progress(stage, done, total):
+        proxy.statuses, proxy.share = (403,), stage == "measure" and done == 2
+
+    config = load_config(workers=1, batch_size=2)
+    with flaky_proxy(moto.endpoint, share=0) as proxy:
+        use_endpoint(monkeypatch, proxy.endpoint)
+        with open_run(f"{bucket}/photos", str(tmp_path), config, progress) as started:
+            assert not started.directly().failed
+        with open_run(f"{bucket}/photos", str(tmp_path), config) as started:
+            assert started.directly().done["measure"] == 2
+    assert vigpipe.open_results(tmp_path).catalogue["fitted_count"].sum() == 16
+
+
+@pytest.mark.parametrize("place", ["disk", "s3"])
+def test_a_second_run_is_refused_until_the_first_is_killed(bucket, photos, direct, tmp_path, place):
+    out = f"{bucket}/out" if place == "s3" else str(tmp_path / "out")
+    with running(tmp_path / "first", "vigpipe", "run", photos, out) as first:
+        wait_for(lambda: open_store(out).stat(".vigpipe/workspace.json"), first)
+        first.process.send_signal(signal.SIGSTOP)
+        with pytest.raises(VigpipeError, match=r"another run .*is writing to"):
+            vigpipe.run(photos, out)
+    with pytest.raises(VigpipeError, match="no run there has finished"):
+        vigpipe.open_results(out)
+    vigpipe.run(photos, out)
+    assert not differences(products(out), direct)

@@ -1,0 +1,176 @@
+"""The flows from Python and from the command line, against a real Prefect server."""
+
+import base64
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+from operations.archives import contents, differences, photo, products
+from operations.processes import finished, free_port, wait_for
+from s3_server import ACCESS_KEY, SECRET_KEY, flaky_proxy, use_endpoint
+
+from vigpipe import VigpipeError
+from vigpipe.archive.stores import clients, open_store
+from vigpipe.archive.stores.lock import hold
+
+SECRET = "hunter2-hunter2"
+
+
+@pytest.fixture
+def flows(api):
+    import vigpipe.flows
+
+    return vigpipe.flows
+
+
+def test_a_flow_makes_what_a_direct_run_does(flows, api, photos, direct, tmp_path):
+    result = flows.correct_archive(photos, tmp_path, settings={"batch_size": 2})
+    assert not differences(products(tmp_path), direct)
+    assert result == {
+        "out": str(tmp_path),
+        "report": str(tmp_path / "report.html"),
+        "counts": {"corrected": 16, "unchanged": 0, "skipped": 0, "failed": 0},
+        "done": {"measure": 16, "fit": 2, "write": 16},
+    }
+    [run] = api.runs(tmp_path)
+    assert run["state_name"] == "Completed"
+    stages = sorted(task["name"].split()[0] for task in api.ended_tasks(run, 10))
+    assert stages == ["fit"] * 2 + ["measure"] * 4 + ["write"] * 4
+    artifacts = api.artifacts(run)
+    assert list(artifacts) == ["vigpipe-summary"]
+    assert result["report"] in artifacts["vigpipe-summary"].replace("\\", "")
+
+
+def test_profiles_built_by_one_flow_are_applied_by_another(flows, photos, direct, tmp_path):
+    (tmp_path / "config.yaml").write_text("write: files\n")
+    flows.build_profiles(photos, tmp_path / "profiles", tmp_path / "config.yaml")
+    assert not (tmp_path / "profiles/files").exists()
+    result = flows.apply_profiles(photos, tmp_path / "out", tmp_path / "profiles")
+    assert "fit" not in result["done"]
+    images = {key: data for key, data in direct.items() if key.startswith("files/")}
+    assert not differences(contents(tmp_path / "out", "files"), images)
+
+
+def test_failed_images_show_in_prefect_as_text_and_give_exit_1(api, photos, tmp_path):
+    source, out = shutil.copytree(photos, tmp_path / "source"), tmp_path / "out"
+    (source / "![x](y)|<b>\n.jpg").write_bytes(b"no image")
+    (source / "odd.jpg").write_bytes(photo("wide", 0, lens_name="<img src=x>"))
+    status, output = finished(tmp_path, "vigpipe", "run", source, out)
+    assert status == 1, output
+    assert "1 failed" in output
+    [run] = api.runs(out)
+    assert run["state_name"] == "CompletedWithFailures"
+    artifacts = api.artifacts(run)
+    assert r"| \!\[x\]\(y\)\|\<b\>\\n.jpg | its content is not" in artifacts["vigpipe-failures"]
+    assert r"\<img src=x\>" in artifacts["vigpipe-summary"]
+
+
+def test_the_temporary_server_serves_a_run(photos, direct, tmp_path):
+    env = os.environ | {"PREFECT_HOME": str(tmp_path / "home")}
+    command = "vigpipe", "run", photos, tmp_path / "out", "--prefect"
+    status, output = finished(tmp_path, *command, env=env)
+    assert status == 0, output
+    assert not differences(products(tmp_path / "out"), direct)
+    assert b"vigpipe-summary" in b"".join(map(Path.read_bytes, tmp_path.glob("home/prefect.db*")))
+
+
+def test_a_held_lock_is_one_line_and_exit_2(api, photos, tmp_path):
+    with hold(open_store(str(tmp_path / "out"))):
+        status, output = finished(tmp_path, "vigpipe", "run", photos, tmp_path / "out")
+    assert status == 2
+    assert output == f"vigpipe: another run is writing to {tmp_path}/out; wait for it to end\n"
+    [run] = api.runs(tmp_path / "out")
+    assert (run["state_name"], run["run_count"]) == ("Failed", 1)
+
+
+def test_an_unreachable_server_is_one_line_and_exit_2(photos, tmp_path):
+    env = os.environ | {"PREFECT_API_URL": f"http://me:{SECRET}@127.0.0.1:{free_port()}/api"}
+    status, output = finished(tmp_path, "vigpipe", "run", photos, tmp_path / "out", env=env)
+    assert (status, output.count("\n")) == (2, 1), output
+    assert "cannot reach the Prefect server" in output
+    assert SECRET not in output
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.fixture
+def proxy(moto, bucket, monkeypatch):
+    """In front of the bucket, whose client gives up at once and so leaves retries to Prefect."""
+    monkeypatch.setitem(clients.RETRIES, "max_retries", 0)
+    with flaky_proxy(moto.endpoint, share=0) as running:
+        use_endpoint(monkeypatch, running.endpoint)
+        yield running
+
+
+def fail_halfway(stage, proxy, status):
+    """A progress callback after which every request fails, until the stage is begun again."""
+    seen = []
+
+    def progress(name, done, total):
+        if name == stage:
+            proxy.statuses, proxy.share = (status,), done == total // 2 and done not in seen
+            seen.append(done)
+
+    return progress
+
+
+@pytest.mark.parametrize("stage", ["measure", "write"])
+def test_after_an_outage_a_task_does_only_what_is_left(
+    flows, api, bucket, proxy, direct, tmp_path, monkeypatch, stage
+):
+    from vigpipe.flows import launch, running
+
+    monkeypatch.setattr(running, "TASKS_A_STAGE", 1)
+    settings, progress = {"workers": 1, "batch_size": 2}, fail_halfway(stage, proxy, 503)
+    launch.run_as_flow(f"{bucket}/photos", str(tmp_path), None, settings, progress)
+    assert not differences(products(tmp_path), direct)
+    [run] = api.runs(tmp_path)
+    tries = {task["name"].split()[0]: task["run_count"] for task in api.ended_tasks(run, 3)}
+    assert tries == {"measure": 1, "fit": 1, "write": 1} | {stage: 2}
+    reads = [path for method, path in proxy.requests if method == "GET" and ".jpg" in path]
+    assert len(reads) == 3 * 16 + proxy.failures  # to scan, measure and write
+
+
+def test_denied_access_is_not_retried(flows, api, bucket, proxy, photos, monkeypatch):
+    from vigpipe.flows import launch, running
+
+    monkeypatch.setattr(running, "TASKS_A_STAGE", 1)
+    settings, progress = {"workers": 1, "batch_size": 2}, fail_halfway("measure", proxy, 403)
+    with pytest.raises(VigpipeError, match="access was refused"):
+        launch.run_as_flow(str(photos), f"{bucket}/out", None, settings, progress)
+    [run] = api.runs(f"{bucket}/out")
+    [task] = api.ended_tasks(run, 1)
+    assert (run["state_name"], task["state_name"], task["run_count"]) == ("Failed", "Failed", 1)
+    assert ACCESS_KEY not in api.everything()  # though the refusal quoted it
+
+
+def test_secrets_reach_neither_out_nor_logs_nor_prefect(flows, api, bucket, direct, caplog):
+    source, out = f"{bucket}/photos", f"{bucket}/out"
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None, "n_workers": 0}
+    cluster = {"class": "distributed.LocalCluster", "options": options | {"env": {"KEY": SECRET}}}
+    # This refuses and quotes what it was given, as a real cluster class might.
+    refusing = {"class": "ipaddress.ip_address", "options": {"address": SECRET}}
+    url = f"s3://me:{SECRET}@bucket/photos"
+    refused = [
+        (url, out, None, None),
+        (source, out, url, None),
+        (source, out, None, {"metadata": f"{bucket}/table.csv?token={SECRET}"}),
+        (source, out, None, {"scheduler": f"tcp://me:{SECRET}@127.0.0.1:1"}),
+        (source, out, None, {"password": SECRET}),
+        (source, out, None, {"Cluster": {"options": {"token": SECRET}}}),
+        (source, out, None, {"cluster": refusing}),
+    ]
+    for arguments in refused:
+        with pytest.raises(VigpipeError):
+            flows.correct_archive.with_options(name="renamed")(*arguments)
+    flows.correct_archive(source, out, settings={"cluster": cluster, "workers": 1})
+    assert not differences(products(out), direct)
+
+    assert api.runs(out)[-1]["parameters"]["settings"] == {"cluster": "<hidden>", "workers": 1}
+    wait_for(lambda: f"See {out}/report.html" in api.everything())  # the last line of the logs
+    home = contents(os.environ["PREFECT_HOME"], "storage")
+    kept = [api.everything().encode(), caplog.text.encode(), *contents(out).values()]
+    pickles = [base64.b64decode(data) for data in home.values()]
+    assert any(b"cannot start the cluster" in each for each in pickles)
+    for secret in SECRET, ACCESS_KEY, SECRET_KEY:
+        assert not [data for data in kept + pickles if secret.encode() in data]
