@@ -22,7 +22,7 @@ def test_a_schedule_fires_again_and_writes_only_new_images(api, tmp_path):
     add_photos(tmp_path / "new", [8])
     # The tolerance keeps a refit on one more image from rewriting the old ones.
     settings = {"source": "photos", "out": "out", "tolerance_stops": 1}
-    settings["schedule"] = {"interval_seconds": 3, "name": "twice"}
+    settings["schedule"] = {"interval_seconds": 1, "name": "twice"}
     config.write_text(yaml.safe_dump(settings))
 
     def completed():
