@@ -23,7 +23,9 @@ from vigpipe.stages.summary import Summary
 from vigpipe.stages.work import Stages
 
 if TYPE_CHECKING:
+    from vigpipe.stages.fit import Fit
     from vigpipe.stages.given import Given
+    from vigpipe.stages.grouping import GroupKey
 
 REPORT = "report.html"
 _FINISHED = "finished.json"
@@ -41,8 +43,8 @@ class Run:
 
     def stages(self) -> Stages:
         """Close the iterator if it is not exhausted."""
-        job, done = self.job, {}
-        inputs = _inputs(job)
+        job, inputs = self.job, _inputs(self.job)
+        done: dict[str, int] = {}
         settle(job.workspace.out)
         yield from _counted(scan(job), done)
         notice_lost_outputs(job)
@@ -77,7 +79,8 @@ class Run:
         from vigpipe.stages.measure import measure_samples
         from vigpipe.stages.write import by_profile, write_outputs
 
-        job, workspace, fits = self.job, self.job.workspace, {}
+        job, workspace = self.job, self.job.workspace
+        fits: dict[GroupKey, Fit] = {}
         grouper, notes = grouper_for(job)
         groups = find_groups(job, grouper, PREVIEWS if self._given else job.config.sample)
         yield from measure_samples(job, grouper, groups.values())
