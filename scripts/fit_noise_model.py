@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFilter
 
 import vigpipe.estimators.gradient
 from vigpipe.errors import NoEstimateError
@@ -29,12 +29,13 @@ from vigpipe.optics.trends import TREND_SPREAD_STOPS, trends
 from vigpipe.pooling.priors import prior_for
 
 TARGET = Path(vigpipe.estimators.gradient.__file__).with_name("noise.json")
-HIDDEN = (24, 12)
+HIDDEN = (32, 16)
+DRAWN_SHARE = 0.12
 TAIL = 4.0
 """Degrees of freedom of the Student likelihood."""
 ROUNDS = 5
 POWER = 1.0
-GROUP_SIZES = (3, 6, 6)
+GROUP_SIZES = (2, 4, 10)
 """The groups of images in one training step."""
 THINNING = 5
 """A step looks at one pair in so many."""
@@ -53,6 +54,32 @@ def scene(path, rng):
         return pixels
     top, left = rng.integers(size[1]), rng.integers(size[0])
     return np.pad(pixels, [(top, 0), (left, 0), (0, 0)], "symmetric")[: size[1], : size[0]]
+
+
+def drawn_scene(rng):
+    """Overlapping shapes of plain colour, as in charts, slides and scans, which photos seldom hold."""
+    width = int(rng.choice([600, 480, 480, 256, 128]))
+    size = width, round(width / rng.choice([1, 4 / 3, 3 / 2]))
+    vivid = rng.choice([0, 20, 60])
+
+    def colour():
+        return tuple(np.clip(rng.uniform(30, 220) + vivid * rng.normal(size=3), 5, 245).astype(int))
+
+    image = Image.new("RGB", size, colour())
+    pen, largest = ImageDraw.Draw(image), width * rng.uniform(0.02, 0.4)
+    for _ in range(int(10 ** rng.uniform(-0.3, 2.7))):
+        centre, reach = rng.uniform(-0.2, 1.2, 2) * size, largest * rng.uniform(0.1, 1, 2)
+        shape = pen.ellipse if rng.random() < 0.5 else pen.rectangle
+        shape([*(centre - reach), *(centre + reach)], colour())
+    pixels = np.asarray(image.filter(ImageFilter.GaussianBlur(rng.exponential(0.7)))) / 255
+    for scale_px in 1, 3, 10, 40:
+        if rng.random() < 0.55:
+            grain = rng.normal(
+                0, 10 ** rng.uniform(-2.7, -1), [n // scale_px + 2 for n in size[::-1]]
+            )
+            smooth = Image.fromarray(np.float32(grain)).resize(size, Image.Resampling.BICUBIC)
+            pixels *= np.exp(np.asarray(smooth))[..., None]
+    return np.minimum(pixels, 1).astype(np.float32)
 
 
 def falloff(rng):
@@ -84,7 +111,7 @@ def photograph(coded, light_left, rng):
 def examples(paths, repeats, rng):
     """Features, the pairs' true noise, which pairs are usable, and the grid of each example."""
     for path in paths * repeats:
-        coded = scene(path, rng)
+        coded = drawn_scene(rng) if rng.random() < DRAWN_SHARE else scene(path, rng)
         truth = falloff(rng)
         loss = truth.stops(Grid.of_pixels(coded.shape))
         pixels, transfer = photograph(coded, np.exp2(-loss)[..., None].astype(np.float32), rng)
@@ -198,13 +225,13 @@ def summary(model, held_out, size):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("photos", type=Path)
-    parser.add_argument("--steps", type=int, default=3000)
+    parser.add_argument("--steps", type=int, default=5000)
     arguments = parser.parse_args()
     torch.manual_seed(0)
     torch.set_num_threads(1)
     rng, paths = np.random.default_rng(0), sorted(arguments.photos.iterdir())
     held_out = list(examples(paths[::4], 2, rng))
-    training = list(examples([path for n, path in enumerate(paths) if n % 4], 6, rng))
+    training = list(examples([path for n, path in enumerate(paths) if n % 4], 8, rng))
 
     train(training, held_out, arguments.steps, rng).save()
 

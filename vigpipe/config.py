@@ -24,6 +24,7 @@ from vigpipe.estimators import check_choices
 from vigpipe.optics.transfer import parse_transfer
 
 VERSION = 1
+_DIMS = ("image", "y", "x", "channel")
 _PATHS = ("source", "out", "profiles", "metadata")
 
 
@@ -100,7 +101,7 @@ class Settings(_Section):
     profiles: str | None = None
     metadata: str | None = None
     grouping: Grouping = Field(default_factory=Grouping)
-    dims: dict[Annotated[Literal["image", "y", "x", "channel"], _Lower], str] = {}
+    dims: dict[Annotated[str, _Lower], str] = {}
     variable: str | None = None
     max_megapixels: Annotated[Number, Field(gt=0)] = 500.0
     tolerance_stops: Annotated[Number, Field(ge=0)] = 0.02
@@ -108,6 +109,8 @@ class Settings(_Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         check_choices(self.method, self.model, self.options)
+        for name in self.dims.keys() - _DIMS:
+            raise ValueError(f"dims: unknown key {name!r}; {_nearest(name, _DIMS)}")
         if self.transfer != "auto":
             parse_transfer(self.transfer)
         if self.white_level and (self.black_level or 0) >= self.white_level:

@@ -2,7 +2,6 @@
 
 import json
 from dataclasses import MISSING, dataclass, field, fields
-from functools import cache
 from typing import Any, Literal, TypeAlias
 
 from vigpipe.archive.frames import Frame, Tags
@@ -73,25 +72,29 @@ _NO_OUTPUT = Output()
 
 
 def _frame(given: dict[str, Any]) -> Frame:
-    return Frame(**given | {"shape": tuple(given["shape"]), "tags": Tags(**given.get("tags", {}))})
+    given.update(shape=tuple(given["shape"]), tags=Tags(**given.get("tags", {})))
+    return Frame(**given)
 
 
 def _output(given: dict[str, Any]) -> Output:
-    outcomes = (
-        Outcome(**each | {"ring_stops": tuple(each.get("ring_stops", ()))})
-        for each in given.get("outcomes", ())
-    )
-    return Output(**given | {"outcomes": tuple(outcomes)})
+    given["outcomes"] = tuple(map(_outcome, given.get("outcomes", ())))
+    return Output(**given)
+
+
+def _outcome(given: dict[str, Any]) -> Outcome:
+    given["ring_stops"] = tuple(given.get("ring_stops", ()))
+    return Outcome(**given)
 
 
 def _without_defaults(value: Any) -> dict[str, Any]:
-    pairs = ((name, getattr(value, name), default) for name, default in _defaults(type(value)))
+    pairs = ((name, getattr(value, name), default) for name, default in _DEFAULTS[type(value)])
     return {name: held for name, held, default in pairs if held != default}
 
 
-@cache
-def _defaults(kind: type) -> list[tuple[str, Any]]:
-    return [
+_DEFAULTS: dict[type, list[tuple[str, Any]]] = {
+    kind: [
         (each.name, each.default if each.default_factory is MISSING else each.default_factory())
         for each in fields(kind)
     ]
+    for kind in (Record, Entry, Frame, Tags, Output, Outcome)
+}

@@ -73,11 +73,13 @@ def farmland(rng: np.random.Generator, shape: tuple[int, int] = SHAPE) -> Floats
     """Fields, hedges and furrows from above, in linear light. No place in the frame is special."""
     y, x = (np.indices(shape) - np.reshape(shape, (2, 1, 1)) / 2) / max(shape)
     turn, count = rng.uniform(0, np.pi), rng.integers(25, 60)
-    along, across = np.float32([x * np.cos(a) + y * np.sin(a) for a in (turn, turn + np.pi / 2)])
+    along, across = np.array(
+        [x * np.cos(a) + y * np.sin(a) for a in (turn, turn + np.pi / 2)], np.float32
+    )
     nearest, second = np.full((2, *shape), np.inf, np.float32)
     field = np.zeros(shape, np.intp)
     for number, (u, v) in enumerate(rng.uniform(-0.7, 0.7, (count, 2)).astype(np.float32)):
-        distance = np.maximum(np.abs(along - u), np.abs(across - v))
+        distance = ((along - u) ** 4 + (across - v) ** 4) ** 0.25
         field[distance < nearest] = number
         second = np.minimum(second, np.maximum(nearest, distance))
         nearest = np.minimum(nearest, distance)
@@ -98,7 +100,7 @@ def _noise(rng: np.random.Generator, shape: tuple[int, int], scale_px: int) -> F
 def _jpeg(light: Floats, lens: Lens) -> bytes:
     names, exif, data = ExifTags.Base, Image.Exif(), io.BytesIO()
     exif.update({names.Make: "Demo", names.Model: "Demo Camera"})
-    settings = {
+    settings: dict[int, str | float] = {
         names.LensModel: lens.name,
         names.FocalLength: lens.focal_length,
         names.FNumber: lens.aperture,

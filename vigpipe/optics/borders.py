@@ -22,7 +22,7 @@ def black_border(peak: Floats, encoding: Encoding) -> Mask:
     if min(peak.shape) < 8 * EDGE_PX:
         return nothing
     sparse = np.nan_to_num(peak[::8, ::8], posinf=0, neginf=0)
-    bright = encoding.curve.encode(np.quantile(sparse, 0.9))
+    bright = encoding.curve.encode(np.quantile(sparse, [0.9]))
     black, lit = encoding.curve.decode(bright * BLACK * np.array([1, EDGE_CONTRAST]))
     if not (peak[[0, 0, -1, -1], [0, -1, 0, -1]] < black).all():
         return nothing

@@ -70,7 +70,7 @@ def _multiply(source: Pixels, target: Pixels, nodes: _Nodes, encoding: Encoding)
     gain = _gain(nodes)
     tabled = source.dtype in (np.uint8, np.uint16)
     if tabled and (encoding.curve == LINEAR or not nodes.stray.size):
-        black, white = np.float32([encoding.black_level, encoding.white(source.dtype)])
+        black, white = np.array([encoding.black_level, encoding.white(source.dtype)], np.float32)
         colours = source.shape[2] - encoding.alpha
         frame = source, target, gain, nodes.spacing, colours
         if encoding.curve == LINEAR:
@@ -87,7 +87,7 @@ def _multiply_any(
     dtype, colours, clipped = source.dtype, source.shape[2] - encoding.alpha, 0
     target[..., colours:] = source[..., colours:]
     for top in range(0, len(source), 32):
-        stored = source[top : top + 32, :, :colours].astype(np.float64)
+        stored: Floats = source[top : top + 32, :, :colours].astype(np.float64)
         before, place = stored, (nodes.spacing, top, *stored.shape[:2])
         if nodes.stray.size:
             stored = stored - kernels.strip(nodes.stray, *place)
@@ -99,7 +99,7 @@ def _multiply_any(
         if dtype.kind != "f":
             # The largest 64-bit integers have no float, and would wrap around.
             white = np.maximum(min(encoding.white(dtype), 2.0**63 - 1024), before)
-            clipped += np.count_nonzero((stored > white + 0.5) & (before < white))
+            clipped += int(np.count_nonzero((stored > white + 0.5) & (before < white)))
             stored = np.clip(np.rint(stored), np.iinfo(dtype).min, white)
         target[top : top + 32, :, :colours] = stored
     return clipped
@@ -113,10 +113,10 @@ def _nodes(profile: Profile, shape: tuple[int, int], eight_bit: bool, max_gain: 
     rows, columns = ((2 * np.arange(0, side + spacing, spacing) + 1) / side - 1 for side in shape)
     grid = Grid(rows, columns, shape[1] / shape[0])
     stops = np.minimum(with_channels(profile._stops(grid)), log2(max_gain))
-    stray = np.empty((0, 0, 1))
+    stray: Floats = np.empty((0, 0, 1))
     if profile._stray is not None:
         stray = profile.strength * profile._stray.values(grid)[..., None]
-    return _Nodes(*(np.ascontiguousarray(part, np.float32) for part in (stops, stray)), spacing)
+    return _Nodes(np.ascontiguousarray(stops, np.float32), stray.astype(np.float32), spacing)
 
 
 @lru_cache(maxsize=12)

@@ -62,7 +62,7 @@ def strip(nodes: Floats, spacing: int, top: int, height: int, width: int) -> Flo
 
 
 @njit(inline="always")
-def _level(entry: int, threshold: int, white: int) -> int:
+def _level(entry: int, threshold: int | np.uint8, white: int) -> int:
     return white if entry == CLIPPED else (entry + threshold) >> 8
 
 

@@ -68,10 +68,8 @@ def make_thumbnail(
         )
         with np.errstate(invalid="ignore", over="ignore"):
             values = np.ascontiguousarray(encoding.light(picked, stored.dtype), np.float32)
-        in_turn = (
-            np.arange(each.size, dtype=np.uint32).reshape(each.shape) for each in (rows, columns)
-        )
-        _average(values, None, *in_turn, light, peak)
+        rows_in_turn, columns_in_turn = (_taps(each.size, taps, taps) for each in (rows, columns))
+        _average(values, None, rows_in_turn, columns_in_turn, light, peak)
 
     valid = np.isfinite(peak)
     if stored.dtype.kind == "f":
@@ -100,12 +98,12 @@ def border_mask(image: Pixels, encoding: Encoding) -> Mask | None:
     if not small.any():
         return None
     # Grown by a block, to take in the surround's edge, and then cut back to what is dark.
-    small = sliding_window_view(np.pad(small, 1), (3, 3)).any(axis=(2, 3))
+    grown = np.asarray(sliding_window_view(np.pad(small, 1), (3, 3)).any(axis=(2, 3)))
     rows, columns = (
         np.arange(side) * count // side
         for side, count in zip(image.shape, small.shape, strict=False)
     )
-    mask = small[rows][:, columns]
+    mask = grown[rows][:, columns]
     for plane in np.moveaxis(colours, 2, 0):
         mask &= plane < black
     return mask

@@ -83,8 +83,8 @@ def scatter_of(images: Sequence[Pairs], basis: Basis, loss: Floats) -> float:
     bowl, departures = basis.trends[:, 0], []
     corner = float(np.ptp(basis.to_values @ loss))
     for pairs in images[:MOST_FOR_SCATTER]:
-        shapes = (basis.differences(pairs.layout, each) for each in (loss, bowl))
-        excess, error = _excess(pairs, *shapes, corner)
+        expected, per_stop = (basis.differences(pairs.layout, each) for each in (loss, bowl))
+        excess, error = _excess(pairs, expected, per_stop, corner)
         departures.append(abs(excess) / error)
     return max(float(np.quantile(departures, 0.7)), 1.0)
 

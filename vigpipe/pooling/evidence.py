@@ -12,6 +12,9 @@ from vigpipe.pooling.basis import Basis
 from vigpipe.pooling.field import loose_covariance, smooth_covariance
 
 ROUNDS = 7
+OVERSHOOT = 0.6
+MOST_FOR_GIVE = 24
+GIVE = 0.3
 FREE_ROUNDS = 3
 CLOSE = 0.01
 CLOSEB = 0.0
@@ -41,6 +44,10 @@ class Evidence:
             self, precision=self.precision + other.precision, score=self.score + other.score
         )
 
+    def most_likely(self, prior_precision: Floats, prior_mean: Floats | None = None) -> Floats:
+        pull = 0 if prior_mean is None else prior_precision @ prior_mean
+        return np.linalg.solve(self.precision + prior_precision, self.score + pull)
+
     def wary(self) -> "Evidence":
         """With room for a bias that all the scenes share."""
         return self._widened(1 + (self.scenes - 1) / np.array(SCENES_ALIKE))
@@ -48,8 +55,8 @@ class Evidence:
     def _widened(self, variances: Floats) -> "Evidence":
         """Error variances multiplied, for radial shapes, other trends and the rest in turn."""
         keep = np.eye(self.basis.size) / variances[2]
-        for count, own, next_ in (RADIAL_TRENDS, *variances[:2]), (None, *variances[1:]):
-            shapes = self.basis.trends[:, :count]
+        nested = self.basis.trends[:, :RADIAL_TRENDS], self.basis.trends
+        for shapes, own, next_ in zip(nested, variances, variances[1:], strict=False):
             pulled = self.precision @ shapes
             keep += (1 / own - 1 / next_) * pulled @ _inverse(shapes.T @ pulled) @ shapes.T
         precision = keep @ self.precision
@@ -71,31 +78,41 @@ def pool(
     """
     loose = _inverse(loose_covariance(basis))
     close = _inverse(smooth_covariance(basis, CLOSE, length=0.3, bowl=CLOSEB))
-    surface, say = np.zeros(basis.size), shares
+    surface: Floats = np.zeros(basis.size)
+    say, scenes = shares, float(shares.sum())
     for turn in range(ROUNDS):
-        parts = [_of_image(pairs, basis, surface if turn else None) for pairs in images]
+        last = surface if turn else None
+        parts = [_of_image(pairs, basis, last) for pairs in images]
         precisions, scores = map(np.array, zip(*parts, strict=True))
-        for _ in range(2):
-            precision = np.tensordot(say.astype(np.float32), precisions, 1).astype(float)
-            surface = np.linalg.solve(precision + loose, say @ scores)
-            say = shares * _agreement(
-                precisions, scores - precisions @ surface.astype(np.float32), basis, shares
-            )
-        if likeliest and FREE_ROUNDS <= turn + 1 < ROUNDS:
-            precision = np.tensordot(say.astype(np.float32), precisions, 1).astype(float)
-            guide = likeliest(Evidence(basis, precision, say @ scores, float(shares.sum())))
-            surface = np.linalg.solve(precision + close, say @ scores + close @ guide)
-    misfits = scores - precisions @ surface.astype(np.float32)
+        for again in True, False:
+            total = np.tensordot(say.astype(np.float32), precisions, 1).astype(float)
+            raw = Evidence(basis, total, say @ scores, scenes)
+            misfits = scores - precisions @ raw.most_likely(loose / 10).astype(np.float32)
+            if again:
+                say = shares * _agreement(precisions, misfits, basis, shares)
+        # Near-duplicates err together, so their scatter adds up in full, not in quadrature.
+        scatter = _scatter(raw, (say / np.sqrt(shares))[:, None] * misfits)
+        evidence = raw._widened(_tempered(scatter, scenes))
+        if turn == ROUNDS - 1:
+            break
+        if likeliest and turn + 1 >= FREE_ROUNDS:
+            guide = likeliest(evidence)
+            surface = evidence.most_likely(close, guide)
+        else:
+            surface = evidence.most_likely(loose)
+        if last is not None:
+            surface += OVERSHOOT * (surface - last)
 
-    precision = np.tensordot(say.astype(np.float32), precisions, 1).astype(float)
-    evidence = Evidence(basis, precision, say @ scores, float(shares.sum()))
-    # Near-duplicates err together, so their scatter adds up in full, not in quadrature.
-    scatter = _dispersion(evidence, (say / np.sqrt(shares))[:, None] * misfits, evidence.scenes)
+    # Weights that were set around the answer make the images look more unanimous than they are.
+    scatter /= (give := _give(images, basis, surface)) ** 2
+    variances = _tempered(scatter, scenes)
     if blocks is not None:
         by_block = np.zeros((blocks.max() + 1, basis.size))
         np.add.at(by_block, blocks, say[:, None] * misfits)
-        scatter = np.maximum(scatter, _dispersion(evidence, by_block, len(by_block)))
-    return evidence._widened(scatter), surface
+        variances = np.maximum(
+            variances, _tempered(_scatter(raw, by_block) / give**2, len(by_block))
+        )
+    return raw._widened(variances), evidence.most_likely(loose)
 
 
 def _of_image(pairs: Pairs, basis: Basis, expected: Floats | None) -> tuple[Floats, Floats]:
@@ -123,15 +140,30 @@ def _agreement(precisions: Floats, misfits: Floats, basis: Basis, shares: Floats
     return (TAIL + count) / (TAIL + distance / usual)
 
 
-def _dispersion(evidence: Evidence, misfits: Floats, count: float) -> Floats:
+def _scatter(evidence: Evidence, misfits: Floats) -> Floats:
     """Observed over predicted variance, for radial shapes, other trends and the rest."""
     basis, totals, sizes = evidence.basis, [0.0], [0]
     for shapes in basis.trends[:, :RADIAL_TRENDS], basis.trends, np.eye(basis.size)[:, 1:]:
         pulls = misfits @ shapes
         totals.append(np.sum(pulls @ _inverse(shapes.T @ evidence.precision @ shapes) * pulls))
         sizes.append(shapes.shape[1])
-    observed = np.maximum(np.diff(totals) / np.diff(sizes), 0)
-    return (observed * count * (count > 1) + MODEL_IMAGES * LONE) / (count - 1 + MODEL_IMAGES)
+    return np.maximum(np.diff(totals) / np.diff(sizes), 0)
+
+
+def _tempered(scatter: Floats, count: float) -> Floats:
+    """The scatter of a few images says little, so it is drawn toward what the noise model expects."""
+    return (scatter * count * min(count - 1, 1) + MODEL_IMAGES * LONE) / (count - 1 + MODEL_IMAGES)
+
+
+def _give(images: Sequence[Pairs], basis: Basis, surface: Floats) -> float:
+    """The loss's curvature over its weights' sum: how much of an error one round takes back."""
+    curvature = total = 1e-12
+    for pairs in images[:MOST_FOR_GIVE]:
+        weights = pairs.weights(pairs.difference - basis.differences(pairs.layout, surface))
+        leverage = weights * basis.differences(pairs.layout, basis.trends[:, 0]) ** 2
+        curvature += leverage @ (2 * weights / (pairs.trust + 1e-20) - 1)
+        total += leverage.sum()
+    return float(np.clip(curvature / total, GIVE, 1))
 
 
 def _inverse(matrix: Floats) -> Floats:

@@ -4,24 +4,46 @@ Objects are on average as bright in one place as in another, so their contrast f
 fall-off, whatever dark level they sit on.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from vigpipe.estimators.gradient.cells import Cells
+from vigpipe.optics.arrays import Floats
 from vigpipe.pooling.basis import Basis
 from vigpipe.pooling.evidence import Evidence
 
 ABOVE_NOISE = 5.0
 """An object's cell has this many times the contrast of the background's."""
+PLAIN = 2.5
+"""A plain background's contrast is noise, and varies by less than this factor."""
 MOST_COVER = 0.4
 FEWEST_OBJECTS = 4
+NOISY = 0.7
 
 
-def foreground_evidence(cells: Cells, basis: Basis) -> Evidence | None:
-    """None unless the frame is a few objects on a plain, dark background."""
+def foreground_evidence(images: Sequence[Cells], shares: Floats, basis: Basis) -> Evidence | None:
+    """None unless most frames are sparse."""
+    parts = [(share, _of_image(cells, basis)) for cells, share in zip(images, shares, strict=True)]
+    sparse = [(share, *part) for share, part in parts if part]
+    if len(sparse) <= len(images) / 2:
+        return None
+    weights, precisions, scores = map(np.array, zip(*sparse, strict=True))
+    return Evidence(basis, np.tensordot(weights, precisions, 1), weights @ scores, weights.sum())
+
+
+def has_lit_background(images: Sequence[Cells]) -> bool:
+    """Whether the background's light stands out of its noise, so that its gradients mean something."""
+    lit = [np.mean(cells.usable & (cells.roughness < NOISY)) for cells in images]
+    return bool(np.median(lit) > 0.5)
+
+
+def _of_image(cells: Cells, basis: Basis) -> tuple[Floats, Floats] | None:
+    """A precision and a score. None unless the frame is a few objects on a plain, dark background."""
     contrast = cells.contrast
-    background = np.quantile(contrast, 0.3)
+    quietest, background, busier = np.quantile(contrast, [0.1, 0.3, 0.5])
     bright = contrast > ABOVE_NOISE * background
-    if not 0 < bright.mean() <= MOST_COVER:
+    if not 0 < bright.mean() <= MOST_COVER or busier > PLAIN * quietest:
         return None
     if cells.brightness[bright].mean() < 1.2 * np.median(cells.brightness) + background:
         return None
@@ -38,4 +60,4 @@ def foreground_evidence(cells: Cells, basis: Basis) -> Evidence | None:
     # The frame's own exposure is unknown. B-splines sum to one, so it is the sum of the terms.
     shared = precision.sum(axis=1) / weights.sum()
     precision = precision - np.outer(shared, precision.sum(axis=1))
-    return Evidence(basis, precision, score - shared * score.sum(), 1.0)
+    return precision, score - shared * score.sum()

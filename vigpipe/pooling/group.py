@@ -17,9 +17,9 @@ from vigpipe.optics.transfer import LINEAR, Encoding
 from vigpipe.pooling.agreement import scatter_of
 from vigpipe.pooling.basis import basis_of
 from vigpipe.pooling.colour import fit_colour
-from vigpipe.pooling.dark import Dark, estimate_dark
+from vigpipe.pooling.dark import Dark, dark_from_classes, dark_from_objects
 from vigpipe.pooling.evidence import Evidence, pool
-from vigpipe.pooling.foreground import foreground_evidence
+from vigpipe.pooling.foreground import foreground_evidence, has_lit_background
 from vigpipe.pooling.independence import scene_shares, time_blocks
 from vigpipe.pooling.measure import Measurement
 from vigpipe.pooling.priors import Mixture, prior_for
@@ -98,16 +98,17 @@ def pool_group(group: Group, recipe: Recipe) -> Pooled:
     pairs, dark = [weigh_pairs(each) for each in cells], Dark()
     evidence, surface = pool(pairs, basis, shares, blocks, guide)
     if _is_scientific(group, cells[0], recipe):
+        objects = foreground_evidence(cells, shares, basis)
         if not group.black_level_known:
-            dark = estimate_dark(cells, pairs, basis, surface)
-        objects = [foreground_evidence(each, basis) for each in cells]
-        if dark.level or dark.stray is not None:
+            dark = dark_from_classes(cells, pairs, basis, surface)
+            if objects and not dark:
+                dark = dark_from_objects(cells, objects, surface)
+        if dark:
             cells = tuple(dark.taken_from(each, basis) for each in cells)
             pairs = [weigh_pairs(each) for each in cells]
             evidence, surface = pool(pairs, basis, shares, blocks, guide)
-        for seen, share in zip(objects, shares, strict=True):
-            if seen:
-                evidence += Evidence(basis, share * seen.precision, share * seen.score, share)
+        if objects:
+            evidence = evidence + objects if has_lit_background(cells) else objects
 
     span = encoding.white(group.dtype) - encoding.black_level
     blank = replace(

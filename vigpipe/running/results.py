@@ -41,14 +41,14 @@ class Results:
         """The corrected Zarr stack, opened lazily. `group` names a subgroup of the store."""
         import xarray
 
-        from vigpipe.archive.zarrs.adapter import open_for_xarray
+        from vigpipe.archive.zarrs.adapter import ReadOnlyAdapter
 
         store = self._out.child(OUTPUT_NAMES["zarr"])
         if not (store.stat("zarr.json") or store.stat(".zgroup")):
             raise VigpipeError(
                 f"{store.location} is missing or unfinished; run with `--write zarr`"
             )
-        dataset = xarray.open_zarr(open_for_xarray(store), group=group)
+        dataset = xarray.open_zarr(ReadOnlyAdapter(store), group=group)
         for stack in dataset.data_vars.values():
             if "vigpipe_format" in stack.attrs:
                 return stack

@@ -87,7 +87,9 @@ class Run:
         yield from assign_profiles(job, groups.values(), self._given, fits)
         yield from write_outputs(job, partial(by_profile, workspace, grouper, fits))
         self.summary, findings = write_catalogue(job, grouper, groups, fits, notes)
-        workspace.out.write(REPORT, render(self.summary, findings, workspace).encode())
+        workspace.out.write(
+            REPORT, render(self.summary, findings, workspace, job.config.max_gain).encode()
+        )
         job.ledger.save()
         kept = {each.statistics for group in groups.values() for each in group.sample}
         workspace.keep_only(statistics.FOLDER, kept)

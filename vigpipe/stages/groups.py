@@ -20,7 +20,7 @@ class Sampled(NamedTuple):
     rank: str
     """A hash of its name: the sample does not depend on order, and a new image barely changes it."""
     entry: str
-    index: int
+    plane: int
     time: str
     statistics: str
     """The name of its stored measurement."""

@@ -42,7 +42,7 @@ def measure_samples(job: Job, grouper: Grouper, groups: Iterable[ImageGroup]) ->
     for group in groups:
         for sampled in group.sample:
             if sampled.statistics not in stored:
-                due[sampled.entry][sampled.index] = sampled.statistics
+                due[sampled.entry][sampled.plane] = sampled.statistics
 
     def orders() -> Iterator[_Order]:
         for record in filter(None, map(job.ledger.get, sorted(due))):

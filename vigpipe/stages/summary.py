@@ -1,7 +1,7 @@
 """What a run did, in plain values, and the advice that follows from it."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 FEW_IMAGES = 8
@@ -109,7 +109,7 @@ class Summary:
     @classmethod
     def from_document(cls, document: dict[str, Any]) -> "Summary":
         groups = [GroupSummary(**each) for each in document["groups"]]
-        return cls(**document | {"groups": groups, "counts": dict(document["counts"])})
+        return replace(cls(**document), groups=groups, counts=dict(document["counts"]))
 
 
 def counted(count: int, noun: str) -> str:

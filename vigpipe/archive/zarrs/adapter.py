@@ -1,4 +1,4 @@
-"""Lets the zarr library read from one of our stores, for codecs that we do not decode directly."""
+"""Lets the zarr library read from one of our stores: for xarray, and for rare codecs."""
 
 import asyncio
 from collections.abc import AsyncIterator, Iterable
@@ -13,7 +13,7 @@ from vigpipe.archive.stores import Store
 class ReadOnlyAdapter(ZarrStore):
     supports_writes = False
     supports_deletes = False
-    supports_listing = False
+    supports_listing = True
 
     def __init__(self, store: Store) -> None:
         super().__init__(read_only=True)
@@ -61,7 +61,13 @@ class ReadOnlyAdapter(ZarrStore):
     async def delete(self, key: str) -> None:
         self._check_writable()
 
-    def list_prefix(self, prefix: str = "") -> AsyncIterator[str]:
-        raise NotImplementedError("reading an array needs no listing")
+    def list(self) -> AsyncIterator[str]:
+        return self.list_prefix("")
 
-    list = list_dir = list_prefix
+    async def list_prefix(self, prefix: str) -> AsyncIterator[str]:
+        for found in self._store.list(prefix):
+            yield found.key
+
+    async def list_dir(self, prefix: str) -> AsyncIterator[str]:
+        for name in self._store.names(prefix):
+            yield name

@@ -85,7 +85,7 @@ def measure_cells(thumbnail: Thumbnail, across: int = CELLS_ACROSS) -> Cells:
         chroma=np.log2(np.clip(means / divisor[..., None], 0.02, 50)) * usable[..., None],
         roughness=np.where(usable, scatter, 0) / divisor,
         level_step=np.where(usable, step, 0) / divisor,
-        contrast=np.where(usable, contrast, 0),
+        contrast=np.where(np.isfinite(contrast), contrast, 0),
     )
 
 
@@ -132,4 +132,4 @@ def _summarise(
                 means[row, column, channel] *= whole / area
             left_over = squares - total * total / area - (along_x**2 + along_y**2) / moment
             scatter[row, column] = np.sqrt(max(left_over, 0.0) / (area - 3)) / channels
-            contrast[row, column] = (brightest - darkest) / channels
+            contrast[row, column] = (brightest - darkest) * whole / channels

@@ -33,9 +33,6 @@ class Pairs:
         """For a step of reweighted least squares under a Cauchy loss."""
         return self.trust / (1 + (misfit / self.tolerance) ** 2)
 
-    def loss(self, misfit: Floats) -> float:
-        return float((self.trust * self.tolerance**2) @ np.log1p((misfit / self.tolerance) ** 2))
-
 
 def weigh_pairs(cells: Cells) -> Pairs:
     layout, values = layout_of(cells.brightness.shape), pair_features(cells)

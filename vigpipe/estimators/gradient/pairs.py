@@ -32,9 +32,6 @@ class Layout:
         cells = plane.reshape(-1, *plane.shape[2:])
         return cells[self.second] - cells[self.first]
 
-    def means(self, plane: Floats) -> Floats:
-        return (plane.ravel()[self.second] + plane.ravel()[self.first]) / 2
-
     def both(self, mask: Mask) -> Mask:
         return mask.ravel()[self.first] & mask.ravel()[self.second]
 
@@ -68,7 +65,7 @@ def pair_features(cells: Cells) -> Floats:
         np.exp(_blur(log_bend, 5)),
         np.exp(_blur(np.log(tint_bend), 1)),
         np.abs(chroma) @ np.ones(chroma.shape[2], np.float32) + 0.01,
-        np.exp2(np.clip(stops - stops[usable].mean(), -10, 10)),
+        np.exp2(np.clip(stops - stops.sum() / max(usable.sum(), 1), -10, 10)),
     ]
     features = np.empty((FEATURE_COUNT, len(layout.first)), np.float32)
     stacked = np.stack(planes, dtype=np.float32)
@@ -120,7 +117,8 @@ def _fill(planes: Floats, chroma: Floats, down: int, across: int, pair: int, out
                 near_x = min(max(x + side * step_y, 0), columns - 1)
                 beside = stops[near_y + down, near_x + across] - stops[near_y, near_x]
                 twist += abs(stops[y2, x2] - stops[y, x] - beside)
-            out[0, pair] = tint + 2e-4
+            # Rounding gives equal values equal tints, which would favour pairs with no difference.
+            out[0, pair] = max(tint, planes[3, y, x] + planes[3, y2, x2]) + 2e-4
             out[1, pair] = twist + 2e-4
             out[2, pair] = roughest
             out[3, pair] = bends / (distance + 1)

@@ -1,0 +1,79 @@
+from pathlib import Path
+
+import pytest
+
+from vigpipe import VigpipeError
+from vigpipe.config import Config, load_config
+
+ROOT = Path(__file__).parent.parent
+PLAIN = "method: entropy\nmax_gain: 2.5\ngrouping:\n  by: folder\n"
+
+
+def loaded(tmp_path, text, encoding="utf-8", **overrides):
+    (tmp_path / "config.yaml").write_bytes(text.encode(encoding))
+    return load_config(tmp_path / "config.yaml", **overrides)
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("configs/*.yaml")), ids=lambda path: path.name)
+def test_examples_load_and_set_something(path):
+    assert load_config(path) != load_config()
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (PLAIN, "utf-8-sig"),
+        (PLAIN, "utf-16"),
+        (PLAIN, "utf-16-be"),
+        (PLAIN.replace("\n", "\r\n\r\n"), "utf-8"),
+        (PLAIN.replace("2.5", "2,5"), "utf-8"),
+        (PLAIN.upper(), "utf-8"),
+        (PLAIN.replace("max_gain", "max-gain"), "utf-8"),
+    ],
+)
+def test_it_reads_the_same_however_it_was_saved(tmp_path, text, encoding):
+    expected = load_config(method="entropy", max_gain=2.5, grouping={"by": "folder"})
+    assert loaded(tmp_path, text, encoding) == expected
+
+
+def test_flags_override_the_file(tmp_path):
+    config = loaded(tmp_path, PLAIN, method="auto", max_gain=None)
+    assert (config.method, config.max_gain) == ("auto", 2.5)
+
+
+def test_paths_start_from_the_file(tmp_path):
+    config = loaded(tmp_path, "source: photos\nout: s3://bucket/out")
+    assert (config.source, config.out) == (str(tmp_path / "photos"), "s3://bucket/out")
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("modle: field", "unknown key 'modle'; did you mean 'model'"),
+        ("grouping: {patern: x}", "grouping: unknown key 'patern'; did you mean 'pattern'"),
+        ("grouping: {pattern: '('}", "not a regular expression"),
+        ("grouping: {pattern: '(?P<lense>.)'}", "did you mean 'lens'"),
+        ("dims: {imag: t}", "did you mean 'image'"),
+        ("model: field\nModel: spline", "line 2: 'Model' is given twice"),
+        ("black_level: 1,200", "1,200"),
+        ("black_level: 300\nwhite_level: 200", "below white_level"),
+        ("max_gain: 0.5", "max_gain"),
+        ("workers: yes", "number"),
+        ("method: entropy\nmodel: field", "cannot fit"),
+        ("schedule: {timezone: UTC}", "either cron or"),
+        ("version: 2", "newer vigpipe"),
+        ("just words", "should hold lines"),
+        ("grouping:\n\tby: folder", "line 2"),
+        ("out: !!python/object/apply:os.getcwd []", "line 1"),
+    ],
+)
+def test_mistakes_are_named_in_one_line(tmp_path, text, cause):
+    with pytest.raises(VigpipeError, match=r"config\.yaml") as caught:
+        loaded(tmp_path, text)
+    assert cause in str(caught.value)
+    assert "\n" not in str(caught.value)
+
+
+def test_reference_lists_every_key():
+    reference = (ROOT / "docs/reference.md").read_text()
+    assert [name for name in Config.model_fields if f"`{name}" not in reference] == []
