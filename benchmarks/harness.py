@@ -1,0 +1,124 @@
+"""Time whole processes, and print their ratios beside the targets.
+
+A child's peak memory starts at its parent's, so nothing heavy is imported or made here.
+"""
+
+import argparse
+import os
+import shutil
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from time import perf_counter
+from typing import NamedTuple
+
+HERE = Path(__file__).parent
+CORES = 2
+
+Command = Sequence[object]
+
+
+class Cost(NamedTuple):
+    wall_s: float
+    cpu_s: float
+    peak_mb: float
+
+
+class Figure(NamedTuple):
+    name: str
+    value: float
+    most: float
+    aim: float | None = None
+
+
+def argument_parser(doc: str, count: int, *, takes_folder: bool = True) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=doc.splitlines()[0])
+    parser.add_argument("work", type=Path, help="holds the inputs, which later runs reuse")
+    parser.add_argument("--photo", type=Path, help="a full-size photo to cut new inputs from")
+    parser.add_argument("--count", type=int, default=count, help=f"frames; default: {count}")
+    parser.add_argument("--repeats", type=int, default=1, help="rounds, of which the best counts")
+    if takes_folder:
+        parser.add_argument("--source", type=Path, help="your own input, in place of a made one")
+    return parser
+
+
+def made_input(kind: str, count: int, given: argparse.Namespace) -> Path:
+    path: Path = given.work / f"{kind}-{count}"
+    if not path.exists():
+        if not given.photo:
+            sys.exit(f"{path} does not exist yet; give --photo to make it")
+        print(f"making {path}", flush=True)
+        partial = emptied(path.with_suffix(".partial"))
+        _run([sys.executable, HERE / "inputs.py", kind, count, given.photo, partial])
+        partial.rename(path)
+    return path
+
+
+def emptied(path: Path) -> Path:
+    shutil.rmtree(path, ignore_errors=True)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path
+
+
+def vigpipe(source: Path, out: Path, *options: object, workers: int = CORES) -> Command:
+    return [sys.executable, "-m", "vigpipe", "run", source, out, "--workers", workers, *options]
+
+
+def peer(name: str, *arguments: object, python: object = sys.executable) -> Command:
+    return [python, HERE / "peers" / f"{name}.py", *arguments]
+
+
+def warm_up(source: Path, *commands: Command) -> None:
+    """Bring the input into the page cache, and have bytecode and kernels compiled."""
+    for path in filter(Path.is_file, source.rglob("*")):
+        with path.open("rb", buffering=0) as stream:
+            while stream.read(1 << 20):
+                pass
+    for command in commands:
+        _run(command)
+
+
+def race(commands: dict[str, Command], out: Path, repeats: int) -> list[Cost]:
+    """Each command's best cost, in order. `out` is emptied first, unless the name is `rerun`."""
+    costs: dict[str, list[Cost]] = {name: [] for name in commands}
+    print(f"{'':<34}{'wall s':>8}{'CPU s':>8}{'peak MB':>9}")
+    # In turns, so that a change in the machine's load meets all alike.
+    for _ in range(repeats):
+        for name, command in commands.items():
+            if name != "rerun":
+                emptied(out)
+            os.sync()  # or one would pay for flushing what the last had written
+            cost = _run(command)
+            costs[name].append(cost)
+            print(f"{name:<34}{cost.wall_s:8.2f}{cost.cpu_s:8.2f}{cost.peak_mb:9.0f}", flush=True)
+    emptied(out)
+    return [min(each) for each in costs.values()]
+
+
+def report(*figures: Figure) -> int:
+    """Returns the exit status: 1 if a target is missed."""
+    print(f"\n{'':<42}{'figure':>8}{'target':>8}{'aim':>6}")
+    for name, value, most, aim in figures:
+        print(f"{name:<42}{value:8.2f}{most:8g}{aim or '':>6}{'  missed' * (value > most)}")
+    return int(any(figure.value > figure.most for figure in figures))
+
+
+def _run(command: Command) -> Cost:
+    if hasattr(os, "sched_setaffinity"):  # children inherit it
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:CORES])
+    environment = os.environ | {"DO_NOT_TRACK": "1"}
+    for name in ("PYTHONDONTWRITEBYTECODE", "PREFECT_API_URL"):
+        environment.pop(name, None)
+    words, started = list(map(str, command)), perf_counter()
+    with subprocess.Popen(
+        words, env=environment, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    ) as process:
+        assert process.stdout
+        said = process.stdout.read()
+        _, status, usage = os.wait4(process.pid, 0)
+    wall_s = perf_counter() - started
+    if status:
+        sys.exit(f"{' '.join(words)} failed:\n{said}")
+    peak_bytes = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return Cost(wall_s, usage.ru_utime + usage.ru_stime, peak_bytes / 1e6)

@@ -1,0 +1,109 @@
+"""Make a benchmark's input: windows on one photo, each darkened by the same lens.
+
+    python benchmarks/inputs.py KIND COUNT PHOTO PATH
+
+The photo is mirrored and never enlarged, so the frames cost a codec what a camera's would.
+"""
+
+import sys
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import simplejpeg
+import tifffile
+import zarr
+from numpy.typing import NDArray
+from PIL import Image
+
+PHOTO_SHAPE, SMALL_SHAPE, SENSOR_SHAPE = (3000, 4000), (96, 128), (2048, 2048)
+FILES_A_FOLDER = 1000
+
+Frames = Callable[[int], NDArray]
+
+
+def falloff(shape: tuple[int, int]) -> NDArray:
+    """The cos⁴ law, with one stop lost in the corners."""
+    y, x = (np.arange(side, dtype=np.float32) - (side - 1) / 2 for side in shape)
+    return (1 + 0.414 * (y[:, None] ** 2 + x**2) / (y[0] ** 2 + x[0] ** 2)) ** -2
+
+
+def windows(scene: NDArray, shape: tuple[int, int]) -> Frames:
+    margins = [(0, side + more) for side, more in zip(scene.shape, shape, strict=False)]
+    mirrored = np.pad(scene, margins + [(0, 0)] * (scene.ndim - 2), "symmetric")
+
+    def window(number: int) -> NDArray:
+        top, left = np.random.default_rng(number).integers(2 * np.array(scene.shape[:2]))
+        return mirrored[top : top + shape[0], left : left + shape[1]]
+
+    return window
+
+
+def photos(photo: Image.Image, shape: tuple[int, int]) -> Frames:
+    window = windows(np.asarray(photo.convert("RGB")), shape)
+    shade = np.repeat(falloff(shape)[..., None] ** (1 / 2.2), 3, axis=2)
+    return lambda number: (window(number) * shade + 0.5).astype(np.uint8)
+
+
+def sensor_frames(photo: Image.Image) -> Frames:
+    """16 bits, linear, with noise."""
+    light = (np.asarray(photo.convert("L"), np.float32) / 255) ** 2.2
+    window, shade = windows(500 + 30000 * light, SENSOR_SHAPE), falloff(SENSOR_SHAPE)
+    noise = windows(np.random.default_rng(0).normal(0, 30, light.shape).astype("f4"), SENSOR_SHAPE)
+    return lambda number: (window(number) * shade + noise(number + 1)).astype(np.uint16)
+
+
+def jpeg_writer(frames: Frames, path: Path) -> Callable[[int], object]:
+    def write(number: int) -> None:
+        folder = path / f"{number // FILES_A_FOLDER:03}"
+        folder.mkdir(exist_ok=True)
+        jpeg = simplejpeg.encode_jpeg(frames(number), 90, "RGB", "422")
+        (folder / f"{number:06}.jpg").write_bytes(_with_camera_tags(jpeg))
+
+    return write
+
+
+def zarr_writer(frames: Frames, count: int, path: Path) -> Callable[[int], object]:
+    first = frames(0)
+    array = zarr.create_group(path).create_array(
+        "images",
+        shape=(count, *first.shape),
+        chunks=(1, *first.shape),
+        dtype=first.dtype,
+        compressors=zarr.codecs.BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
+        dimension_names=("image", "y", "x", "channel")[: first.ndim + 1],
+    )
+    return lambda number: array.set_basic_selection(number, frames(number))
+
+
+def writer(kind: str, count: int, photo: Image.Image, path: Path) -> Callable[[int], object]:
+    match kind:
+        case "jpeg":
+            return jpeg_writer(photos(photo, PHOTO_SHAPE), path)
+        case "small":
+            return jpeg_writer(photos(photo.reduce(8), SMALL_SHAPE), path)
+        case "zarr":
+            return zarr_writer(sensor_frames(photo), count, path)
+        case "tiff":
+            frames = sensor_frames(photo)
+            return lambda number: tifffile.imwrite(path / f"{number:06}.tif", frames(number))
+    raise ValueError(f"unknown kind {kind!r}; use jpeg, small, zarr or tiff")
+
+
+def _with_camera_tags(jpeg: bytes) -> bytes:
+    """So that all folders make one group."""
+    exif = Image.Exif()
+    exif.update({0x010F: "Benchmark", 0x0110: "Camera", 0x8769: {0x829D: 4.0, 0x920A: 24.0}})
+    body = exif.tobytes()
+    return jpeg[:2] + b"\xff\xe1" + (len(body) + 2).to_bytes(2) + body + jpeg[2:]
+
+
+def main(kind: str, count: str, photo: str, path: str) -> None:
+    Path(path).mkdir(parents=True)
+    with Image.open(photo) as opened, ThreadPoolExecutor(2) as threads:
+        list(threads.map(writer(kind, int(count), opened, Path(path)), range(int(count))))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
