@@ -2,6 +2,7 @@
 
 import os
 import re
+import unicodedata
 from collections.abc import Mapping
 from difflib import get_close_matches
 from pathlib import Path
@@ -26,10 +27,14 @@ from vigpipe.optics.transfer import parse_transfer
 VERSION = 1
 _DIMS = ("image", "y", "x", "channel")
 _PATHS = ("source", "out", "profiles", "metadata")
+# One slash is enough, since a Path folds a URL's two.
+_URL = re.compile(r"\s*[a-z][a-z0-9+.-]+:/", re.IGNORECASE)
+_PASTED_SPACE = re.compile(r"(^|[:,])[ \xa0]+", re.MULTILINE)
+"""Where text from a web page has no-break spaces, which YAML does not count as spaces."""
 
 
 def _lower(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
+    return unicodedata.normalize("NFKC", value).strip().lower() if isinstance(value, str) else value
 
 
 def _number(value: Any) -> Any:
@@ -177,8 +182,12 @@ def load_config(
 
 
 def _read(path: Path) -> dict[str, Any]:
+    if _URL.match(str(path)):
+        # The message does not repeat the URL, which may hold a secret.
+        raise VigpipeError("the config must be a local file, not a URL")
     try:
-        given = yaml.load(decode(path.read_bytes(), str(path)), _Loader)
+        text = decode(path.read_bytes(), str(path))
+        given = yaml.load(_PASTED_SPACE.sub(lambda gap: gap[0].replace("\xa0", " "), text), _Loader)
     except OSError as error:
         raise VigpipeError(f"cannot read the config {path}: {error.strerror}") from None
     except yaml.MarkedYAMLError as error:
@@ -188,6 +197,8 @@ def _read(path: Path) -> dict[str, Any]:
         raise VigpipeError(f"{path}, line {line}: {problem}") from None
     except yaml.YAMLError:
         raise VigpipeError(f"{path} holds control characters, which YAML does not allow") from None
+    if not text.strip():
+        raise VigpipeError(f"{path} is empty; to use the defaults, give no config")
     if not isinstance(given, dict | None):
         raise VigpipeError(f"{path} should hold lines like `method: auto`")
     given = {_spelling(key): value for key, value in (given or {}).items()}
@@ -203,9 +214,10 @@ def _spelling(key: Any) -> str:
 
 
 class _Loader(yaml.SafeLoader):
-    """Refuses a key that is given twice, where YAML would keep the last in silence."""
+    """YAML without the readings that would surprise the author of a config."""
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        """Refuses a key that is given twice, where YAML would keep the last in silence."""
         seen = set()
         for key, _ in node.value:
             if _spelling(key.value) in seen:
@@ -214,3 +226,12 @@ class _Loader(yaml.SafeLoader):
                 )
             seen.add(_spelling(key.value))
         return super().construct_mapping(node, deep)
+
+    def construct_yaml_int(self, node: yaml.ScalarNode) -> Any:
+        """YAML would read `0100` as 64."""
+        return int(node.value) if node.value.isdecimal() else super().construct_yaml_int(node)
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_yaml_int)
+# A folder or a schedule may be named by its date.
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_yaml_str)
