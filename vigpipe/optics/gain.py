@@ -6,7 +6,7 @@ along each row. No full-size float image is ever made.
 
 from dataclasses import dataclass
 from functools import lru_cache
-from math import ceil, log2
+from math import log2
 
 import numpy as np
 
@@ -19,8 +19,6 @@ from vigpipe.optics.thumbnail import border_mask, light_table
 from vigpipe.optics.transfer import LINEAR, Encoding
 
 MAX_GAIN = 16.0
-STEPS_PER_STOP = 1024
-"""Of the 8-bit table: fine enough to err by under a tenth of a level."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,35 +53,37 @@ def apply_gain(
         )
     border = border_mask(source, encoding)
     kept = None if border is None else source[border]
-    if source.dtype == np.uint8 and not nodes.stray.size:
-        table = _level_table(encoding, ceil(log2(max_gain)))
-        steps, white = _table_steps(nodes), int(encoding.white(np.uint8))
-        clipped = kernels.look_up(source, target, steps, nodes.spacing, table, colours, white)
-    else:
-        clipped = _multiply(source, target, nodes, encoding)
+    clipped = _multiply(source, target, nodes, encoding)
     if kept is not None:
         target[border] = kept
     return result, clipped
 
 
 def _multiply(source: Pixels, target: Pixels, nodes: _Nodes, encoding: Encoding) -> int:
-    gain = _gain(nodes)
-    tabled = source.dtype in (np.uint8, np.uint16)
-    if tabled and (encoding.curve == LINEAR or not nodes.stray.size):
-        black, white = np.array([encoding.black_level, encoding.white(source.dtype)], np.float32)
-        colours = source.shape[2] - encoding.alpha
-        frame = source, target, gain, nodes.spacing, colours
-        if encoding.curve == LINEAR:
-            return kernels.scale_levels(*frame, nodes.stray, black, white)
-        tables = light_table(encoding, source.dtype), _root_table(encoding, source.dtype)
-        return kernels.scale_coded(*frame, *tables, white)
-    return _multiply_any(source, target, gain, nodes, encoding)
+    dtype, (_, width, channels) = source.dtype, source.shape
+    is_linear, has_stray = encoding.curve == LINEAR, bool(nodes.stray.size)
+    is_tabled, colours = dtype in (np.uint8, np.uint16), channels - encoding.alpha
+    alpha_channel = colours if encoding.alpha else None
+    if is_tabled and not has_stray:
+        roots = _gain(nodes, 1 / encoding.curve.gamma, alpha_channel)
+        dither = _dither(width, channels, dtype == np.uint8)
+        curve = _curve_tables(encoding, dtype)
+        return kernels.stretch(source, target, roots, nodes.spacing, dither, *curve)
+    if is_tabled and is_linear:
+        black, white = np.array([encoding.black_level, encoding.white(dtype)], np.float32)
+        frame = source, target, _gain(nodes, 1, alpha_channel), nodes.spacing, colours
+        return kernels.scale_less_stray(*frame, nodes.stray, black, white)
+    if dtype in (np.float32, np.float64) and is_linear and not has_stray:
+        gain, black = _gain(nodes, 1, alpha_channel), dtype.type(encoding.black_level)
+        kernels.scale_floats(source, target, gain, nodes.spacing, black)
+        return 0
+    return _multiply_any(source, target, _gain(nodes, 1, None), nodes, encoding)
 
 
 def _multiply_any(
     source: Pixels, target: Pixels, gain: Floats, nodes: _Nodes, encoding: Encoding
 ) -> int:
-    """Floats, which are never clipped, and the rarer integers: NumPy, a strip at a time."""
+    """The rarer dtypes and curves: NumPy, a strip at a time. Floats are never clipped."""
     dtype, colours, clipped = source.dtype, source.shape[2] - encoding.alpha, 0
     target[..., colours:] = source[..., colours:]
     for top in range(0, len(source), 32):
@@ -120,29 +120,37 @@ def _nodes(profile: Profile, shape: tuple[int, int], eight_bit: bool, max_gain: 
 
 
 @lru_cache(maxsize=12)
-def _table_steps(nodes: _Nodes) -> Floats:
-    return nodes.stops * np.float32(STEPS_PER_STOP) + np.float32(0.5)
-
-
-@lru_cache(maxsize=12)
-def _gain(nodes: _Nodes) -> Floats:
-    return np.exp2(nodes.stops)
-
-
-@lru_cache(maxsize=8)
-def _level_table(encoding: Encoding, stops: int) -> Pixels:
-    """(gain step, level) results in 256ths of a level, or `kernels.CLIPPED`."""
-    gain = np.exp2(np.arange(stops * STEPS_PER_STOP + 2) / STEPS_PER_STOP, dtype=np.float32)
-    levels, white = np.arange(256), encoding.white(np.uint8)
-    stored = encoding.stored(gain[:, None] * light_table(encoding, np.dtype(np.uint8)), np.uint8)
-    table = np.rint(256 * np.clip(stored, 0, white)).astype(np.uint16)
-    table[stored > white + 0.5] = kernels.CLIPPED
-    table[:, levels >= white] = 256 * levels[levels >= white]
-    return table
+def _gain(nodes: _Nodes, power: float, alpha_channel: int | None) -> Floats:
+    gain = np.exp2(nodes.stops * np.float32(power))
+    if alpha_channel is None:
+        return gain
+    with_alpha = np.ones((*gain.shape[:2], alpha_channel + 1), np.float32)
+    with_alpha[..., :-1] = gain
+    return with_alpha
 
 
 @lru_cache(maxsize=8)
-def _root_table(encoding: Encoding, dtype: np.dtype) -> Floats:
-    """Stored levels by the square root of light, in which every curve is nearly straight."""
-    roots = np.arange(kernels.ROOT_STEPS + 2) / kernels.ROOT_STEPS
-    return encoding.stored(roots**2, dtype).astype(np.float32)
+def _dither(width: int, channels: int, eight_bit: bool) -> Pixels:
+    """(row, value) rounding thresholds in 256ths, spread evenly in space (the R2 sequence).
+
+    They stop a tenth short of 0 and 1, so that a result stays within one level of the truth.
+    """
+    if not eight_bit:
+        return np.full((1, width * channels), 128, np.uint8)
+    shares = (np.arange(64)[:, None] * 0.56984 + np.arange(width) * 0.75488) % 1
+    return (26 + 204 * shares).astype(np.uint8).repeat(channels, axis=1)
+
+
+@lru_cache(maxsize=8)
+def _curve_tables(encoding: Encoding, dtype: np.dtype) -> tuple[Floats, Floats, Floats]:
+    """For `kernels.stretch`: its three levels, each level's root, and the level for each root."""
+    curve, black, white = encoding.curve, encoding.black_level, encoding.white(dtype)
+    pivot = black - (white - black) * curve.offset / curve.scale
+    has_toe = curve.knee > 0 or curve.offset != 0
+    toe_end = max(black + (white - black) * curve.knee, black, pivot) if has_toe else 0
+    light = light_table(encoding, dtype)
+    root_of = np.copysign(np.abs(light) ** (1 / curve.gamma), light)
+    roots = np.arange(-kernels.ROOT_STEPS, kernels.ROOT_STEPS + 2) / kernels.ROOT_STEPS
+    stored = encoding.stored(np.copysign(np.abs(roots) ** curve.gamma, roots), dtype)
+    levels = np.array([pivot, min(toe_end, white), white], np.float32)
+    return levels, root_of.astype(np.float32), np.clip(stored, 0, white).astype(np.float32)

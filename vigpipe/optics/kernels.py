@@ -1,8 +1,8 @@
 """The compiled loops behind `gain`.
 
 Images are contiguous (y, x, channel). `nodes` holds a value for every `spacing`-th pixel, for one
-channel or for each. Channels from `colours` on are alpha. Each loop returns how many values it
-clipped, and leaves values that were white already as they are.
+channel or for each. Channels from `colours` on are alpha. Each loop over integers returns how many
+values it clipped, and leaves values that were white already as they are.
 """
 
 import numpy as np
@@ -10,42 +10,40 @@ from numba import njit
 
 from vigpipe.optics.arrays import Floats, Pixels
 
-CLIPPED = 0xFFFF
 ROOT_STEPS = 2**14
-
-_DITHER = (26 + 204 * ((np.arange(64)[:, None] * 0.56984 + np.arange(256) * 0.75488) % 1)).astype(
-    np.uint8
-)
-"""Rounding thresholds in 256ths, spread evenly in space (the R2 sequence). They stop a tenth
-short of 0 and 1, so that a result stays within one level of the truth."""
 
 _compiled = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 
 
 @_compiled
 def _widen(node_row: Floats, spacing: int, wide: Floats) -> None:
-    for channel in range(wide.shape[1]):
+    width, channels = wide.shape
+    flat, per_step = wide.reshape(-1), np.float32(1 / spacing)
+    for channel in range(channels):
         own = min(channel, node_row.shape[1] - 1)
-        for node in range((len(wide) - 1) // spacing + 1):
+        at = np.uint64(channel)  # unsigned, which spares a check for a negative index
+        for node in range((width - 1) // spacing + 1):
             value = node_row[node, own]
-            slope = (node_row[node + 1, own] - value) / np.float32(spacing)
-            for step in range(min(spacing, len(wide) - node * spacing)):
-                wide[node * spacing + step, channel] = value + slope * np.float32(step)
+            slope = (node_row[node + 1, own] - value) * per_step
+            for step in range(min(spacing, width - node * spacing)):
+                flat[at] = value + slope * np.float32(step)
+                at += np.uint64(channels)
 
 
 @_compiled
-def _advance(nodes: Floats, spacing: int, y: int, rows: Floats) -> Floats:
+def _advance(nodes: Floats, spacing: int, y: int, first: int, rows: Floats) -> Floats:
     """Row y, flat. `rows` holds the node rows above and below it, widened, and the result.
 
-    Call it for each y in turn, from a multiple of `spacing`.
+    Call it for each y in turn from `first`, which is a multiple of `spacing`.
     """
-    above, below, row = rows[0].reshape(-1), rows[1].reshape(-1), rows[2].reshape(-1)
+    node = y // spacing
+    above, below = rows[node % 2].reshape(-1), rows[1 - node % 2].reshape(-1)
+    if y == first:
+        _widen(nodes[node], spacing, rows[node % 2])
     if y % spacing == 0:
-        _widen(nodes[y // spacing], spacing, rows[0])
-        if spacing > 1:
-            _widen(nodes[y // spacing + 1], spacing, rows[1])
+        _widen(nodes[node + 1], spacing, rows[1 - node % 2])
         return above
-    share = np.float32(y % spacing / spacing)
+    row, share = rows[2].reshape(-1), np.float32(y % spacing / spacing)
     for x in range(len(row)):
         row[x] = above[x] + share * (below[x] - above[x])
     return row
@@ -56,69 +54,80 @@ def strip(nodes: Floats, spacing: int, top: int, height: int, width: int) -> Flo
     """The nodes' values at every pixel of some rows."""
     rows = np.empty((3, width, nodes.shape[2]), np.float32)
     out = np.empty((height, width * nodes.shape[2]), np.float32)
-    for y in range(top - top % spacing, top + height):
-        out[max(y - top, 0)] = _advance(nodes, spacing, y, rows)
+    first = top - top % spacing
+    for y in range(first, top + height):
+        out[max(y - top, 0)] = _advance(nodes, spacing, y, first, rows)
     return out.reshape(height, width, nodes.shape[2])
 
 
-@njit(inline="always")
-def _level(entry: int, threshold: int | np.uint8, white: int) -> int:
-    return white if entry == CLIPPED else (entry + threshold) >> 8
+@_compiled
+def _copy(values: Pixels, to: Pixels) -> None:
+    for x in range(len(values)):  # many times as fast as numba's assignment to a slice
+        to[x] = values[x]
 
 
 @_compiled
-def look_up(
+def stretch(
     source: Pixels,
     target: Pixels,
     nodes: Floats,
     spacing: int,
-    table: Pixels,
-    colours: int,
-    white: int,
+    dither: Pixels,
+    levels: Floats,
+    root_of: Floats,
+    stored_by_root: Floats,
 ) -> int:
-    """8 bits, through a table by gain step and level.
+    """Integers behind any curve. A root is light, or a gain, to the power of 1 / gamma.
 
-    Rounding would draw rings in a smooth sky, so a pixel equal to its neighbour is dithered.
+    On the curve's power segment, a gain stretches levels away from a pivot by its root, which
+    `nodes` holds. That is exact, and vectorises. Only levels on the straight toe need the tables.
+    Rounding would draw rings in a smooth sky, so a value equal to its neighbour is dithered.
     """
     height, width, channels = source.shape
-    shaded, entries, clipped = nodes.shape[2], table.reshape(-1), 0
-    rows = np.empty((3, width, shaded), np.float32)
-    starts = np.empty(width * shaded, np.uint32)
+    pivot, toe_end, white = levels
+    rows, clipped = np.empty((3, width, channels), np.float32), 0
+    # A copy, as `target` may be `source`, and loops over arrays that overlap are not vectorised.
+    padded = np.zeros((width + 1) * channels, source.dtype)
+    line, on_toe = padded[channels:], np.zeros((width * channels + 7) // 8 * 8, np.uint8)
+    eights = on_toe.view(np.uint64)
     for y in range(height):
-        steps, dither = _advance(nodes, spacing, y, rows), _DITHER[y % 64]
-        for x in range(len(starts)):
-            starts[x] = np.int32(steps[x]) << 8
-        line, out, last = source[y].reshape(-1), target[y].reshape(-1), np.uint8(0)
-        if (channels, colours, shaded) == (3, 3, 1):  # the usual photo, unrolled
-            for x in range(width):
-                start, r, g, b = starts[x], line[3 * x], line[3 * x + 1], line[3 * x + 2]
-                threshold, last = dither[x & 255] if g == last else np.uint8(128), g
-                red, green, blue = entries[start + r], entries[start + g], entries[start + b]
-                if (red == CLIPPED) | (green == CLIPPED) | (blue == CLIPPED):
-                    clipped += (red == CLIPPED) + (green == CLIPPED) + (blue == CLIPPED)
-                    out[3 * x] = _level(red, threshold, white)
-                    out[3 * x + 1] = _level(green, threshold, white)
-                    out[3 * x + 2] = _level(blue, threshold, white)
-                else:
-                    out[3 * x] = (red + threshold) >> 8
-                    out[3 * x + 1] = (green + threshold) >> 8
-                    out[3 * x + 2] = (blue + threshold) >> 8
-            continue
-        for x in range(width):
-            middle = source[y, x, colours // 2]
-            threshold, last = dither[x & 255] if middle == last else np.uint8(128), middle
-            for channel in range(colours):
-                start = starts[x * shaded + min(channel, shaded - 1)]
-                entry = entries[start + source[y, x, channel]]
-                clipped += entry == CLIPPED
-                target[y, x, channel] = _level(entry, threshold, white)
-            for channel in range(colours, channels):
-                target[y, x, channel] = source[y, x, channel]
+        roots, thresholds = _advance(nodes, spacing, y, 0, rows), dither[y % len(dither)]
+        out, count = target[y].reshape(-1), np.int32(0)
+        _copy(source[y].reshape(-1), line)
+        for x in range(len(line)):
+            stored, threshold = np.float32(line[x]), np.float32(thresholds[x]) / np.float32(256)
+            value = (stored - pivot) * roots[x] + pivot
+            is_over = (value > white + np.float32(0.5)) & (stored < white) & (stored >= toe_end)
+            count = np.int32(count + is_over)
+            value += threshold if line[x] == padded[x] else np.float32(0.5)
+            value = min(max(value, np.float32(0)), white)
+            out[x], on_toe[x] = np.int32(value if stored < white else stored), stored < toe_end
+        clipped += int(count)
+        for eight in range(len(eights)):
+            if not eights[eight]:
+                continue
+            for at in range(np.uint64(8 * eight), np.uint64(8 * eight + 8)):
+                if on_toe[at]:
+                    root = root_of[line[at]] * roots[at]
+                    clipped += root > 1
+                    value = _interpolate(stored_by_root, root)
+                    rounding = thresholds[at] if line[at] == padded[at] else np.uint8(128)
+                    out[at] = np.int32(value + np.float32(rounding) / np.float32(256))
     return clipped
 
 
+@njit(inline="always")
+def _interpolate(table: Floats, root: np.float32) -> np.float32:
+    """In a table of roots from −1 to 1."""
+    one = np.float32(1)
+    position = (min(max(root, -one), one) + one) * np.float32(ROOT_STEPS)
+    below = np.uint32(position)
+    low, high = table[below], table[below + np.uint32(1)]
+    return low + (position - np.float32(below)) * (high - low)
+
+
 @_compiled
-def scale_levels(
+def scale_less_stray(
     source: Pixels,
     target: Pixels,
     nodes: Floats,
@@ -128,18 +137,18 @@ def scale_levels(
     black: float,
     white: float,
 ) -> int:
-    """Integers that are linear in light."""
+    """Integers that are linear in light, and have stray light to take off."""
     height, width, channels = source.shape
     rows = np.empty((3, width, channels), np.float32)
-    stray_rows = np.zeros((3, width, channels), np.float32)
-    offset, clipped = stray_rows[2].reshape(-1), 0
+    stray_rows = np.empty_like(rows)
+    line, clipped = np.empty(width * channels, source.dtype), 0
     for y in range(height):
-        gain = _advance(nodes, spacing, y, rows)
-        if stray.size:
-            offset = _advance(stray, spacing, y, stray_rows)
-        line, out = source[y].reshape(-1).copy(), target[y].reshape(-1)
+        gain = _advance(nodes, spacing, y, 0, rows)
+        offset = _advance(stray, spacing, y, 0, stray_rows)
+        out = target[y].reshape(-1)
+        _copy(source[y].reshape(-1), line)
         if colours < channels:
-            gain[colours::channels], offset[colours::channels] = 1, 0
+            offset[colours::channels] = 0
         for x in range(len(line)):
             stored = np.float32(line[x])
             value = (stored - black - offset[x]) * gain[x] + black + np.float32(0.5)
@@ -149,32 +158,14 @@ def scale_levels(
     return clipped
 
 
-@_compiled
-def scale_coded(
-    source: Pixels,
-    target: Pixels,
-    nodes: Floats,
-    spacing: int,
-    colours: int,
-    light_of: Floats,
-    stored_by_root: Floats,
-    white: float,
-) -> int:
-    """16 bits behind a transfer curve."""
+@njit(cache=True, nogil=True)  # fastmath would assume that there is no NaN
+def scale_floats(source: Pixels, target: Pixels, nodes: Floats, spacing: int, black: float) -> None:
+    """Floats that are linear in light."""
     height, width, channels = source.shape
-    rows, clipped = np.empty((3, width, channels), np.float32), 0
+    rows = np.empty((3, width, channels), np.float32)
+    line = np.empty(width * channels, source.dtype)
     for y in range(height):
-        gain = _advance(nodes, spacing, y, rows)
-        for x in range(width):
-            for channel in range(channels):
-                stored = source[y, x, channel]
-                light = light_of[stored] * gain[x * channels + channel]
-                if channel < colours and light > 0 and stored < white:
-                    clipped += light > 1
-                    position = np.sqrt(min(light, 1.0)) * ROOT_STEPS
-                    below = np.uint32(position)
-                    low, high = stored_by_root[below], stored_by_root[below + 1]
-                    target[y, x, channel] = low + (position - below) * (high - low) + 0.5
-                else:
-                    target[y, x, channel] = stored
-    return clipped
+        gain, out = _advance(nodes, spacing, y, 0, rows), target[y].reshape(-1)
+        _copy(source[y].reshape(-1), line)
+        for x in range(len(line)):
+            out[x] = line[x] * gain[x] - black * (gain[x] - np.float32(1))
