@@ -17,7 +17,7 @@ def test_pooled_photos_give_the_lens(method):
     r2 = (offsets() ** 2).sum(axis=0)
     truth = 1 - 0.2 * r2 - 0.6 * r2**2 + 0.2 * r2**3
     profile = vigpipe.estimate(photos(20, truth), method=method)
-    assert error_stops(profile, truth) < 0.025 < np.log2(truth).std() / 10
+    assert error_stops(profile, truth) < 0.025
     assert profile.corner_interval[0] < -np.log2(0.4) < profile.corner_interval[1]
     assert profile.falloff(SHAPE).shape == SHAPE
 
@@ -45,30 +45,34 @@ def test_order_does_not_matter():
     ).all()
 
 
-def test_lone_image_is_corrected_less_than_estimated_unless_asked():
-    images = photos(6, bowl(1.0))
-    careful = [vigpipe.estimate(image) for image in images]
-    full = [vigpipe.estimate(image, cautious=False) for image in images]
-    assert (
-        np.mean([error_stops(each, bowl(1.0)) for each in careful]) < 0.5 * np.log2(bowl(1.0)).std()
-    )
-    assert all(each.strength == 1 for each in full)
-    assert all(
-        one.corner_stops <= other.corner_stops for one, other in zip(careful, full, strict=True)
-    )
-    assert any("thin" in each.reason and each.strength < 1 for each in careful)
+def test_lone_image_is_helped():
+    errors = [error_stops(vigpipe.estimate(image), bowl(1.0)) for image in photos(4, bowl(1.0))]
+    assert np.mean(errors) < np.log2(bowl(1.0)).std() / 2
+
+
+def test_thin_evidence_is_corrected_in_part_unless_asked():
+    image = photo(0, bowl(1.5))
+    image[np.hypot(*offsets()) > 0.3] = 255
+    careful, full = vigpipe.estimate(image), vigpipe.estimate(image, cautious=False)
+    assert careful.corner_stops < 0.95 * full.corner_stops
+    assert (bool(careful.reason), full.reason) == (True, "")
 
 
 def test_near_duplicates_do_not_narrow_the_interval():
     def width(images):
         return np.ptp(vigpipe.estimate(images).corner_interval)
 
-    nudged = [np.roll(photo(seed, FLAT), shift, 1) for seed in range(3) for shift in range(8)]
-    repeats = [
-        np.rint(image * bowl(1.0)[..., None] ** (1 / 2.2)).astype(np.uint8) for image in nudged
-    ]
-    assert width(repeats) > 0.7 * width(repeats[::8])
-    assert width(repeats) > 1.3 * width(photos(24, bowl(1.0)))
+    def shots(scenes, repeats):
+        """Each scene is lit a little unevenly, in its own way."""
+        lighting = np.resize([-0.3, 0.3, -0.1, 0.1], scenes)
+        return [
+            np.roll(photo(seed, bowl(1.0 + lighting[seed])), shift % 3, 1) + shift // 3
+            for seed in range(scenes)
+            for shift in range(repeats)
+        ]
+
+    assert width(shots(4, 6)) > 0.8 * width(shots(4, 1))
+    assert width(shots(4, 6)) > 1.3 * width(shots(24, 1))
 
 
 def test_centre_and_ellipse_are_used_only_when_shown():

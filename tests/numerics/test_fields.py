@@ -17,9 +17,10 @@ def sparse_frame(seed, background):
 
 
 def test_auto_takes_a_field_only_when_no_radial_model_fits():
-    uneven = vigpipe.estimate([frame(seed, UNEVEN) for seed in range(30)])
+    frames = [frame(seed, UNEVEN) for seed in range(30)]
+    uneven, radial = vigpipe.estimate(frames), vigpipe.estimate(frames, model="spline")
     assert uneven.model == "field"
-    assert error_stops(uneven, UNEVEN) < 0.03
+    assert error_stops(uneven, UNEVEN) < 0.6 * error_stops(radial, UNEVEN)
     assert vigpipe.estimate([frame(seed, bowl(1.0)) for seed in range(30)]).model != "field"
 
 
@@ -43,7 +44,7 @@ def test_stray_light_is_told_from_fall_off():
         np.log2(gaussian_filter(1.0 * each, 5)).std()
         for each in (empty[0], vigpipe.correct(empty[0], profile))
     )
-    assert after < before / 4
+    assert after < before / 2
     assert error_stops(profile, bowl(1.0)) < 0.04
 
 

@@ -12,7 +12,9 @@ Tag = ExifTags.Base
 
 def groups(source, **settings):
     summary = survey(str(source), f"{source}-out", load_config(**settings))
-    return {group.title: group.count for group in summary.groups}, list(summary.all_notes())
+    return {
+        group.title.replace(", uint16 grey linear", ""): group.count for group in summary.groups
+    }, list(summary.all_notes())
 
 
 def untagged(source, names, shape=(48, 64)):

@@ -165,7 +165,7 @@ def test_method_that_cannot_serve_says_why(tmp_path):
     source = save_stack(tmp_path / "in.zarr", [frame(0, bowl(1.0))])
     catalogue = vigpipe.run(source, tmp_path / "out", method="chromaticity").catalogue
     assert catalogue.status.item() == "unchanged"
-    assert "colour" in catalogue.reason.item()
+    assert "grey" in catalogue.reason.item()
 
 
 def test_heavy_clipping_is_counted(tmp_path):

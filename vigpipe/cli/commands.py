@@ -135,4 +135,4 @@ def _closing(summary: Summary, out: str) -> str:
     report = f"See {os.path.join(out, 'report.html')}"  # noqa: PTH118, as it may be a URL
     if summary.write == "none":
         return f"No images were written. {report}"
-    return f"This run wrote {counted(summary.done.get('write', 0), 'output')}. {report}"
+    return report if summary.done.get("write") else f"Every output was up to date. {report}"

@@ -26,7 +26,7 @@ class Basis:
         self.aspect = aspect
         rows, columns = (max(round(SPANS * min(side, 1)), 2) + 3 for side in (1 / aspect, aspect))
         self.shape, self.size = (rows, columns), rows * columns
-        self.grid = Grid(np.linspace(-1, 1, 2 * rows), np.linspace(-1, 1, 2 * columns), aspect)
+        self.grid = Grid(np.linspace(-1, 1, rows + 5), np.linspace(-1, 1, columns + 7), aspect)
         """Enough points to pin a surface down."""
         self.to_values = np.kron(
             cubic_basis(self.grid.rows, rows), cubic_basis(self.grid.columns, columns)

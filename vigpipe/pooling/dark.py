@@ -26,6 +26,8 @@ LEAST_CONTRAST = 1.5
 CLEAR = 50.0
 """A chi-square: of nine trends between two classes, or of the objects against the background."""
 VISIBLE_STOPS = 0.03
+GLARING = 0.15
+"""Stray light that is this share of the dim scenes' own needs no further test."""
 LEVELS = 1 - np.geomspace(1, 0.01, 60)
 """The dark levels that are tried, as shares of the background's dimmest place."""
 
@@ -74,7 +76,8 @@ def dark_from_classes(
         )
     )
     stray = background - level - falloff * (background.mean() - level) / falloff.mean()
-    is_uneven = _differ(_less(*dim, level), _less(*bright, level))
+    is_glaring = np.std(stray / (background - level)) > GLARING
+    is_uneven = is_glaring or _differ(_less(*dim, level), _less(*bright, level))
     return Dark(level, basis.to_coefficients @ stray if is_uneven else None)
 
 

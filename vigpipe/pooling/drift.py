@@ -4,11 +4,12 @@ import numpy as np
 
 from vigpipe.optics.arrays import Floats
 
-FEWEST_IMAGES = 12
+FEWEST_IMAGES = 16
 MOST_BLOCKS = 16
 CLEAR = 5.0
 """A t-statistic. It is high because the best of many splits is taken."""
 VISIBLE_STOPS = 0.15
+LEAST_SCATTER_STOPS = 0.04
 
 
 def drift_stops(corner_stops: Floats, errors: Floats) -> float:
@@ -24,13 +25,14 @@ def drift_stops(corner_stops: Floats, errors: Floats) -> float:
         return 0.0
     blocks = np.array_split(np.arange(len(corner_stops)), min(len(corner_stops) // 2, MOST_BLOCKS))
     values = np.array([_weighted_median(corner_stops[each], errors[each] ** -2) for each in blocks])
-    least_variance = np.median([1 / np.sum(errors[each] ** -2) for each in blocks])
     best, clearest = 0.0, CLEAR
     for split in range(2, len(values) - 1):
         early, late = values[:split], values[split:]
         variance = (early.var() * len(early) + late.var() * len(late)) / (len(values) - 2)
         change = float(late.mean() - early.mean())
-        t = abs(change) / np.sqrt(max(variance, least_variance) * (1 / len(early) + 1 / len(late)))
+        t = abs(change) / np.sqrt(
+            max(variance, LEAST_SCATTER_STOPS**2) * (1 / len(early) + 1 / len(late))
+        )
         if t > clearest and abs(change) > VISIBLE_STOPS:
             best, clearest = change, t
     return best

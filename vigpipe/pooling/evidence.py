@@ -11,14 +11,13 @@ from vigpipe.optics.trends import RADIAL_TRENDS
 from vigpipe.pooling.basis import Basis
 from vigpipe.pooling.field import loose_covariance, smooth_covariance
 
-ROUNDS = 7
+ROUNDS, FREE_ROUNDS = 7, 3
 OVERSHOOT = 0.6
-MOST_FOR_GIVE = 24
-GIVE = 0.3
-FREE_ROUNDS = 3
-CLOSE = 0.01
-CLOSEB = 0.0
-LONE = np.ones(3)
+"""Reweighting creeps toward its answer, so each step is lengthened. Below 1 it stays stable."""
+CLOSE_STOPS = 0.01
+MOST_FOR_GIVE, LEAST_GIVE = 24, 0.3
+MODEL_SCATTER = np.array([1, 0.5, 1])
+"""Seen over predicted variance for one photo: in radial shapes, other trends and the rest."""
 TAIL = 6.0
 """Degrees of freedom of the Student distribution that whole images err by."""
 MODEL_IMAGES = 2.0
@@ -77,7 +76,7 @@ def pool(
     near the `likeliest` one of the model in hand.
     """
     loose = _inverse(loose_covariance(basis))
-    close = _inverse(smooth_covariance(basis, CLOSE, length=0.3, bowl=CLOSEB))
+    close = _inverse(smooth_covariance(basis, CLOSE_STOPS, length=0.3, bowl=0))
     surface: Floats = np.zeros(basis.size)
     say, scenes = shares, float(shares.sum())
     for turn in range(ROUNDS):
@@ -96,8 +95,7 @@ def pool(
         if turn == ROUNDS - 1:
             break
         if likeliest and turn + 1 >= FREE_ROUNDS:
-            guide = likeliest(evidence)
-            surface = evidence.most_likely(close, guide)
+            surface = evidence.most_likely(close, likeliest(evidence))
         else:
             surface = evidence.most_likely(loose)
         if last is not None:
@@ -142,17 +140,21 @@ def _agreement(precisions: Floats, misfits: Floats, basis: Basis, shares: Floats
 
 def _scatter(evidence: Evidence, misfits: Floats) -> Floats:
     """Observed over predicted variance, for radial shapes, other trends and the rest."""
-    basis, totals, sizes = evidence.basis, [0.0], [0]
-    for shapes in basis.trends[:, :RADIAL_TRENDS], basis.trends, np.eye(basis.size)[:, 1:]:
+    trends, totals, sizes = evidence.basis.trends, [], []
+    for shapes in trends[:, :1], trends[:, :RADIAL_TRENDS], trends, np.eye(len(trends))[:, 1:]:
         pulls = misfits @ shapes
         totals.append(np.sum(pulls @ _inverse(shapes.T @ evidence.precision @ shapes) * pulls))
         sizes.append(shapes.shape[1])
-    return np.maximum(np.diff(totals) / np.diff(sizes), 0)
+    # Images that differ only in how deep their bowl is must not hide among the other radial shapes.
+    radial = max(totals[0], totals[1] / RADIAL_TRENDS)
+    return np.maximum([radial, *(np.diff(totals[1:]) / np.diff(sizes[1:]))], 0)
 
 
 def _tempered(scatter: Floats, count: float) -> Floats:
     """The scatter of a few images says little, so it is drawn toward what the noise model expects."""
-    return (scatter * count * min(count - 1, 1) + MODEL_IMAGES * LONE) / (count - 1 + MODEL_IMAGES)
+    return (scatter * count * min(count - 1, 1) + MODEL_IMAGES * MODEL_SCATTER) / (
+        count - 1 + MODEL_IMAGES
+    )
 
 
 def _give(images: Sequence[Pairs], basis: Basis, surface: Floats) -> float:
@@ -163,7 +165,7 @@ def _give(images: Sequence[Pairs], basis: Basis, surface: Floats) -> float:
         leverage = weights * basis.differences(pairs.layout, basis.trends[:, 0]) ** 2
         curvature += leverage @ (2 * weights / (pairs.trust + 1e-20) - 1)
         total += leverage.sum()
-    return float(np.clip(curvature / total, GIVE, 1))
+    return float(np.clip(curvature / total, LEAST_GIVE, 1))
 
 
 def _inverse(matrix: Floats) -> Floats:

@@ -17,8 +17,6 @@ if TYPE_CHECKING:
 
 BOWL_STOPS = TREND_SPREAD_STOPS * [1, 0.4, 0.2, 1, 1, 2, 1, 0.4, 0.4]
 """Uneven illumination is mostly a bowl, in any place and of any ellipticity."""
-STEEP = 1.0
-LOOSE = 0.03
 DETAIL_STOPS = (0.003, 0.01, 0.03, 0.1, 0.3)
 LENGTHS = (0.15, 0.25, 0.4, 0.7)
 """Of the detail, in half-diagonals."""
@@ -61,9 +59,9 @@ def fit_field(evidence: "Evidence") -> FieldFit:
 def loose_covariance(basis: Basis) -> Floats:
     """A prior that leaves room for any lens, and for some detail."""
     r = radius(basis.grid.x, basis.grid.y).reshape(-1, 1)
-    steep_corners = basis.to_coefficients @ (r ** [6, 10] - r ** [4, 6]) * STEEP
+    steep_corners = basis.to_coefficients @ (r ** [6, 10] - r ** [4, 6])
     shapes = np.hstack([basis.trends * TREND_SPREAD_STOPS, steep_corners])
-    return shapes @ shapes.T + smooth_covariance(basis, LOOSE, length=0.3, bowl=0)
+    return shapes @ shapes.T + smooth_covariance(basis, 0.03, length=0.3, bowl=0)
 
 
 def smooth_covariance(basis: Basis, detail_stops: float, length: float, bowl: float = 1) -> Floats:

@@ -19,15 +19,15 @@ from vigpipe.pooling.radial import fit_radial
 
 NEGLIGIBLE_STOPS = 0.04
 """A corner loss that nobody would see."""
-MOST_DOUBT = 0.3
+MOST_DOUBT = 0.35
 """The chance of a negligible loss past which a group is left alone."""
-CAUTION = 0.4
-"""`auto` corrects no more than this quantile of the corner loss."""
+CAUTION, CAUTION_WITH_MODEL = 0.38, 0.5
+"""`auto` corrects no more than this quantile of the loss. Naming a model vouches for a fall-off."""
 FIELD_ODDS = 1000.0
 FIELD_MISFIT_STOPS = 0.03
 """`auto` takes a field if it is this much likelier than a radial model, and this far from it."""
 FEWEST_FOR_FIELD = 5
-NEIGHBOURS_SHARE = 0.95
+NEIGHBOURS_SHARE = 0.98
 NO_FALLOFF = "no clear fall-off"
 
 
@@ -70,7 +70,8 @@ def with_caution(profile: Profile, belief: Belief, recipe: Recipe) -> Profile:
         or profile.corner_stops < NEGLIGIBLE_STOPS
     ):
         return replace(profile, strength=0.0, reason=NO_FALLOFF)
-    strength = belief.corner_quantile(CAUTION) / profile.corner_stops
+    quantile = CAUTION if recipe.model == "auto" else CAUTION_WITH_MODEL
+    strength = belief.corner_quantile(quantile) / profile.corner_stops
     if recipe.method != "auto" or strength > 0.97:
         return profile
     reason = f"the evidence is thin, so {strength:.0%} of the estimated loss is corrected"

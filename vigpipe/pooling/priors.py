@@ -21,11 +21,11 @@ from vigpipe.optics.splines import RADIAL_KNOTS
 BAND_EDGES_STOPS = np.array([0, 0.08, 0.18, 0.32, 0.5, 0.75, 1.05, 1.45, 2, 2.7, 3.6, 4.8, 6.5])
 NONE_SHARE = 0.1
 """Of images with no fall-off at all, such as those that the camera has corrected."""
-UNUSUAL_SHARE = 0.15
+UNUSUAL_SHARE, UNUSUAL_FORMULA_SHARE = 0.15, 0.5
 """Spread evenly over the bands, since not every lens is a photographer's."""
 FORMULAS = ("off-axis", "kang-weiss", "elliptical", "aperture-limit", "variable-cone")
 """The models with shapes of their own. The others can follow any real lens."""
-AUTO = {"spline": 0.8, "off-axis": 0.1, "variable-cone": 0.05, "kang-weiss": 0.05}
+AUTO = {"spline": 0.75, "off-axis": 0.2, "variable-cone": 0.05}
 DRAWS = 1500
 
 
@@ -76,8 +76,8 @@ def by_band(curves: Floats) -> list[Floats]:
 
 def _shapes(model: str) -> Mixture:
     lenses = fitted_numbers()
-    weights = (1 - UNUSUAL_SHARE) * np.array(lenses["weights"])
-    weights += UNUSUAL_SHARE / len(weights)
+    unusual = UNUSUAL_FORMULA_SHARE if model in FORMULAS else UNUSUAL_SHARE
+    weights = (1 - unusual) * np.array(lenses["weights"]) + unusual / len(lenses["weights"])
     if model in FORMULAS:
         bands = [
             pair for pair in zip(weights, by_band(_draw(model)), strict=True) if len(pair[1]) > 4
@@ -98,10 +98,11 @@ def _draw(model: str) -> Floats:
     """Curves that darken steadily, from parameters of every size within their limits."""
     rng, entry = np.random.default_rng(0), MODELS[model]
     low, high = np.array([(each.low, each.high) for each in entry.parameters]).T
-    count = DRAWS if len(low) > 1 else DRAWS // 4
+    count = DRAWS if len(low) > 1 else DRAWS // 2
     # Negative terms of a series are allowed, but a barrel only ever takes light away.
     draws = rng.uniform(np.maximum(low, -0.1 * high), high, (count, len(low)))
-    draws *= np.exp(rng.uniform(-4, 0, (count, 1)) + rng.uniform(-1, 0, draws.shape) * (low < 0))
+    draws *= rng.uniform(0, 1, (count, 1)) ** (2 * (np.arange(count) % 2)[:, None])
+    draws[:, low < 0] *= rng.uniform(0, 1, (count, 1)) ** 3
     zeros = np.zeros_like(RADIAL_KNOTS)
     curves = np.array([Radial(model, tuple(draw)).stops_at(RADIAL_KNOTS, zeros) for draw in draws])
     return curves[(np.diff(curves, axis=1, prepend=0) > 0).all(axis=1)]

@@ -19,10 +19,10 @@ GEOMETRIES = np.array(
     [[0, 0, 0, 0], [0.03, 0.03, 0, 0], [0.2, 0.15, 0, 0], [0.08, 0.08, 0.12, 0.12]]
 )
 """The spread of centre x and y, stretch and shear: centred, nearly so, off-centre, elliptical."""
-USUAL_ODDS = (0.7, 0.15, 0.1, 0.05)
+USUAL_ODDS = (0.46, 0.4, 0.11, 0.03)
 ELLIPTICAL_ODDS = (0.05, 0.05, 0.05, 0.85)
 STEPS = 7
-HOPELESS = 14.0
+HOPELESS = 12.0
 """A hypothesis this far behind the best, in log likelihood, is dropped."""
 KNOTS = len(RADIAL_KNOTS)
 
@@ -73,12 +73,12 @@ def fit_radial(
         cost = ((misfit - _times(design, move)) ** 2).sum(axis=1) + (steps**2).sum(axis=1)
         room = log_prior + np.linalg.slogdet(spread)[1] / 2
         logs = room - _student(cost - cost.min(), TAIL * evidence.scenes)
-        alive = logs > logs.max() - HOPELESS * (3 if turn < 2 else 1)
+        alive = logs > logs.max() - HOPELESS * (2 if turn == 0 else 1)
         kind, log_prior, start, roots, steps, spread, logs, gaussian = (
             each[alive]
             for each in (kind, log_prior, start, roots, steps, spread, logs, room - cost / 2)
         )
-        if np.abs(move[alive][logs > logs.max() - 5]).max() < 0.05:
+        if np.abs(move[alive][logs > logs.max() - 3]).max() < 0.1:
             break
 
     weights = np.exp(logs - np.logaddexp.reduce(logs))

@@ -1,6 +1,6 @@
 """Give each group its profile: a given one, else its factory's, else the blind estimate."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 
 from vigpipe.archive.profiles import store_profile

@@ -103,7 +103,7 @@ def _finding(
         tally.corrected,
         corner_stops=profile.corner_stops if profile else None,
         interval=profile.corner_interval if profile and profile._curve_margin else None,
-        blind_corner_stops=blind.corner_stops if blind and fit.blind != fit.profile else None,
+        blind_corner_stops=blind._full_corner_stops if blind and fit.blind != fit.profile else None,
         model=profile.model if profile and profile.strength else "",
         origin=profile.origin if profile else "",
         reason=profile.reason if profile else fit.refusal,

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from math import prod
 from typing import NamedTuple
 
+from vigpipe import __version__
 from vigpipe.archive.frames import Frame, Tags
 from vigpipe.archive.workspace import digest
 from vigpipe.optics.transfer import Encoding
@@ -72,11 +73,19 @@ class ImageGroup:
             f"{key.focal_length:g} mm" * bool(key.focal_length),
             f"f/{key.aperture:g}" * bool(key.aperture),
             key.crop,
+            _kind(key) * key.is_untagged,
             "RAW" * key.raw,
             "corrected in camera" * (key.lens_correction == "on"),
             key.label * (not key.is_untagged),
         ]
         return ", ".join(filter(None, words))
+
+
+def _kind(key: GroupKey) -> str:
+    """What tells apart untagged groups of one size in one folder."""
+    return (
+        f"{key.dtype} {'grey' if key.colours == 1 else 'colour'} {key.transfer.partition(':')[0]}"
+    )
 
 
 def find_groups(job: Job, grouper: Grouper, most: int | None) -> dict[GroupKey, ImageGroup]:
@@ -114,6 +123,9 @@ def _offer(
     rank = digest(image.path, 0 if image.frame.name else image.index)
     if len(group.sample) < most or rank < group.sample[-1].rank:
         encoding = vars(grouper.encoding(image.frame))
-        name = digest(entry, version, image.index, encoding, grouper.settings.method) + ".npz"
+        name = (
+            digest(__version__, entry, version, image.index, encoding, grouper.settings.method)
+            + ".npz"
+        )
         insort(group.sample, Sampled(rank, entry, image.index, image.tags.time, name, image.path))
         del group.sample[most:]

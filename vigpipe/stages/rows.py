@@ -83,7 +83,7 @@ GROUP_COLUMNS = (
     Column("curve_low", "float64", "low end of the loss's 95% interval", "stops", ("radius",)),
     Column("curve_high", "float64", "high end of the loss's 95% interval", "stops", ("radius",)),
     Column("blind_profile", "T", "id of the estimate made from the images alone"),
-    Column("blind_corner_stops", "float64", "corner loss of that estimate", "stops"),
+    Column("blind_corner_stops", "float64", "corner loss of that estimate, in full", "stops"),
     Column("blind_curve_stops", "float64", "curve of that estimate", "stops", ("radius",)),
     Column(
         "drift_stops", "float64", "later images' loss less earlier ones', if that is clear", "stops"
@@ -176,7 +176,10 @@ def group_row(
         "group_evidence": json.dumps(fit.evidence),
     }
     if blind:
-        row |= {"blind_corner_stops": blind.corner_stops, "blind_curve_stops": blind._curve()}
+        row |= {
+            "blind_corner_stops": blind._full_corner_stops,
+            "blind_curve_stops": blind._curve(full=True),
+        }
     return row | _profile_columns(profile) if profile else row
 
 

@@ -92,7 +92,7 @@ def _axes(array: Array, dims: Mapping[str, str]) -> dict[str, int]:
 def _stack(array: Array, dims: Mapping[str, str], members: Mapping[str, Node]) -> Stack:
     axes, header = _axes(array, dims), array.header
     if not axes:
-        raise VigpipeError(_wrong_dimensions(array))
+        raise VigpipeError(_wrong_dimensions(array, dims))
     group = array.path.rpartition("/")[0]
     names = coordinates.KINDS if Stamp.of(header.node).from_files else coordinates.IN_ANY_STORE
     found = {}
@@ -121,12 +121,14 @@ def _stack(array: Array, dims: Mapping[str, str], members: Mapping[str, Node]) -
     )
 
 
-def _wrong_dimensions(array: Array) -> str:
+def _wrong_dimensions(array: Array, dims: Mapping[str, str]) -> str:
     header, where = array.header, join(array.store.location, array.path)
     expected = "expected (image, y, x) or (image, y, x, channel)"
     if not header.dims:
         return f"{where} has the shape {header.shape} and no names for its dimensions; {expected}"
     message = f"{where} has dimensions ({', '.join(header.dims)}); {expected}"
+    if absent := [name for name in dims.values() if name not in header.dims]:
+        return f"{where} has dimensions ({', '.join(header.dims)}), but dims names {absent[0]!r}"
     if len(header.dims) not in (3, 4):
         return message
     is_planar = len(header.dims) == 4 and header.shape[1] < header.shape[3]

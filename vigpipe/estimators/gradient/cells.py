@@ -1,6 +1,7 @@
 """Reduce a thumbnail to a coarse grid of cells: all that is kept of an image."""
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 from numba import njit
@@ -13,7 +14,7 @@ from vigpipe.optics.thumbnail import Thumbnail
 CELLS_ACROSS = 80
 SMALLEST_CELL_PX = 3
 FEWEST_CELLS = 6
-"""Along the short side."""
+"""Along the short side, and twice as many along the long one."""
 FEWEST_USABLE = 0.02
 
 
@@ -64,15 +65,11 @@ def measure_cells(thumbnail: Thumbnail, across: int = CELLS_ACROSS) -> Cells:
     across = min(across, long_side // SMALLEST_CELL_PX)
     size = long_side // max(across, 1)
     counts = [round(across * side / long_side) for side in (height, width)]
-    if min(counts) < FEWEST_CELLS:
+    if min(counts) < FEWEST_CELLS or max(counts) < 2 * FEWEST_CELLS:
         raise NoEstimateError("too small to measure")
-    tops, lefts = (
-        np.clip(np.round((np.arange(count) + 0.5) * side / count - size / 2), 0, side - size)
-        for count, side in zip(counts, (height, width), strict=True)
-    )
     means = np.zeros((*counts, channels), np.float32)
     scatter, contrast = np.zeros((2, *counts), np.float32)
-    corners = tops.astype(np.uint32), lefts.astype(np.uint32)
+    corners = _starts(height, counts[0], size), _starts(width, counts[1], size)
     _summarise(thumbnail.light, thumbnail.usable, *corners, size, means, scatter, contrast)
 
     brightness = means @ np.full(channels, 1 / channels, np.float32)
@@ -87,6 +84,12 @@ def measure_cells(thumbnail: Thumbnail, across: int = CELLS_ACROSS) -> Cells:
         level_step=np.where(usable, step, 0) / divisor,
         contrast=np.where(np.isfinite(contrast), contrast, 0),
     )
+
+
+@lru_cache(maxsize=64)
+def _starts(side: int, count: int, size: int) -> Integers:
+    middles = (np.arange(count) + 0.5) * side / count
+    return np.clip(np.round(middles - size / 2), 0, side - size).astype(np.uint32)
 
 
 def _check_usable(thumbnail: Thumbnail, usable: Mask, brightness: Floats, contrast: Floats) -> None:

@@ -77,12 +77,19 @@ def pair_features(cells: Cells) -> Floats:
     return np.log(features, out=features)
 
 
+@njit(cache=True)
 def _bend(plane: Floats) -> Floats:
     """The size of the second differences across and down."""
-    across, down = np.zeros((2, *plane.shape), np.float32)
-    across[:, 1:-1], down[1:-1] = np.diff(plane, 2, axis=1), np.diff(plane, 2, axis=0)
-    across[:, [0, -1]], down[[0, -1]] = across[:, [1, -2]], down[[1, -2]]
-    return np.abs(across) + np.abs(down)
+    rows, columns = plane.shape
+    bend = np.empty((rows, columns), np.float32)
+    for y in range(rows):
+        for x in range(columns):
+            # An edge cell takes its neighbour's.
+            j, i = min(max(y, 1), rows - 2), min(max(x, 1), columns - 2)
+            across = (plane[y, i + 1] - plane[y, i]) - (plane[y, i] - plane[y, i - 1])
+            down = (plane[j + 1, x] - plane[j, x]) - (plane[j, x] - plane[j - 1, x])
+            bend[y, x] = abs(across) + abs(down)
+    return bend
 
 
 def _blur(plane: Floats, reach: int) -> Floats:
