@@ -21,10 +21,14 @@ def black_border(peak: Floats, encoding: Encoding) -> Mask:
     nothing = np.zeros(peak.shape, bool)
     if min(peak.shape) < 8 * EDGE_PX:
         return nothing
+    corners = peak[[0, 0, -1, -1], [0, -1, 0, -1]]
+    # A shortcut for most frames: under such a curve, black is darker still in light.
+    if encoding.curve.gamma >= 1 and corners.max() > 2 * BLACK * peak[::8, ::8].max() > 0:
+        return nothing
     sparse = np.nan_to_num(peak[::8, ::8], posinf=0, neginf=0)
     bright = encoding.curve.encode(np.quantile(sparse, [0.9]))
     black, lit = encoding.curve.decode(bright * BLACK * np.array([1, EDGE_CONTRAST]))
-    if not (peak[[0, 0, -1, -1], [0, -1, 0, -1]] < black).all():
+    if not (corners < black).all():
         return nothing
 
     dark, border, steps = peak < black, nothing.copy(), []

@@ -18,16 +18,16 @@ _compiled = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 @_compiled
 def _widen(node_row: Floats, spacing: int, wide: Floats) -> None:
     width, channels = wide.shape
-    flat, per_step = wide.reshape(-1), np.float32(1 / spacing)
+    flat, stride = wide.reshape(-1), np.uint64(spacing * channels)
     for channel in range(channels):
         own = min(channel, node_row.shape[1] - 1)
-        at = np.uint64(channel)  # unsigned, which spares a check for a negative index
-        for node in range((width - 1) // spacing + 1):
-            value = node_row[node, own]
-            slope = (node_row[node + 1, own] - value) * per_step
-            for step in range(min(spacing, width - node * spacing)):
-                flat[at] = value + slope * np.float32(step)
-                at += np.uint64(channels)
+        # The long loop is the inner one, and unsigned indices need no check for a negative one.
+        for step in range(spacing):
+            at, share = np.uint64(step * channels + channel), np.float32(step / spacing)
+            for node in range(np.uint64((width - step + spacing - 1) // spacing)):
+                value = node_row[node, own]
+                flat[at] = value + share * (node_row[node + np.uint64(1), own] - value)
+                at += stride
 
 
 @_compiled
@@ -89,7 +89,7 @@ def stretch(
     # A copy, as `target` may be `source`, and loops over arrays that overlap are not vectorised.
     padded = np.zeros((width + 1) * channels, source.dtype)
     line, on_toe = padded[channels:], np.zeros((width * channels + 7) // 8 * 8, np.uint8)
-    eights = on_toe.view(np.uint64)
+    toe_places = np.empty(len(on_toe) + 1, np.uint32)
     for y in range(height):
         roots, thresholds = _advance(nodes, spacing, y, 0, rows), dither[y % len(dither)]
         out, count = target[y].reshape(-1), np.int32(0)
@@ -103,17 +103,26 @@ def stretch(
             value = min(max(value, np.float32(0)), white)
             out[x], on_toe[x] = np.int32(value if stored < white else stored), stored < toe_end
         clipped += int(count)
-        for eight in range(len(eights)):
-            if not eights[eight]:
-                continue
-            for at in range(np.uint64(8 * eight), np.uint64(8 * eight + 8)):
-                if on_toe[at]:
-                    root = root_of[line[at]] * roots[at]
-                    clipped += root > 1
-                    value = _interpolate(stored_by_root, root)
-                    rounding = thresholds[at] if line[at] == padded[at] else np.uint8(128)
-                    out[at] = np.int32(value + np.float32(rounding) / np.float32(256))
+        for at in toe_places[: _find(on_toe, toe_places)]:
+            root = root_of[line[at]] * roots[at]
+            clipped += root > 1
+            rounding = 128 + (line[at] == padded[at]) * (np.int32(thresholds[at]) - 128)
+            value = _interpolate(stored_by_root, root) + np.float32(rounding) / np.float32(256)
+            out[at] = np.int32(value)
     return clipped
+
+
+@_compiled
+def _find(flags: Pixels, places: Pixels) -> int:
+    """List where `flags` is 1, without a branch on each, and return how many there are."""
+    count = np.uint64(0)
+    for eight, any_set in enumerate(flags.view(np.uint64)):
+        if any_set:
+            for step in range(8):
+                at = np.uint64(8 * eight + step)
+                places[count] = at
+                count += flags[at]
+    return int(count)
 
 
 @njit(inline="always")

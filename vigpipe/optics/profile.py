@@ -1,6 +1,7 @@
 """The profile: a fall-off, how sure it is, and where it came from."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -85,7 +86,7 @@ class Profile:
             f"from {source}, {self.transfer}{'; ' * bool(self.reason)}{self.reason}>"
         )
 
-    @property
+    @cached_property
     def _full_corner_stops(self) -> float:
         return float(self._stops(Grid.of_corners(self._aspect), full=True).mean())
 

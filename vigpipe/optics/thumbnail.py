@@ -61,7 +61,8 @@ def make_thumbnail(
     peak = np.empty(light.shape[:2], np.float32)
     if stored.dtype in (np.uint8, np.uint16):
         table = light_table(encoding, stored.dtype)
-        _average(np.ascontiguousarray(stored), table, rows, columns, light, peak)
+        average = _average_whole_blocks if taps == factor > 2 else _average
+        average(np.ascontiguousarray(stored), table, rows, columns, light, peak)
     else:
         picked = (
             stored.take(rows.ravel(), 0).take(columns.ravel(), 1).astype(np.float32, copy=False)
@@ -128,6 +129,7 @@ def _clipped(peak: Floats, valid: Mask, encoding: Encoding, dtype: np.dtype) -> 
     return peak >= encoding.curve.decode(np.array(NEARLY_WHITE))
 
 
+@lru_cache(maxsize=64)
 def _taps(length: int, factor: int, taps: int) -> Pixels:
     """(block, tap) pixel indices, for blocks spread evenly over the whole length."""
     starts = np.round(np.linspace(0, length - factor, length // factor))
@@ -156,3 +158,30 @@ def _average(
                         most = max(most, value)
                     light[row, column, channel] += total * share
                     peak[row, column] = most
+
+
+@njit(cache=True, nogil=True)
+def _average_whole_blocks(
+    stored: Pixels, table: Floats, rows: Pixels, columns: Pixels, light: Floats, peak: Floats
+) -> None:
+    """As `_average`, but summing down first, in long loops that a processor runs much faster."""
+    taps, (_, width, channels) = rows.shape[1], stored.shape
+    share = np.float32(1 / taps**2)
+    for row in range(len(rows)):
+        totals = np.zeros(width * channels, np.float32)
+        highest = np.zeros(width * channels, stored.dtype)
+        for y in rows[row]:
+            line = stored[y].reshape(-1)
+            for x in range(len(line)):
+                totals[x] += table[line[x]]
+            for x in range(len(line)):
+                highest[x] = max(highest[x], line[x])
+        for column in range(len(columns)):
+            most = highest[np.uint64(columns[column, 0] * channels)]
+            for channel in range(light.shape[2]):
+                total = np.float32(0)
+                for tap in range(taps):
+                    at = np.uint64(columns[column, tap] * channels + channel)
+                    total, most = total + totals[at], max(most, highest[at])
+                light[row, column, channel] = total * share
+            peak[row, column] = table[most]
