@@ -12,7 +12,7 @@ from numcodecs import blosc
 from vigpipe.archive.stores.base import KeyRefusedError, Store, join
 from vigpipe.archive.zarrs.decoding import covering
 from vigpipe.archive.zarrs.documents import Json, Node
-from vigpipe.archive.zarrs.header import Header, Index, header_of
+from vigpipe.archive.zarrs.header import Header, Index, Layout, header_of
 from vigpipe.errors import ImageError
 from vigpipe.optics.arrays import Pixels
 
@@ -41,7 +41,8 @@ def new_header(
         "fill_value": "" if is_text else dtype.type(0).item(),
         "dimension_names": dims,
     }
-    return header_of(Node(3, True, document | _format_3(chunks, dtype, "."), attributes))
+    node = Node(3, True, document | _format_3(chunks, dtype, "."), attributes)
+    return header_of(node, Layout(shape, chunks, dtype, document["fill_value"]))
 
 
 def rechunked_header(source: Header, chunks: Index, *, nested: bool) -> Header:

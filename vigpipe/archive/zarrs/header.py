@@ -6,29 +6,39 @@ from base64 import b64decode
 from collections.abc import Sequence
 from dataclasses import asdict
 from functools import lru_cache
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
-import zarr
-from zarr.storage import MemoryStore, StorePath
 
 from vigpipe.archive.stores import Store
-from vigpipe.archive.zarrs.adapter import ReadOnlyAdapter
 from vigpipe.archive.zarrs.documents import Node
 
+if TYPE_CHECKING:
+    import zarr
+
 Index: TypeAlias = tuple[int, ...]
+
+
+class Layout(NamedTuple):
+    """What zarr would find in an array's metadata. Knowing it spares zarr's slow import."""
+
+    shape: Index
+    chunks: Index
+    dtype: np.dtype[Any]
+    fill_value: Any
+    shards: Index | None = None
 
 
 class Header:
     """Get one from `header_of`. Equal arrays share it, which keeps a plate small when pickled."""
 
-    def __init__(self, text: str) -> None:
+    def __init__(self, text: str, known: Layout | None = None) -> None:
         self._text = text
         self.node = Node(**json.loads(text))
         document = self.node.document
         if re.search(r'"(id|name)": "(numcodecs\.)?pickle"', json.dumps(document)):
             raise ValueError("its pickle codec could run any code")
-        array = self._as_zarr(StorePath(MemoryStore()))
+        array = known or self.open_with_zarr(None)
         self.shape: Index = array.shape
         self.chunks: Index = array.chunks
         """What is decoded in one piece."""
@@ -62,8 +72,14 @@ class Header:
         edges = zip(index, self.objects, self.shape, strict=True)
         return index if all(at * step < size for at, step, size in edges) else None
 
-    def open_with_zarr(self, store: Store) -> "zarr.Array[Any]":
-        return self._as_zarr(StorePath(ReadOnlyAdapter(store)))
+    def open_with_zarr(self, store: Store | None) -> "zarr.Array[Any]":
+        import zarr
+        from zarr.storage import MemoryStore, StorePath
+
+        from vigpipe.archive.zarrs.adapter import ReadOnlyAdapter
+
+        path = StorePath(MemoryStore() if store is None else ReadOnlyAdapter(store))
+        return zarr.Array.from_dict(path, dict(self.node.document))
 
     def _blank(self) -> float | None:
         if self.dtype.kind not in "iuf" or not self.dims:
@@ -75,12 +91,10 @@ class Header:
             return float(np.frombuffer(b64decode(value), "<f8")[0])
         return value
 
-    def _as_zarr(self, path: StorePath) -> "zarr.Array[Any]":
-        return zarr.Array.from_dict(path, dict(self.node.document))
 
-
-def header_of(node: Node) -> Header:
-    return _parse(json.dumps(asdict(node)))
+def header_of(node: Node, known: Layout | None = None) -> Header:
+    text = json.dumps(asdict(node))
+    return Header(text, known) if known else _parse(text)
 
 
 @lru_cache(maxsize=256)
