@@ -17,7 +17,7 @@ import zarr
 from numpy.typing import NDArray
 from PIL import Image
 
-PHOTO_SHAPE, SMALL_SHAPE, SENSOR_SHAPE = (3000, 4000), (96, 128), (2048, 2048)
+PHOTO_SHAPE, SMALL_SHAPE, SENSOR_SHAPE = (3000, 4000), (24, 32), (2048, 2048)
 FILES_A_FOLDER = 1000
 
 Frames = Callable[[int], NDArray]
@@ -82,7 +82,7 @@ def writer(kind: str, count: int, photo: Image.Image, path: Path) -> Callable[[i
         case "jpeg":
             return jpeg_writer(photos(photo, PHOTO_SHAPE), path)
         case "small":
-            return jpeg_writer(photos(photo.reduce(8), SMALL_SHAPE), path)
+            return jpeg_writer(photos(photo.reduce(32), SMALL_SHAPE), path)
         case "zarr":
             return zarr_writer(sensor_frames(photo), count, path)
         case "tiff":

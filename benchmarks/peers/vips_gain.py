@@ -20,15 +20,16 @@ TO_LEVEL = (_encoded * 255 + 0.5).cast("uchar").copy_memory()
 
 
 @cache
-def gain(width: int, height: int) -> pyvips.Image:
+def gain(width: int, height: int, bands: int) -> pyvips.Image:
     offsets = pyvips.Image.xyz(width, height) - [width / 2, height / 2]
     squared = (offsets[0] ** 2 + offsets[1] ** 2) * (4 / (width**2 + height**2))
-    return ((squared * 0.414 + 1) ** 2).cast("float").copy_memory()
+    # With a band for each of the image's, as libvips would otherwise copy them for every file.
+    return ((squared * 0.414 + 1) ** 2 * ([1] * bands)).cast("float").copy_memory()
 
 
 def correct(path: Path, target: Path) -> None:
     image = pyvips.Image.new_from_file(path, access="sequential")
-    light = image.maplut(TO_LIGHT) * gain(image.width, image.height)
+    light = image.maplut(TO_LIGHT) * gain(image.width, image.height, image.bands)
     # Of its two choices, 4:2:0 is the cheaper, and has less to encode than the input's 4:2:2.
     light.cast("ushort").maplut(TO_LEVEL).jpegsave(target, Q=90, subsample_mode="on")
 
