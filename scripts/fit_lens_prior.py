@@ -26,7 +26,7 @@ LENSES_FOR_KERNEL = 150
 
 
 def read_lenses(path):
-    """For each lens, its (setting, 2) places and (setting, knot) losses. Broken fits are left out."""
+    """For each lens, its (setting, 2) places and (setting, knot) losses, broken fits aside."""
     lenses = defaultdict(dict)
     with path.open(newline="") as table:
         for row in csv.DictReader(table):

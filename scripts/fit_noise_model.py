@@ -57,7 +57,7 @@ def scene(path, rng):
 
 
 def drawn_scene(rng):
-    """Overlapping shapes of plain colour, as in charts, slides and scans, which photos seldom hold."""
+    """Overlapping shapes of plain colour, as in charts and slides. Photos seldom hold them."""
     width = int(rng.choice([600, 480, 480, 256, 128]))
     size = width, round(width / rng.choice([1, 4 / 3, 3 / 2]))
     vivid = rng.choice([0, 20, 60])

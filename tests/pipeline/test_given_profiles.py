@@ -100,7 +100,8 @@ def test_factory_polynomial_is_used_with_the_blind_estimate_beside_it(tmp_path):
     half_diagonal = np.hypot(*SHAPE) / 2
 
     def sequence(name, values):
-        return f"<C:{name}><rdf:Seq>{''.join(f'<rdf:li>{each}</rdf:li>' for each in values)}</rdf:Seq></C:{name}>"
+        items = "".join(f"<rdf:li>{each}</rdf:li>" for each in values)
+        return f"<C:{name}><rdf:Seq>{items}</rdf:Seq></C:{name}>"
 
     xmp = (
         '<x:xmpmeta xmlns:x="adobe:ns:meta/"><rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#">'

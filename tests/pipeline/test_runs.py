@@ -28,7 +28,8 @@ from vigpipe.cli import main
 
 XMP = (
     b'<x:xmpmeta xmlns:x="adobe:ns:meta/"><rdf:RDF xmlns:rdf="http://www.w3.org/1999/02/22-rdf-syntax-ns#">'
-    b'<rdf:Description xmlns:dc="http://purl.org/dc/elements/1.1/" dc:source="kept"/></rdf:RDF></x:xmpmeta>'
+    b'<rdf:Description xmlns:dc="http://purl.org/dc/elements/1.1/" '
+    b'dc:source="kept"/></rdf:RDF></x:xmpmeta>'
 )
 
 

@@ -52,7 +52,7 @@ included if they were written."""
 
 
 class Source(Protocol):
-    """`describe` and `read` raise `ImageError` for a bad entry and `StorageError` for a bad store."""
+    """`describe` and `read` raise `ImageError` for a bad entry, `StorageError` for a bad store."""
 
     @property
     def kind(self) -> Kind: ...

@@ -1,4 +1,4 @@
-"""Progress bars and summaries. Names and tags are shown as text, never as markup or escape codes."""
+"""Progress bars and summaries. Names and tags stay text, never markup or escape codes."""
 
 import sys
 from collections.abc import Iterable, Iterator, Sequence

@@ -105,7 +105,7 @@ def _excess(pairs: Pairs, expected: Floats, per_stop: Floats, corner: float) -> 
 def _expectation(
     profile: Profile, cells: tuple[int, int]
 ) -> tuple[Floats, Floats, float, Integers]:
-    """The pairs' differences under the profile, and per stop of it; its corner loss; cells' rings."""
+    """Pairs' differences under the profile, and per stop of it; its corner loss; cells' rings."""
     grid, layout = Grid.of_pixels(cells, profile._aspect), layout_of(cells)
     stops = with_channels(profile._stops(grid, full=True)).mean(axis=2)
     corner, r = profile._full_corner_stops, radius(grid.x, grid.y)

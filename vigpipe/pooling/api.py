@@ -148,8 +148,8 @@ def _check_alike(image: Pixels, first: Pixels, index: int) -> None:
         first.dtype,
     ):
         raise ValueError(
-            f"image {index} is {image.dtype} of shape {image.shape}, but the first is {first.dtype} of "
-            f"{first.shape}; images of one lens share their type, channels and orientation"
+            f"image {index} is {image.dtype} of shape {image.shape}, but the first is "
+            f"{first.dtype} of {first.shape}; one lens's images share type, channels and aspect"
         )
 
 
@@ -158,7 +158,7 @@ def _colours(image: Pixels) -> int:
 
 
 def _has_alpha(image: Pixels) -> bool:
-    """A bare array does not say. A second or fourth channel is opacity if it is mostly all or none."""
+    """Arrays do not say. A second or fourth channel is opacity if it is mostly all or none."""
     if _colours(image) not in (2, 4):
         return False
     last, opaque = image[::7, ::7, -1], Encoding().white(image.dtype)

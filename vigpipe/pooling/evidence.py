@@ -151,7 +151,7 @@ def _scatter(evidence: Evidence, misfits: Floats) -> Floats:
 
 
 def _tempered(scatter: Floats, count: float) -> Floats:
-    """The scatter of a few images says little, so it is drawn toward what the noise model expects."""
+    """The scatter of a few images says little, so it is drawn toward the noise model's."""
     return (scatter * count * min(count - 1, 1) + MODEL_IMAGES * MODEL_SCATTER) / (
         count - 1 + MODEL_IMAGES
     )

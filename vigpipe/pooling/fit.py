@@ -21,7 +21,7 @@ NEGLIGIBLE_STOPS = 0.04
 """A corner loss that nobody would see."""
 MOST_DOUBT = 0.35
 """The chance of a negligible loss past which a group is left alone."""
-CAUTION, CAUTION_WITH_MODEL = 0.38, 0.5
+CAUTION, CAUTION_WITH_MODEL = 0.44, 0.5
 """`auto` corrects no more than this quantile of the loss. Naming a model vouches for a fall-off."""
 FIELD_ODDS = 1000.0
 FIELD_MISFIT_STOPS = 0.03
@@ -37,7 +37,7 @@ def fit_profile(
     neighbours: Mixture | None = None,
     around: Geometry | None = None,
 ) -> Profile:
-    """`neighbours` and `around` are the curve and the centre that the lens's other settings show."""
+    """`neighbours` and `around` are the curve and centre that the lens's other settings show."""
     if pooled.evidence is None:
         return _without_estimate(pooled.blank, pooled.blank.reason)
     belief = _believe(pooled.evidence, recipe, neighbours, around)

@@ -33,13 +33,13 @@ def foreground_evidence(images: Sequence[Cells], shares: Floats, basis: Basis) -
 
 
 def has_lit_background(images: Sequence[Cells]) -> bool:
-    """Whether the background's light stands out of its noise, so that its gradients mean something."""
+    """Whether the background's light stands out of its noise, so that its gradients count."""
     lit = [np.mean(cells.usable & (cells.roughness < NOISY)) for cells in images]
     return bool(np.median(lit) > 0.5)
 
 
 def _of_image(cells: Cells, basis: Basis) -> tuple[Floats, Floats] | None:
-    """A precision and a score. None unless the frame is a few objects on a plain, dark background."""
+    """A precision and a score, if the frame is a few objects on a plain, dark background."""
     contrast = cells.contrast
     quietest, background, busier = np.quantile(contrast, [0.1, 0.3, 0.5])
     bright = contrast > ABOVE_NOISE * background

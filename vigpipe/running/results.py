@@ -59,7 +59,8 @@ class Results:
     def __repr__(self) -> str:
         counts = Counter(self.catalogue["status"].values.tolist())
         statuses = ", ".join(f"{count:,} {status}" for status, count in sorted(counts.items()))
-        return f"<Results in {self._out.location}: {statuses}; groups: {self.catalogue.sizes['group']}>"
+        groups = self.catalogue.sizes["group"]
+        return f"<Results in {self._out.location}: {statuses}; groups: {groups}>"
 
 
 def open_results(out: str | os.PathLike[str]) -> Results:

@@ -1,6 +1,6 @@
 """What a worker does to one entry in the write stage: check each frame, correct it, store it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import isfinite
 
 from vigpipe.archive.profiles import load_profile
@@ -20,7 +20,7 @@ class Treatment:
     """A profile to apply to a frame or, without one, the status and reason of leaving it."""
 
     profile: str = ""
-    encoding: Encoding = Encoding()
+    encoding: Encoding = field(default_factory=Encoding)
     scatter: float = 1.0
     status: Status = "unchanged"
     reason: str = ""

@@ -135,7 +135,8 @@ def _from_flat(flats: dict[str, Flat], name: str, group: ImageGroup) -> Profile:
         key.is_untagged and (height, width) != group.shape
     ):
         raise NoEstimateError(
-            f"it is {group.shape[1]} × {group.shape[0]} pixels, and the flat field {width} × {height}"
+            f"it is {group.shape[1]} × {group.shape[0]} pixels, and the flat field {width} × "
+            f"{height}"
         )
     if colours and colours != [key.colours]:
         raise NoEstimateError(f"it has {key.colours} channels, and the flat field {colours[0]}")
@@ -175,7 +176,8 @@ def _from_catalogue(known: list[_Known], name: str, group: ImageGroup) -> Profil
         )
         if len({(each.focal_length, each.aperture) for each in settings}) < 2 or unknown:
             raise NoEstimateError(
-                f"the catalogue has too few settings of this lens to predict {key.focal_length:g} mm, f/{key.aperture:g}"
+                "the catalogue has too few settings of this lens to predict "
+                f"{key.focal_length:g} mm, f/{key.aperture:g}"
             )
         best = max(lens, key=lambda each: (each.key.serial == key.serial, each.profile.image_count))
         profile = predict(settings, key.focal_length, key.aperture, best.profile)
@@ -216,7 +218,8 @@ def _of_lens(known: list[_Known], group: ImageGroup) -> list[_Known]:
     labels = sorted({each.key.label for each in known})
     if key.label not in labels and len(labels) > 1:
         raise NoEstimateError(
-            f"the catalogue has profiles for {labels[0]!r} and {labels[1]!r}, and none for {key.label!r}"
+            f"the catalogue has profiles for {labels[0]!r} and {labels[1]!r}, and none for "
+            f"{key.label!r}"
         )
     return [each for each in known if each.key.label == key.label] or known
 

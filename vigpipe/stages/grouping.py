@@ -162,15 +162,18 @@ def grouper_for(job: Job) -> tuple[Grouper, list[str]]:
     )
     if table and (unmatched := table.unmatched(names())):
         notes.append(
-            f"{counted(len(unmatched), 'row')} of the metadata table named no image, such as {unmatched[0]!r}."
+            f"{counted(len(unmatched), 'row')} of the metadata table named no image, such as "
+            f"{unmatched[0]!r}."
         )
     if table and table.ignored_columns:
         notes.append(
-            f"Columns of the metadata table that were not used: {', '.join(table.ignored_columns[:8])}."
+            "Columns of the metadata table that were not used: "
+            f"{', '.join(table.ignored_columns[:8])}."
         )
     if pattern and (missed := sum(not re.search(pattern, path) for path in paths())):
         notes.append(
-            f"The grouping pattern did not match {counted(missed, 'image')}, grouped as if there were none."
+            f"The grouping pattern did not match {counted(missed, 'image')}, grouped as if "
+            "there were none."
         )
     return Grouper(job.config, table), notes
 

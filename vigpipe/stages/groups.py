@@ -19,7 +19,7 @@ SAMPLE_OF_SMALL, SAMPLE_OF_LARGE, LARGE_PIXELS = 160, 48, 2_000_000
 
 class Sampled(NamedTuple):
     rank: str
-    """A hash of its name: the sample does not depend on order, and a new image barely changes it."""
+    """A hash of its name, so that order does not change the sample and a new image barely does."""
     entry: str
     plane: int
     time: str

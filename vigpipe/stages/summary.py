@@ -52,16 +52,19 @@ class GroupSummary:
         if self.heavily_clipped:
             yield (
                 f"In {counted(self.heavily_clipped, 'image')}, the gain pushed over "
-                f"{HEAVY_CLIPPING:.0%} of the values past white. If those highlights matter, lower max_gain."
+                f"{HEAVY_CLIPPING:.0%} of the values past white. If those highlights matter, "
+                "lower max_gain."
             )
         if self.outliers:
             yield (
-                f"{counted(self.outliers, 'image')} disagreed with the group. Look for `outlier` in the "
+                f"{counted(self.outliers, 'image')} disagreed with the group. Look for "
+                "`outlier` in the "
                 "catalogue, and give any from another lens their own group with --metadata."
             )
         if self.drift_stops:
             yield (
-                f"The corner loss drifts by {self.drift_stops:+.2f} stops from earlier to later images. "
+                f"The corner loss drifts by {self.drift_stops:+.2f} stops from earlier to "
+                "later images. "
                 "If the optics changed, group the periods apart, by folder or with --metadata."
             )
 
@@ -98,8 +101,10 @@ class Summary:
             group.count for group in self.groups if group.is_untagged and group.count > 1
         ):
             yield (
-                f"{pooled:,} images have no camera tags, and were pooled with those of the same size in their "
-                "folder or stack. If they come from different optics, set `grouping: {pool_untagged: false}`."
+                f"{pooled:,} images have no camera tags, and were pooled with those of the "
+                "same size in their "
+                "folder or stack. If they come from different optics, set `grouping: "
+                "{pool_untagged: false}`."
             )
         yield from self.notes
 

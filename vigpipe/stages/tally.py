@@ -1,4 +1,4 @@
-"""Sum up the images' rows as they stream into the catalogue, in memory that does not grow with them."""
+"""Sum up the images' rows as they stream into the catalogue, in bounded memory."""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
