@@ -42,6 +42,7 @@ _FAULTS_OF_A_NAME = {
     errno.EINVAL,
 }
 _FAULTS_OF_A_FILE = {errno.EACCES, errno.EPERM, errno.EIO}
+_LARGE_FILE_BYTES = 512 * 1024
 
 
 @dataclass(frozen=True, repr=False)
@@ -183,6 +184,8 @@ class LocalStore(Store):
                     if durable:
                         stream.flush()
                         os.fsync(stream.fileno())
+                    elif stream.tell() >= _LARGE_FILE_BYTES:
+                        _start_flushing(stream)
                 try:
                     os.replace(temporary, path)
                 except FileNotFoundError:
@@ -230,6 +233,14 @@ def _new_file(path: str) -> BinaryIO:
     except FileNotFoundError:
         os.makedirs(os.path.dirname(path), exist_ok=True)
         return open(path, "w+b")
+
+
+def _start_flushing(stream: BinaryIO) -> None:
+    """Have the disk work while the cores do, so that `sync` has little left to wait for."""
+    if sys.platform == "linux":
+        stream.flush()
+        with suppress(OSError):
+            os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def _upwards(path: str) -> Iterator[str]:
