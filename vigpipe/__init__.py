@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 from vigpipe.errors import VigpipeError
 
 if TYPE_CHECKING:
-    from vigpipe.running.api import run
     from vigpipe.optics.profile import Profile
     from vigpipe.pooling.api import correct, estimate
+    from vigpipe.running.api import run
     from vigpipe.running.results import Results, open_results
 
 __all__ = ["Profile", "Results", "VigpipeError", "correct", "estimate", "open_results", "run"]

@@ -219,3 +219,12 @@ def test_file_names_do_not_change_the_result(tmp_path):
     vigpipe.run(source, tmp_path / "a", workers=1)
     vigpipe.run(tmp_path / "two", tmp_path / "b", workers=3, batch_size=1)
     assert (tmp_path / "a/files/002.jpg").read_bytes() == (tmp_path / "b/files/7.jpg").read_bytes()
+
+
+def test_files_made_from_zarr_are_not_corrected_twice(tmp_path):
+    source = save_stack(tmp_path / "in.zarr", FRAMES)
+    assert set(vigpipe.run(source, tmp_path / "a", write="files").catalogue.status.values) == {
+        "corrected"
+    }
+    again = vigpipe.run(tmp_path / "a/files", tmp_path / "b").catalogue
+    assert set(again.reason.values) == {"vigpipe has already corrected it"}

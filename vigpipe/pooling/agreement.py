@@ -78,15 +78,16 @@ def verdict(check: Check, profile: Profile, scatter: float) -> tuple[str, bool]:
     return remark, False
 
 
-def scatter_of(images: Sequence[Pairs], basis: Basis, loss: Floats) -> float:
-    """How many times their own error bars these images lie from their pooled `loss`. At least 1."""
-    bowl, departures = basis.trends[:, 0], []
-    corner = float(np.ptp(basis.to_values @ loss))
-    for pairs in images[:MOST_FOR_SCATTER]:
+def scatter_of(images: Sequence[Pairs], basis: Basis, loss: Floats) -> tuple[float, float]:
+    """How far images lie from `loss`: in their own error bars (at least 1), and in stops."""
+    bowl, corner = basis.trends[:, 0], float(np.ptp(basis.to_values @ loss))
+    results = []
+    for pairs in images[:: -(-len(images) // MOST_FOR_SCATTER)]:
         expected, per_stop = (basis.differences(pairs.layout, each) for each in (loss, bowl))
-        excess, error = _excess(pairs, expected, per_stop, corner)
-        departures.append(abs(excess) / error)
-    return max(float(np.quantile(departures, 0.7)), 1.0)
+        results.append(_excess(pairs, expected, per_stop, corner))
+    excess, error = np.abs(results).T
+    # Seven in ten of a normal distribution lie within about one standard deviation.
+    return max(float(np.quantile(excess / error, 0.7)), 1.0), float(np.quantile(excess, 0.7))
 
 
 def _excess(pairs: Pairs, expected: Floats, per_stop: Floats, corner: float) -> tuple[float, float]:

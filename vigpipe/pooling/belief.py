@@ -1,6 +1,6 @@
 """How sure a fit is: the distribution of the loss from the frame's middle to its corners."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import erf
 
 import numpy as np
@@ -13,7 +13,7 @@ from vigpipe.optics.splines import cubic_basis, radial_basis
 from vigpipe.pooling.field import FieldFit
 from vigpipe.pooling.radial import RadialFit
 
-BIAS_STOPS, BIAS_SHARE = 0.015, 0.02
+BIAS_STOPS, BIAS_SHARE = 0.015, 0.03
 """The standard error that no number of images removes, and its growth with the loss."""
 
 _TRIED_STOPS = np.linspace(-2, 10, 1201)
@@ -45,6 +45,11 @@ class Belief:
         along = (down[:, :, None] * across[:, None, :]).reshape(len(CURVE_RADII), -1)
         variances = np.sum(along @ fit.covariance * along, axis=1)
         return cls(fit.shading, np.ones(1), (along @ fit.coefficients)[None], variances[None])
+
+    def at_least(self, error_stops: float) -> "Belief":
+        """Widened, if need be, to this standard error in the corners."""
+        lacking = max(error_stops**2 - self.weights @ self.variances[:, -1], 0)
+        return replace(self, variances=self.variances + lacking * CURVE_RADII**4)
 
     def corner_quantile(self, share: float) -> float:
         return float(np.interp(share, self._corner_below(_TRIED_STOPS), _TRIED_STOPS))

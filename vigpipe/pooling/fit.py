@@ -41,7 +41,7 @@ def fit_profile(
     if pooled.evidence is None:
         return _without_estimate(pooled.blank, pooled.blank.reason)
     belief = _believe(pooled.evidence, recipe, neighbours, around)
-    profile = with_belief(pooled.blank, belief)
+    profile = with_belief(pooled.blank, belief.at_least(pooled.least_error_stops))
     if recipe.method in PUBLISHED:
         return _published(profile, pooled, recipe)
     if recipe.model in MODELS and recipe.model != "spline":

@@ -9,13 +9,13 @@ import numpy as np
 
 from vigpipe.estimators import PUBLISHED, Statistics
 from vigpipe.estimators.gradient.cells import Cells
-from vigpipe.estimators.gradient.noise import weigh_pairs
+from vigpipe.estimators.gradient.noise import Pairs, weigh_pairs
 from vigpipe.optics.arrays import Floats
 from vigpipe.optics.profile import Profile
 from vigpipe.optics.thumbnail import apparent_white_level
 from vigpipe.optics.transfer import LINEAR, Encoding
 from vigpipe.pooling.agreement import scatter_of
-from vigpipe.pooling.basis import basis_of
+from vigpipe.pooling.basis import Basis, basis_of
 from vigpipe.pooling.colour import fit_colour
 from vigpipe.pooling.dark import Dark, dark_from_classes, dark_from_objects
 from vigpipe.pooling.evidence import Evidence, pool
@@ -24,6 +24,11 @@ from vigpipe.pooling.independence import scene_shares, time_blocks
 from vigpipe.pooling.measure import Measurement
 from vigpipe.pooling.priors import Mixture, prior_for
 from vigpipe.pooling.radial import fit_radial
+
+FEW_SCENES = 2
+STRIKING_STOPS, STRIKING_STOPS_WITH_MODEL = 0.45, 0.15
+"""Standard deviations of the loss over the frame."""
+STRIKING_TRUST = 3.0
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,8 @@ class Pooled:
     """A published method's own, for each image."""
     scatter: float = 1.0
     """How many times their own error bars the images lie from the group."""
+    least_error_stops: float = 0.0
+    """The corner loss's standard error, by how far the images' own estimates lie apart."""
 
 
 def pool_group(group: Group, recipe: Recipe) -> Pooled:
@@ -96,6 +103,8 @@ def pool_group(group: Group, recipe: Recipe) -> Pooled:
     basis, shares, blocks = basis_of(group.aspect), scene_shares(cells), time_blocks(times)
     guide = None if recipe.model == "field" else partial(_likeliest, recipe=recipe)
     pairs, dark = [weigh_pairs(each) for each in cells], Dark()
+    if shares.sum() < FEW_SCENES and guide:
+        pairs = _trusted_if_striking(pairs, basis, shares, recipe)
     evidence, surface = pool(pairs, basis, shares, blocks, guide)
     if _is_scientific(group, cells[0], recipe):
         objects = foreground_evidence(cells, shares, basis)
@@ -120,7 +129,21 @@ def pool_group(group: Group, recipe: Recipe) -> Pooled:
         if recipe.method in PUBLISHED
         else fit_colour(cells, pairs, shares, group.aspect),
     )
-    return Pooled(blank, evidence, statistics, scatter_of(pairs, basis, surface))
+    scatter, spread_stops = scatter_of(pairs, basis, surface)
+    independent = shares.sum() if blocks is None else min(shares.sum(), 2 * (blocks.max() + 1))
+    least_error = spread_stops / np.sqrt(independent - 1) if independent >= FEW_SCENES else 0.0
+    return Pooled(blank, evidence, statistics, scatter, float(least_error))
+
+
+def _trusted_if_striking(pairs: list[Pairs], basis: Basis, shares: Floats, recipe: Recipe) -> list[Pairs]:
+    """Most of a lone photo's error bar allows for a composition that looks like fall-off.
+
+    That cannot explain a very strong one, which the wide bar would only pull toward the usual lens.
+    """
+    trusted = [replace(each, trust=each.trust * np.float32(STRIKING_TRUST)) for each in pairs]
+    loss = basis.to_values @ _likeliest(pool(trusted, basis, shares, None, None)[0], recipe)
+    least = STRIKING_STOPS if recipe.model == "auto" else STRIKING_STOPS_WITH_MODEL
+    return trusted if loss.std() > least else pairs
 
 
 def _likeliest(evidence: Evidence, recipe: Recipe) -> Floats:

@@ -115,11 +115,11 @@ def rewrite(stream: BinaryIO, name: str, target: BinaryIO, change: Change) -> bo
         return codec.rewrite(faults.source(stream), faults.target(target), faults.change(change))
 
 
-def encode_tiff(pixels: Pixels) -> bytes:
-    """A lossless TIFF of one (y, x) or (y, x, channel) frame, with no metadata."""
+def encode_tiff(pixels: Pixels, *, corrected: bool = False) -> bytes:
+    """A lossless TIFF of one (y, x) or (y, x, channel) frame, with no tags but our mark."""
     from vigpipe.archive.formats.tiff import encode
 
-    return encode(pixels)
+    return encode(pixels, corrected)
 
 
 def _ending(name: str) -> str:

@@ -16,6 +16,7 @@ from vigpipe.archive.formats.tiff_editor import Editor
 from vigpipe.archive.formats.tiff_stacks import Plane, bands, chain, planes
 from vigpipe.archive.frames import Frame
 from vigpipe.archive.protocols import Change
+from vigpipe.archive.tags.calibration import corrected_packet
 from vigpipe.archive.tags.camera import MAKE, Metadata, described
 from vigpipe.archive.tags.ifd import EXIF, ICC, XMP, Block, Directory
 from vigpipe.errors import ImageError
@@ -86,7 +87,8 @@ def rewrite(stream: BinaryIO, target: BinaryIO, change: Change) -> bool:
         return editor is not None
 
 
-def encode(pixels: Pixels) -> bytes:
+def encode(pixels: Pixels, corrected: bool) -> bytes:
+    mark = corrected_packet(b"")
     channels = pixels.shape[2] if pixels.ndim == 3 else 1
     result = BytesIO()
     tifffile.imwrite(
@@ -96,6 +98,7 @@ def encode(pixels: Pixels) -> bytes:
         planarconfig="contig" if channels > 1 else None,
         metadata=None,
         software=False,
+        extratags=[(XMP, 1, len(mark), mark, True)] if corrected else [],
     )
     return result.getvalue()
 

@@ -11,6 +11,7 @@ from vigpipe.archive.stores import KeyRefusedError, Store
 from vigpipe.archive.zarrs.mirror import place_at_own_path, sizes_by_block
 from vigpipe.archive.zarrs.source import ZarrSource
 from vigpipe.errors import ImageError
+from vigpipe.optics.arrays import Pixels
 
 
 @dataclass(frozen=True)
@@ -36,9 +37,15 @@ class TiffSink:
 
     def write(self, item: Item, change: Change) -> int:
         stack, block = self.source.block_of(item)
-        stored = 0
-        for position, pixels in stack.changed(block, change):
-            data = formats.encode_tiff(pixels)
+        stored, corrected = 0, []
+
+        def noted(index: int, pixels: Pixels) -> Pixels | None:
+            changed = change(index, pixels)
+            corrected.append(changed is not None or item.frames[index].tags.corrected)
+            return changed
+
+        for position, pixels in stack.changed(block, noted):
+            data = formats.encode_tiff(pixels, corrected=corrected[-1])
             try:
                 self.store.write(f"{stack.frame_name(position)}.tif", data)
             except KeyRefusedError as error:
