@@ -16,8 +16,6 @@ OVERSHOOT = 0.6
 """Reweighting creeps toward its answer, so each step is lengthened. Below 1 it stays stable."""
 CLOSE_STOPS = 0.01
 MOST_FOR_GIVE, LEAST_GIVE = 24, 0.3
-MODEL_SCATTER = np.array([1, 0.5, 1])
-"""Seen over predicted variance for one photo: in radial shapes, other trends and the rest."""
 TAIL = 6.0
 """Degrees of freedom of the Student distribution that whole images err by."""
 MODEL_IMAGES = 2.0
@@ -152,9 +150,7 @@ def _scatter(evidence: Evidence, misfits: Floats) -> Floats:
 
 def _tempered(scatter: Floats, count: float) -> Floats:
     """The scatter of a few images says little, so it is drawn toward the noise model's."""
-    return (scatter * count * min(count - 1, 1) + MODEL_IMAGES * MODEL_SCATTER) / (
-        count - 1 + MODEL_IMAGES
-    )
+    return (scatter * count * min(count - 1, 1) + MODEL_IMAGES) / (count - 1 + MODEL_IMAGES)
 
 
 def _give(images: Sequence[Pairs], basis: Basis, surface: Floats) -> float:

@@ -26,7 +26,7 @@ from vigpipe.pooling.priors import Mixture, prior_for
 from vigpipe.pooling.radial import fit_radial
 
 FEW_SCENES = 2
-STRIKING_STOPS, STRIKING_STOPS_WITH_MODEL = 0.45, 0.15
+STRIKING_STOPS, STRIKING_STOPS_WITH_MODEL = 0.62, 0.15
 """Standard deviations of the loss over the frame."""
 STRIKING_TRUST = 3.0
 
@@ -135,7 +135,9 @@ def pool_group(group: Group, recipe: Recipe) -> Pooled:
     return Pooled(blank, evidence, statistics, scatter, float(least_error))
 
 
-def _trusted_if_striking(pairs: list[Pairs], basis: Basis, shares: Floats, recipe: Recipe) -> list[Pairs]:
+def _trusted_if_striking(
+    pairs: list[Pairs], basis: Basis, shares: Floats, recipe: Recipe
+) -> list[Pairs]:
     """Most of a lone photo's error bar allows for a composition that looks like fall-off.
 
     That cannot explain a very strong one, which the wide bar would only pull toward the usual lens.
