@@ -48,7 +48,7 @@ class Belief:
 
     def at_least(self, error_stops: float) -> "Belief":
         """Widened, if need be, to this standard error in the corners."""
-        lacking = max(error_stops**2 - self.weights @ self.variances[:, -1], 0)
+        lacking = max(error_stops**2 - float(self.weights @ self.variances[:, -1]), 0.0)
         return replace(self, variances=self.variances + lacking * CURVE_RADII**4)
 
     def corner_quantile(self, share: float) -> float:
