@@ -24,6 +24,8 @@ ELLIPTICAL_ODDS = (0.05, 0.05, 0.05, 0.85)
 STEPS = 7
 HOPELESS = 12.0
 """A hypothesis this far behind the best, in log likelihood, is dropped."""
+SETTLED = 0.03
+"""After a longer move of the geometry, the linearised costs are too rough to drop any by."""
 KNOTS = len(RADIAL_KNOTS)
 
 _RADII = np.linspace(0, 2, 8001)
@@ -73,7 +75,9 @@ def fit_radial(
         cost = ((misfit - _times(design, move)) ** 2).sum(axis=1) + (steps**2).sum(axis=1)
         room = log_prior + np.linalg.slogdet(spread)[1] / 2
         logs = room - _student(cost - cost.min(), TAIL * evidence.scenes)
-        alive = logs > logs.max() - HOPELESS * (2 if turn == 0 else 1)
+        best = np.argmax(logs)
+        settled = np.abs(roots[best] @ move[best])[KNOTS:].max() < SETTLED
+        alive = logs > logs[best] - (HOPELESS * (2 if turn == 0 else 1) if settled else np.inf)
         kind, log_prior, start, roots, steps, spread, logs, gaussian = (
             each[alive]
             for each in (kind, log_prior, start, roots, steps, spread, logs, room - cost / 2)
