@@ -23,8 +23,10 @@ FEWEST_IMAGES, MOST_IMAGES = 6, 48
 FEWEST_PAIRS = 0.15
 """The share of a frame's pairs that makes it a member of a class."""
 LEAST_CONTRAST = 1.5
+CLASSES_APART = 28.0
+"""A chi-square of nine trends, which chance reaches once in a thousand."""
 CLEAR = 50.0
-"""A chi-square: of nine trends between two classes, or of the objects against the background."""
+"""A chi-square of the objects against the background."""
 VISIBLE_STOPS = 0.03
 GLARING = 0.15
 """Stray light that is this share of the dim scenes' own needs no further test."""
@@ -147,4 +149,4 @@ def _differ(one: FieldFit, other: FieldFit) -> bool:
     to_trends = np.linalg.pinv(values @ basis.trends) @ values
     spread = to_trends @ (one.covariance + other.covariance) @ to_trends.T
     chi_square = (to_trends @ apart) @ np.linalg.solve(spread, to_trends @ apart)
-    return bool(chi_square > CLEAR and np.std(values @ apart) > VISIBLE_STOPS)
+    return bool(chi_square > CLASSES_APART and np.std(values @ apart) > VISIBLE_STOPS)
