@@ -70,10 +70,13 @@ class Ledger:
     def save(self) -> None:
         """Fold the journal into the snapshot."""
         records = self._workspace.records
-        with records.create(_SNAPSHOT) as target, gzip.GzipFile("", "wb", 1, target, 0) as packed:
+        records.sync()  # outputs reach the disk before the snapshot that claims them
+        with (
+            records.create(_SNAPSHOT, durable=True) as target,
+            gzip.GzipFile("", "wb", 1, target, 0) as packed,
+        ):
             for (line,) in self._database.execute("SELECT line FROM records ORDER BY path"):
                 packed.write(f"{line}\n".encode())
-        records.sync()
         # Oldest first: whatever a crash leaves is the journal's end, which is safe to replay.
         for name in records.names(_JOURNAL):
             records.delete(f"{_JOURNAL}/{name}")

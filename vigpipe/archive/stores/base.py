@@ -101,7 +101,7 @@ class Store(ABC):
         """Atomic. With `durable` it survives a power cut at once, without a `sync`."""
 
     @abstractmethod
-    def create(self, key: str) -> AbstractContextManager[BinaryIO]:
+    def create(self, key: str, *, durable: bool = False) -> AbstractContextManager[BinaryIO]:
         """A seekable stream, whose bytes appear under the key only if the block ends well."""
 
     @abstractmethod

@@ -129,8 +129,8 @@ class LocalStore(Store):
             stream.write(data)
 
     @contextmanager
-    def create(self, key: str) -> Iterator[BinaryIO]:
-        with self._replacing(key, durable=False) as stream:
+    def create(self, key: str, *, durable: bool = False) -> Iterator[BinaryIO]:
+        with self._replacing(key, durable=durable) as stream:
             yield stream
 
     def delete(self, key: str) -> None:

@@ -144,7 +144,7 @@ class ObjectStore(Store):
         self._put(key, data, len(data))
 
     @contextmanager
-    def create(self, key: str) -> Iterator[BinaryIO]:
+    def create(self, key: str, *, durable: bool = False) -> Iterator[BinaryIO]:
         self.path(key)
         try:
             with SpooledTemporaryFile(_SINGLE_REQUEST_BYTES) as spool:
