@@ -69,7 +69,7 @@ def run_stages(
     place = run.job.workspace.out
     report = place.child(REPORT).location
     publish(summary, report)
-    get_run_logger().info("%s. See %s", summary.headline, report)
+    get_run_logger().info("%s. %s. See %s", summary.headline, summary.writing, report)
     result = {"out": place.location, "report": report, "counts": summary.counts}
     result["done"] = summary.done
     if summary.failed:
@@ -80,7 +80,7 @@ def run_stages(
 
 
 def _fan_out(job: Job, work: Work) -> None:
-    get_run_logger().info("%s: %d to do, in %d batches", work.name, work.total, work.batches)
+    get_run_logger().info("%s: %d to do", work.name, work.total)
     parts = min(work.batches, TASKS_A_STAGE)
     futures = [
         # The job goes inside a partial, where Prefect does not search it for futures or copy it.

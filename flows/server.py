@@ -32,7 +32,7 @@ def reaching_server() -> Iterator[None]:
         if cause:
             raise VigpipeError(
                 f"cannot reach the {server}; start it with `prefect server start`, "
-                "or correct PREFECT_API_URL"
+                "or correct or unset PREFECT_API_URL"
             ) from None
         raise
 

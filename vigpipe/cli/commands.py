@@ -132,7 +132,5 @@ def _config(given: Namespace) -> "Config":
 
 
 def _closing(summary: Summary, out: str) -> str:
-    report = f"See {os.path.join(out, 'report.html')}"  # noqa: PTH118, as it may be a URL
-    if summary.write == "none":
-        return f"No images were written. {report}"
-    return report if summary.done.get("write") else f"Every output was up to date. {report}"
+    report = os.path.join(out, "report.html")  # noqa: PTH118, as it may be a URL
+    return f"{summary.writing}. See {report}"

@@ -91,7 +91,7 @@ def _note(entry: Entry, file: str) -> Note:
     source, warnings = entry.sample.source, list(entry.warnings)
     error = ErrorStops(*entry.sample.error(entry.stops))
     if error.worst > POOR_FIT_STOPS:
-        warnings.append(f"the refit is up to {error.worst:.2f} stops out; the format flat is exact")
+        warnings.append(f"the refit is up to {error.worst:.2f} stops out; `--format flat` is exact")
     if source.profile.strength < 1:
         warnings.append(f"only {source.profile.strength:.0%} of an unsure estimate is corrected")
     if not source.raw and source.profile.transfer != "linear":

@@ -95,13 +95,14 @@ def write_catalogue(
 def _finding(
     group: ImageGroup, fit: Fit, profile: Profile | None, blind: Profile | None, tally: GroupTally
 ) -> Finding:
+    is_known = profile and (profile.image_count or profile.origin != "estimated")
     summary = GroupSummary(
         group.number,
         group.title,
         group.count,
         group.key.is_untagged,
         tally.corrected,
-        corner_stops=profile.corner_stops if profile else None,
+        corner_stops=profile.corner_stops if profile and is_known else None,
         interval=profile.corner_interval if profile and profile._curve_margin else None,
         blind_corner_stops=blind._full_corner_stops if blind and fit.blind != fit.profile else None,
         model=profile.model if profile and profile.strength else "",

@@ -19,7 +19,7 @@ class GroupSummary:
     is_untagged: bool = False
     corrected: int = 0
     corner_stops: float | None = None
-    """None in a dry run, or if the group was refused a profile."""
+    """None in a dry run, or if the group was refused a profile or had no image to measure."""
     interval: tuple[float, float] | None = None
     blind_corner_stops: float | None = None
     model: str = ""
@@ -52,20 +52,20 @@ class GroupSummary:
         if self.heavily_clipped:
             yield (
                 f"In {counted(self.heavily_clipped, 'image')}, the gain pushed over "
-                f"{HEAVY_CLIPPING:.0%} of the values past white. If those highlights matter, "
-                "lower max_gain."
+                f"{HEAVY_CLIPPING:.0%} of the values past white: see `clipped_share` in the "
+                "catalogue. If those highlights matter, cap the gain with `max_gain` in a config; "
+                f"the corners now get about {2 ** (self.corner_stops or 0):.1f}."
             )
         if self.outliers:
             yield (
-                f"{counted(self.outliers, 'image')} disagreed with the group. Look for "
-                "`outlier` in the "
-                "catalogue, and give any from another lens their own group with --metadata."
+                f"{counted(self.outliers, 'image')} disagreed with the group. Look for `outlier` "
+                "in the catalogue, and give any from another lens their own group with --metadata."
             )
         if self.drift_stops:
             yield (
-                f"The corner loss drifts by {self.drift_stops:+.2f} stops from earlier to "
-                "later images. "
-                "If the optics changed, group the periods apart, by folder or with --metadata."
+                f"The corner loss drifts by {self.drift_stops:+.2f} stops from earlier to later "
+                "images. If the optics changed, group the periods apart, by folder or with "
+                "--metadata."
             )
 
 
@@ -96,15 +96,24 @@ class Summary:
             if count
         )
 
+    @property
+    def writing(self) -> str:
+        """How much of the output this run wrote, where the headline counts the whole archive."""
+        if self.write == "none":
+            return "No images were written"
+        if not (written := self.done.get("write")):
+            return "Nothing new was written"
+        noun = "file" if self.write == "files" else "block"
+        return f"{counted(written, noun)} needed writing"
+
     def all_notes(self) -> Iterator[str]:
         if pooled := sum(
             group.count for group in self.groups if group.is_untagged and group.count > 1
         ):
             yield (
-                f"{pooled:,} images have no camera tags, and were pooled with those of the "
-                "same size in their "
-                "folder or stack. If they come from different optics, set `grouping: "
-                "{pool_untagged: false}`."
+                f"{pooled:,} images have no camera tags, and were pooled with those of the same "
+                "size in their folder or stack. If they come from different optics, set "
+                "`grouping: {pool_untagged: false}`."
             )
         yield from self.notes
 

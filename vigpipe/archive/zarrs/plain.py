@@ -128,7 +128,7 @@ def _wrong_dimensions(array: Array, dims: Mapping[str, str]) -> str:
         return f"{where} has the shape {header.shape} and no names for its dimensions; {expected}"
     message = f"{where} has dimensions ({', '.join(header.dims)}); {expected}"
     if absent := [name for name in dims.values() if name not in header.dims]:
-        return f"{where} has dimensions ({', '.join(header.dims)}), but dims names {absent[0]!r}"
+        message = f"{where} has dimensions ({', '.join(header.dims)}), but dims names {absent[0]!r}"
     if len(header.dims) not in (3, 4):
         return message
     is_planar = len(header.dims) == 4 and header.shape[1] < header.shape[3]
