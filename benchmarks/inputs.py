@@ -17,7 +17,7 @@ import zarr
 from numpy.typing import NDArray
 from PIL import Image
 
-PHOTO_SHAPE, SMALL_SHAPE, SENSOR_SHAPE = (3000, 4000), (24, 32), (2048, 2048)
+PHOTO_SHAPE, SMALL_SHAPE, SENSOR_SHAPE = (3000, 4000), (36, 48), (2048, 2048)
 FILES_A_FOLDER = 1000
 
 Frames = Callable[[int], NDArray]

@@ -20,7 +20,8 @@ from PIL import Image, ImageDraw, ImageFilter
 import vigpipe.estimators.gradient
 from vigpipe.errors import NoEstimateError
 from vigpipe.estimators.gradient.cells import measure_cells
-from vigpipe.estimators.gradient.pairs import FEATURE_COUNT, layout_of, pair_features
+from vigpipe.estimators.gradient.pairs import layout_of, pair_features
+from vigpipe.estimators.gradient.slopes import gradient, typical_slopes
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.geometry import Geometry, Grid
 from vigpipe.optics.thumbnail import make_thumbnail
@@ -29,16 +30,17 @@ from vigpipe.optics.trends import TREND_SPREAD_STOPS, trends
 from vigpipe.pooling.priors import prior_for
 
 TARGET = Path(vigpipe.estimators.gradient.__file__).with_name("noise.json")
-HIDDEN = (32, 16)
+HIDDEN = (40, 20)
 DRAWN_SHARE = 0.12
 TAIL = 4.0
 """Degrees of freedom of the Student likelihood."""
 ROUNDS = 5
-POWER = 1.0
-GROUP_SIZES = (2, 4, 10)
+MISFITS = 4
+"""A pair's own difference, and three slopes around it."""
+GROUP_SIZES = (1, 2, 4, 8)
 """The groups of images in one training step."""
-THINNING = 5
-"""A step looks at one pair in so many."""
+THINNING = 6
+"""One pair in so many is kept."""
 LONGEST_GRADIENT = 30.0
 
 
@@ -108,8 +110,19 @@ def photograph(coded, light_left, rng):
     return np.asarray(Image.open(file)), "srgb"
 
 
+def misfits(layout, stops, slopes):
+    """(misfit, pair), as `Pairs.weights` takes them, for a surface and its slopes."""
+    crosswise = (layout.second - layout.first >= layout.shape[1]).astype(int)
+    near, wide = slopes.reshape(2, 2, -1)
+    around = [
+        (planes[axis, layout.first] + planes[axis, layout.second]) / 2
+        for planes, axis in ((near, crosswise), (wide, crosswise), (wide, 1 - crosswise))
+    ]
+    return np.array([layout.differences(stops), *around])
+
+
 def examples(paths, repeats, rng):
-    """Features, the pairs' true noise, which pairs are usable, and the grid of each example."""
+    """For some pairs of each: their features, their true noise, and each trend's effect on them."""
     for path in paths * repeats:
         coded = drawn_scene(rng) if rng.random() < DRAWN_SHARE else scene(path, rng)
         truth = falloff(rng)
@@ -120,38 +133,44 @@ def examples(paths, repeats, rng):
         except NoEstimateError:
             continue
         layout, grid = layout_of(cells.stops.shape), cells.grid(coded.shape[1] / len(coded))
-        usable, shapes = layout.both(cells.usable), trends(grid)
-        yield (
-            torch.tensor(pair_features(cells).T[usable]).half(),
-            torch.tensor(layout.differences(cells.stops - truth.stops(grid))[usable]).float(),
-            torch.tensor(layout.differences(shapes)[usable]).half(),
-        )
+        kept = layout.both(cells.usable) & (rng.random(len(layout.first)) < 1 / THINNING)
+        slopes, loss = typical_slopes(cells.stops), truth.stops(grid)
+        design = [
+            misfits(layout, shape, np.stack([gradient(shape)] * 2))[:, kept]
+            for shape in np.moveaxis(trends(grid), 2, 0)
+        ]
+        noise = misfits(layout, cells.stops - loss, slopes - gradient(loss))
+        if kept.sum() > len(design):
+            yield (
+                torch.tensor(pair_features(cells, slopes).T[kept]).half(),
+                torch.tensor(noise[:, kept]).float(),
+                torch.tensor(np.stack(design, axis=-1)).half(),
+            )
 
 
 class NoiseModel(torch.nn.Module):
     def __init__(self, features):
         super().__init__()
         self.mean, self.spread = features.mean(0), features.std(0)
-        sizes = (FEATURE_COUNT, *HIDDEN, 2)
+        sizes = (features.shape[1], *HIDDEN, 1 + MISFITS)
         self.layers = torch.nn.ModuleList(map(torch.nn.Linear, sizes, sizes[1:]))
-        self.layers[-1].bias.data = torch.tensor([-1.0, -3.0])
+        self.layers[-1].bias.data = torch.tensor([-1.0] + [-3.0] * MISFITS)
         self.log_lighting = torch.nn.Parameter(torch.full((len(TREND_SPREAD_STOPS),), -3.0))
 
-    def loss(self, group, every=1):
+    def loss(self, group):
         """The negative log-likelihood of the truth, and the error of the r² term alone."""
-        first = np.random.default_rng(len(group[0][0])).integers(every)
         features, noise, design = (
-            [part[first::every].float() for part in parts] for parts in zip(*group, strict=True)
+            [part.float() for part in parts] for parts in zip(*group, strict=True)
         )
         values = (torch.cat(features) - self.mean) / self.spread
         for layer in self.layers[:-1]:
             values = torch.relu(layer(values))
-        scales = self.layers[-1](values).clamp(-15, 12).exp().split(list(map(len, noise)))
+        scales = self.layers[-1](values).clamp(-15, 12).exp().split(list(map(len, features)))
         prior = torch.diag(torch.tensor(TREND_SPREAD_STOPS) ** -2)
         fit = None
         for turn in range(ROUNDS):
             evidence = [
-                self.evidence(own.T[0] * every, own.T[1], *image, fit)
+                self.evidence(own.T[0] * THINNING, own.T[1:], *image, fit)
                 for own, *image in zip(scales, noise, design, strict=True)
             ]
             precision, score = (sum(parts) for parts in zip(*evidence, strict=True))
@@ -165,12 +184,12 @@ class NoiseModel(torch.nn.Module):
             total += share * ((TAIL + count) * torch.log1p(misfit / TAIL) - part.logdet()) / 2
         return total, (score[0] / precision[0, 0]).abs().item()
 
-    def evidence(self, trust, tolerance, noise, design, fit):
+    def evidence(self, trust, tolerances, noise, design, fit):
         """One image's precision and score, with its lighting integrated out."""
         if fit is not None:
-            trust = trust * (1 + ((noise - design @ fit) / tolerance) ** 2) ** -POWER
-        weighted = design.T * trust
-        own, score = (weighted @ design).double(), (weighted @ noise).double()
+            trust = trust / (1 + (((noise - design @ fit) / tolerances) ** 2).sum(0))
+        weighted = design[0].T * trust
+        own, score = (weighted @ design[0]).double(), (weighted @ noise[0]).double()
         keep = (torch.eye(len(own)) + own * (2 * self.log_lighting).exp()).inverse()
         return keep @ own, keep @ score
 
@@ -190,7 +209,7 @@ class NoiseModel(torch.nn.Module):
 
 
 def train(training, held_out, steps, rng):
-    model = NoiseModel(torch.cat([example[0][::200] for example in training]).float())
+    model = NoiseModel(torch.cat([example[0][::50] for example in training]).float())
     parameters = list(model.parameters())
     optimiser = torch.optim.Adam(parameters)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.01, steps, pct_start=0.1)
@@ -198,7 +217,7 @@ def train(training, held_out, steps, rng):
         gradients = []
         for size in GROUP_SIZES:
             group = [training[index] for index in rng.integers(len(training), size=size)]
-            parts = torch.autograd.grad(model.loss(group, THINNING)[0], parameters)
+            parts = torch.autograd.grad(model.loss(group)[0], parameters)
             length = torch.cat([part.ravel() for part in parts]).norm()
             gradients.append([part * min(1, LONGEST_GRADIENT / length) for part in parts])
         for parameter, parts in zip(parameters, zip(*gradients, strict=True), strict=True):
@@ -230,8 +249,8 @@ def main():
     torch.manual_seed(0)
     torch.set_num_threads(1)
     rng, paths = np.random.default_rng(0), sorted(arguments.photos.iterdir())
-    held_out = list(examples(paths[::4], 2, rng))
-    training = list(examples([path for n, path in enumerate(paths) if n % 4], 8, rng))
+    held_out = list(examples(paths[::4], 4, rng))
+    training = list(examples([path for n, path in enumerate(paths) if n % 4], 14, rng))
 
     train(training, held_out, arguments.steps, rng).save()
 

@@ -11,7 +11,6 @@ from vigpipe.errors import NoEstimateError
 from vigpipe.estimators import PUBLISHED
 from vigpipe.estimators.gradient.cells import measure_cells
 from vigpipe.estimators.gradient.noise import LIGHTING_STOPS, Pairs, weigh_pairs
-from vigpipe.estimators.gradient.pairs import layout_of
 from vigpipe.optics.arrays import Floats, Integers, Pixels, with_channels
 from vigpipe.optics.geometry import Grid, radius
 from vigpipe.optics.profile import Profile
@@ -83,21 +82,25 @@ def scatter_of(images: Sequence[Pairs], basis: Basis, loss: Floats) -> tuple[flo
     bowl, corner = basis.trends[:, 0], float(np.ptp(basis.to_values @ loss))
     results = []
     for pairs in images[:: -(-len(images) // MOST_FOR_SCATTER)]:
-        expected, per_stop = (basis.differences(pairs.layout, each) for each in (loss, bowl))
-        results.append(_excess(pairs, expected, per_stop, corner))
+        expected, shape = (basis.plane(pairs.layout.shape, each) for each in (loss, bowl))
+        results.append(_excess(pairs, expected, shape, corner))
     excess, error = np.abs(results).T
     # Seven in ten of a normal distribution lie within about one standard deviation.
     return max(float(np.quantile(excess / error, 0.7)), 1.0), float(np.quantile(excess, 0.7))
 
 
-def _excess(pairs: Pairs, expected: Floats, per_stop: Floats, corner: float) -> tuple[float, float]:
-    """The stops of corner loss that an image shows beyond `expected`, and their standard error."""
-    misfit, weights = pairs.difference - expected, pairs.trust
+def _excess(pairs: Pairs, expected: Floats, shape: Floats, corner: float) -> tuple[float, float]:
+    """The stops of corner loss that an image shows beyond `expected`, and their standard error.
+
+    `expected` is a loss at the cells, and `shape` its growth with each stop in the corners.
+    """
+    misfit, weights = pairs.difference - pairs.layout.differences(expected), pairs.trust
+    per_stop = pairs.layout.differences(shape)
     for _ in range(5):
         weighted = weights * per_stop
         precision = float(weighted @ per_stop) + 0.01
         excess = float(weighted @ misfit) / precision
-        weights = pairs.weights(misfit - np.float32(excess) * per_stop)
+        weights = pairs.weights(expected + np.float32(excess) * shape)
     floor = hypot(LIGHTING_STOPS[0], LEAST_ERROR_STOPS * (1 + corner))
     return excess, hypot(precision**-0.5, floor)
 
@@ -106,10 +109,10 @@ def _excess(pairs: Pairs, expected: Floats, per_stop: Floats, corner: float) -> 
 def _expectation(
     profile: Profile, cells: tuple[int, int]
 ) -> tuple[Floats, Floats, float, Integers]:
-    """Pairs' differences under the profile, and per stop of it; its corner loss; cells' rings."""
-    grid, layout = Grid.of_pixels(cells, profile._aspect), layout_of(cells)
+    """The profile's loss at the cells, and for each stop of it; its corner loss; cells' rings."""
+    grid = Grid.of_pixels(cells, profile._aspect)
     stops = with_channels(profile._stops(grid, full=True)).mean(axis=2)
     corner, r = profile._full_corner_stops, radius(grid.x, grid.y)
     shape = stops / corner if corner > 0.1 else r**2
-    expected, per_stop = (layout.differences(each).astype(np.float32) for each in (stops, shape))
-    return expected, per_stop, corner, (r.ravel() * RINGS).astype(np.intp)
+    rings = (r.ravel() * RINGS).astype(np.intp)
+    return stops.astype(np.float32), shape.astype(np.float32), corner, rings

@@ -46,10 +46,6 @@ class Basis:
         down, across = _at_cells(shape[0], self.shape[0]), _at_cells(shape[1], self.shape[1])
         return down @ coefficients.reshape(self.shape).astype(np.float32) @ across.T
 
-    def differences(self, layout: Layout, coefficients: Floats) -> Floats:
-        """The differences across pairs that a surface would cause: D c."""
-        return layout.differences(self.plane(layout.shape, coefficients))
-
     def project(self, layout: Layout, values: Floats) -> Floats:
         """Dᵀ v, for a value per pair."""
         total = np.zeros(self.shape)

@@ -15,7 +15,7 @@ ROUNDS, FREE_ROUNDS = 7, 3
 OVERSHOOT = 0.6
 """Reweighting creeps toward its answer, so each step is lengthened. Below 1 it stays stable."""
 CLOSE_STOPS = 0.01
-MOST_FOR_GIVE, LEAST_GIVE = 24, 0.3
+MOST_FOR_GIVE, LEAST_GIVE, NUDGE_STOPS = 24, 0.3, 0.02
 TAIL = 6.0
 """Degrees of freedom of the Student distribution that whole images err by."""
 MODEL_IMAGES = 2.0
@@ -115,7 +115,7 @@ def _of_image(pairs: Pairs, basis: Basis, expected: Floats | None) -> tuple[Floa
     """One image's precision and score, with its own lighting integrated out."""
     weights = pairs.trust
     if expected is not None:
-        weights = pairs.weights(pairs.difference - basis.differences(pairs.layout, expected))
+        weights = pairs.weights(basis.plane(pairs.layout.shape, expected))
     precision = basis.gram(pairs.layout, weights)
     score = basis.project(pairs.layout, weights * pairs.difference)
     pulled = precision @ basis.trends.astype(np.float32)
@@ -157,10 +157,16 @@ def _give(images: Sequence[Pairs], basis: Basis, surface: Floats) -> float:
     """The loss's curvature over its weights' sum: how much of an error one round takes back."""
     curvature = total = 1e-12
     for pairs in images[:MOST_FOR_GIVE]:
-        weights = pairs.weights(pairs.difference - basis.differences(pairs.layout, surface))
-        leverage = weights * basis.differences(pairs.layout, basis.trends[:, 0]) ** 2
-        curvature += leverage @ (2 * weights / (pairs.trust + 1e-20) - 1)
-        total += leverage.sum()
+        loss, bowl = (
+            basis.plane(pairs.layout.shape, each) for each in (surface, basis.trends[:, 0])
+        )
+        per_stop = pairs.layout.differences(bowl)
+        under, over = (
+            pairs.weights(tried) * (pairs.difference - pairs.layout.differences(tried)) @ per_stop
+            for tried in (loss - NUDGE_STOPS * bowl, loss + NUDGE_STOPS * bowl)
+        )
+        curvature += (under - over) / (2 * NUDGE_STOPS)
+        total += pairs.weights(loss) @ per_stop**2
     return float(np.clip(curvature / total, LEAST_GIVE, 1))
 
 

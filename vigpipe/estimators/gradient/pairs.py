@@ -1,7 +1,8 @@
 """Pairs of cells a few steps apart, and the features that tell how far to trust each pair.
 
 Nearby points of a scene are equally bright on average, so the difference across a pair is the
-fall-off's, plus noise. The features are things that a smooth fall-off barely changes.
+fall-off's, plus noise. The features are things that a smooth fall-off barely changes, such as
+texture, colour and the place in the frame.
 """
 
 from dataclasses import dataclass
@@ -11,10 +12,13 @@ import numpy as np
 from numba import njit
 
 from vigpipe.estimators.gradient.cells import Cells
+from vigpipe.estimators.gradient.slopes import gradient
 from vigpipe.optics.arrays import Floats, Integers, Mask
+from vigpipe.optics.geometry import Grid, radius
 
 DISTANCES = (1, 3, 8)
-FEATURE_COUNT = 18
+OWN_FEATURES = 10
+"""Of the pair itself. The others are means of its two cells' surroundings."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,33 +52,56 @@ def layout_of(shape: tuple[int, int]) -> Layout:
     return Layout(shape, np.concatenate(firsts), np.concatenate(seconds), tuple(runs))
 
 
-def pair_features(cells: Cells) -> Floats:
-    """(feature, pair) logarithms, in the order of the cells' `Layout`."""
-    layout = layout_of(cells.brightness.shape)
-    stops, chroma, usable = cells.stops, cells.chroma, cells.usable
+def pair_features(cells: Cells, slopes: Floats) -> Floats:
+    """(feature, pair), in the order of the cells' `Layout`. `slopes` are their `typical_slopes`."""
+    layout, stops, usable = layout_of(cells.brightness.shape), cells.stops, cells.usable
     bend = np.where(usable, _bend(stops), 1) + 2e-4
     rough = np.where(usable, cells.roughness, 0.5) + 2e-4
-    tint_bend = sum(_bend(plane) for plane in np.moveaxis(chroma, 2, 0)) + 2e-4
-    log_bend = _blur(np.log(bend), 2)
-    planes = [
-        stops,
-        bend,
-        rough,
-        cells.level_step + 1e-4,
-        np.exp(log_bend),
-        np.exp(_blur(log_bend, 5)),
-        np.exp(_blur(np.log(tint_bend), 1)),
-        np.abs(chroma) @ np.ones(chroma.shape[2], np.float32) + 0.01,
-        np.exp2(np.clip(stops - stops.sum() / max(usable.sum(), 1), -10, 10)),
+    planes = np.stack([stops, bend, rough, cells.level_step + 1e-4], dtype=np.float32)
+    around = _surroundings(cells, *np.log(planes[1:]), slopes[1])
+    features = np.empty((OWN_FEATURES + len(around), len(layout.first)), np.float32)
+    colour = np.ascontiguousarray(cells.chroma, np.float32)
+    for down, across, run in layout.runs:
+        _fill(planes, colour, down, across, run.start, features)
+        ends = around[:, down:, across:] + around[:, : -down or None, : -across or None]
+        features[OWN_FEATURES:, run] = ends.reshape(len(ends), -1) / 2
+    np.log(features[:OWN_FEATURES], out=features[:OWN_FEATURES])
+    return features
+
+
+def _surroundings(cells: Cells, bend: Floats, rough: Floats, step: Floats, slope: Floats) -> Floats:
+    """(feature, row, column), from logarithms of bend, roughness and level step, and the slope."""
+    stops, usable, chroma = cells.stops, cells.usable, np.moveaxis(cells.chroma, 2, 0)
+    curvature = sum(np.abs(gradient(_blur(each, 1))).sum(axis=0) for each in slope)
+    features = [
+        step,
+        _blur(bend, 2),
+        _blur(bend, 6),
+        _blur(bend, 14),
+        bend.mean(),
+        _blur(rough, 2),
+        _blur(rough, 6),
+        np.log(_blur(curvature, 1) + 1e-4),
+        np.clip(stops - stops.sum() / max(usable.sum(), 1), -10, 10),
+        _blur(usable.astype(np.float32), 3),
+        _blur(np.log(sum(map(_bend, chroma)) + 2e-4), 1),
+        np.log(np.abs(chroma).sum(axis=0) + 0.01),
+        chroma[0] - chroma[-1],
+        chroma[len(chroma) // 2],
+        chroma.any(),
+        *_places(stops.shape),
     ]
-    features = np.empty((FEATURE_COUNT, len(layout.first)), np.float32)
-    stacked = np.stack(planes, dtype=np.float32)
-    colour = np.ascontiguousarray(chroma, np.float32)
-    for down, across, pairs in layout.runs:
-        _fill(stacked, colour, down, across, pairs.start, features)
-    features[-2] = np.e if chroma.any() else 1
-    features[-1] = max(layout.shape) / 80
-    return np.log(features, out=features)
+    planes = np.empty((len(features), *stops.shape), np.float32)
+    for plane, feature in zip(planes, features, strict=True):
+        plane[:] = feature
+    return planes
+
+
+@lru_cache(maxsize=32)
+def _places(shape: tuple[int, int]) -> tuple[Floats, Floats, float]:
+    """Each cell's distance from the middle and from the middle row, and the grid's fineness."""
+    grid = Grid.of_pixels(shape)
+    return radius(grid.x, grid.y), np.abs(grid.rows[:, None]), np.log(max(shape) / 80)
 
 
 @njit(cache=True)
@@ -102,7 +129,7 @@ def _box(count: int, reach: int) -> Floats:
     return (near / near.sum(axis=1, keepdims=True)).astype(np.float32)
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@njit(cache=True, nogil=True)
 def _fill(planes: Floats, chroma: Floats, down: int, across: int, pair: int, out: Floats) -> None:
     stops, bend, rough = planes[0], planes[1], planes[2]
     rows, columns = stops.shape[0] - down, stops.shape[1] - across
@@ -133,8 +160,6 @@ def _fill(planes: Floats, chroma: Floats, down: int, across: int, pair: int, out
             out[5, pair] = max(rough[y, x], rough[y2, x2])
             out[6, pair] = min(bend[y, x], bend[y2, x2])
             out[7, pair] = max(bend[y, x], bend[y2, x2])
-            for plane in range(3, 9):
-                out[5 + plane, pair] = (planes[plane, y, x] + planes[plane, y2, x2]) / 2
-            out[14, pair] = distance
-            out[15, pair] = 1 + step_y
+            out[8, pair] = distance
+            out[9, pair] = 1 + step_y
             pair += 1
