@@ -26,9 +26,11 @@ from vigpipe.pooling.priors import Mixture, prior_for
 from vigpipe.pooling.radial import fit_radial
 
 FEW_SCENES = 2
-STRIKING_STOPS, STRIKING_STOPS_WITH_MODEL = 0.62, 0.15
+STRIKING_STOPS, STRIKING_STOPS_WITH_MODEL = 0.85, 0.17
 """Standard deviations of the loss over the frame."""
-STRIKING_TRUST = 3.0
+STRIKING_TRUST = 4.0
+LEAST_AGREEMENT = 0.02
+"""The share of their trust that pairs keep around a fit. With less, it follows a scene's shapes."""
 
 
 @dataclass(frozen=True)
@@ -143,9 +145,12 @@ def _trusted_if_striking(
     That cannot explain a very strong one, which the wide bar would only pull toward the usual lens.
     """
     trusted = [replace(each, trust=each.trust * np.float32(STRIKING_TRUST)) for each in pairs]
-    loss = basis.to_values @ _likeliest(pool(trusted, basis, shares, None, None)[0], recipe)
+    surface = _likeliest(pool(trusted, basis, shares, None, None)[0], recipe)
     least = STRIKING_STOPS if recipe.model == "auto" else STRIKING_STOPS_WITH_MODEL
-    return trusted if loss.std() > least else pairs
+    first, loss = pairs[0], basis.plane(pairs[0].layout.shape, surface)
+    leverage = first.layout.differences(loss) ** 2
+    agrees = first.weights(loss) @ leverage > LEAST_AGREEMENT * first.trust @ leverage
+    return trusted if agrees and np.std(basis.to_values @ surface) > least else pairs
 
 
 def _likeliest(evidence: Evidence, recipe: Recipe) -> Floats:

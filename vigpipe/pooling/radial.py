@@ -19,7 +19,7 @@ GEOMETRIES = np.array(
     [[0, 0, 0, 0], [0.03, 0.03, 0, 0], [0.2, 0.15, 0, 0], [0.08, 0.08, 0.12, 0.12]]
 )
 """The spread of centre x and y, stretch and shear: centred, nearly so, off-centre, elliptical."""
-USUAL_ODDS = (0.6, 0.3, 0.07, 0.03)
+USUAL_ODDS = (0.52, 0.3, 0.14, 0.04)
 ELLIPTICAL_ODDS = (0.05, 0.05, 0.05, 0.85)
 STEPS = 7
 HOPELESS = 12.0
