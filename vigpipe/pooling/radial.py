@@ -21,6 +21,8 @@ GEOMETRIES = np.array(
 """The spread of centre x and y, stretch and shear: centred, nearly so, off-centre, elliptical."""
 USUAL_ODDS = (0.52, 0.3, 0.14, 0.04)
 ELLIPTICAL_ODDS = (0.05, 0.05, 0.05, 0.85)
+STRONG_ODDS, STRONG_STOPS = (0.25, 0.25, 0.45, 0.05), (1.5, 3.0)
+"""A loss past these stops is seldom a camera lens's, but a lamp's, a tube's or a crop's."""
 STEPS = 7
 HOPELESS = 12.0
 """A hypothesis this far behind the best, in log likelihood, is dropped."""
@@ -50,8 +52,11 @@ def fit_radial(
 ) -> RadialFit:
     """`around` is the geometry that is expected, if that is not centred and round."""
     kind, shape = np.divmod(np.arange(len(GEOMETRIES) * len(prior.weights)), len(prior.weights))
-    odds = np.array(ELLIPTICAL_ODDS if elliptical else USUAL_ODDS)
-    log_prior = np.log(odds[kind] * prior.weights[shape])
+    odds = np.array(ELLIPTICAL_ODDS if elliptical else USUAL_ODDS)[kind]
+    if not elliptical:
+        strong = np.interp(prior.means[shape, -1], STRONG_STOPS, (0, 1))
+        odds += strong * (np.array(STRONG_ODDS)[kind] - odds)
+    log_prior = np.log(odds * prior.weights[shape])
     start = np.pad(prior.means[shape], [(0, 0), (0, 4)])
     start[:, KNOTS:] = astuple(around or Geometry())
     roots = np.pad(prior.roots[shape], [(0, 0), (0, 4), (0, 4)])
