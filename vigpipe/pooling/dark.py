@@ -18,7 +18,7 @@ from vigpipe.pooling.evidence import Evidence, pool
 from vigpipe.pooling.field import FieldFit, fit_field
 from vigpipe.pooling.independence import scene_shares
 
-FEWEST_IMAGES, MOST_IMAGES = 6, 48
+FEWEST_IMAGES, MOST_IMAGES = 6, 32
 """In each of the two classes."""
 FEWEST_PAIRS = 0.15
 """The share of a frame's pairs that makes it a member of a class."""
@@ -60,7 +60,7 @@ def dark_from_classes(
     )
     middle = np.quantile(darkness, [0.1, 0.9]).mean()
     dim, bright = (
-        _pool_class(images, pairs, [(each > middle) == is_dim for each in flattened], basis)
+        _pool_class(images, pairs, [(each > middle) == is_dim for each in flattened], basis, loss)
         for is_dim in (True, False)
     )
     if (
@@ -104,7 +104,11 @@ def dark_from_objects(images: Sequence[Cells], objects: Evidence, loss: Floats) 
 
 
 def _pool_class(
-    images: Sequence[Cells], pairs: Sequence[Pairs], members: Sequence[Mask], basis: Basis
+    images: Sequence[Cells],
+    pairs: Sequence[Pairs],
+    members: Sequence[Mask],
+    basis: Basis,
+    loss: Floats,
 ) -> tuple[FieldFit, Floats] | None:
     """The surface that some cells pool to, and their typical light at the basis's points."""
     inside = [
@@ -118,7 +122,7 @@ def _pool_class(
         return None
     cells = [images[index] for index in chosen]
     own = [replace(pairs[index], trust=pairs[index].trust * inside[index]) for index in chosen]
-    fit = fit_field(pool(own, basis, scene_shares(cells), None, None)[0])
+    fit = fit_field(pool(own, basis, scene_shares(cells), None, None, loss)[0])
     return fit, _light(cells, [members[index] for index in chosen], basis, fit.coefficients)
 
 

@@ -66,18 +66,19 @@ def pool(
     shares: Floats,
     blocks: Integers | None,
     likeliest: Callable[[Evidence], Floats] | None,
+    start: Floats | None = None,
 ) -> tuple[Evidence, Floats]:
     """The evidence, and the smooth surface that the robust weights were set around.
 
     `shares` is less than 1 for near-duplicates. Images of one of `blocks` may err together.
     Weights favour the surface that they were set around, so the last rounds keep that surface
-    near the `likeliest` one of the model in hand.
+    near the `likeliest` one of the model in hand. A surface to `start` from saves the first rounds.
     """
     loose = _inverse(loose_covariance(basis))
     close = _inverse(smooth_covariance(basis, CLOSE_STOPS, length=0.3, bowl=0))
-    surface: Floats = np.zeros(basis.size)
+    surface: Floats = np.zeros(basis.size) if start is None else start
     say, scenes = shares, float(shares.sum())
-    for turn in range(ROUNDS):
+    for turn in range(0 if start is None else FREE_ROUNDS, ROUNDS):
         last = surface if turn else None
         parts = [_of_image(pairs, basis, last) for pairs in images]
         precisions, scores = map(np.array, zip(*parts, strict=True))

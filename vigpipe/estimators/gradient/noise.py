@@ -10,7 +10,7 @@ from numba import njit
 from vigpipe.estimators.gradient.cells import Cells
 from vigpipe.estimators.gradient.pairs import Layout, layout_of, pair_features
 from vigpipe.estimators.gradient.slopes import gradient, typical_slopes
-from vigpipe.optics.arrays import Floats
+from vigpipe.optics.arrays import Floats, Integers
 
 _FITTED = json.loads(files(__package__).joinpath("noise.json").read_text())
 _LAYERS = [[np.array(part, np.float32) for part in layer] for layer in _FITTED["layers"]]
@@ -24,22 +24,23 @@ class Pairs:
     """One image's evidence, in float32, for the pairs of its `Layout`."""
 
     layout: Layout
+    stops: Floats
+    """The cells' darkness."""
     difference: Floats
     """How much darker the second cell is than the first, in stops."""
     slopes: Floats
     """The image's `typical_slopes`."""
     trust: Floats
     """The pair's weight if all agrees with the fit, per stop². Zero if it cannot be used."""
-    tolerances: Floats
-    """(misfit, pair): the misfit that halves its weight, of its difference and of each slope."""
+    strictness: Floats
+    """(misfit, pair): 1 over the misfit that halves its weight, in its difference or a slope."""
 
     def weights(self, loss: Floats) -> Floats:
         """For a step of robust, reweighted least squares, around a loss at the cells."""
-        loss, weights = loss.astype(np.float32, copy=False), np.empty_like(self.trust)
-        slopes = self.slopes - gradient(loss)
-        for down, across, run in self.layout.runs:
-            _weigh(self.difference, loss, slopes, self.tolerances, down, across, run.start, weights)
-        return weights * self.trust
+        loss, doubt = loss.astype(np.float32, copy=False), np.ones_like(self.trust)
+        runs = np.array([(down, across, run.start) for down, across, run in self.layout.runs])
+        _weigh(doubt, self.strictness, self.stops - loss, (self.slopes - gradient(loss)) / 2, runs)
+        return self.trust / doubt
 
 
 def weigh_pairs(cells: Cells) -> Pairs:
@@ -51,28 +52,32 @@ def weigh_pairs(cells: Cells) -> Pairs:
         values += bias[:, None]
     values = np.exp(np.clip(values, -15, 12))
     trust = values[0] * layout.both(cells.usable)
-    return Pairs(layout, layout.differences(stops), slopes, trust, values[1:])
+    return Pairs(layout, stops, layout.differences(stops), slopes, trust, 1 / values[1:])
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _weigh(
-    difference: Floats,
-    loss: Floats,
-    slopes: Floats,
-    tolerances: Floats,
-    down: int,
-    across: int,
-    pair: int,
-    out: Floats,
+def _add_doubt(
+    doubt: Floats, strictness: Floats, plane: Floats, first_share: float, down: int, across: int
 ) -> None:
-    crosswise = int(down > 0)
-    around = slopes[0, crosswise], slopes[1, crosswise], slopes[1, 1 - crosswise]
-    for y in range(loss.shape[0] - down):
-        for x in range(loss.shape[1] - across):
-            y2, x2 = y + down, x + across
-            doubt = 1 + ((difference[pair] - loss[y2, x2] + loss[y, x]) / tolerances[0, pair]) ** 2
-            for index in range(len(around)):
-                slope = (around[index][y, x] + around[index][y2, x2]) / 2
-                doubt += (slope / tolerances[1 + index, pair]) ** 2
-            out[pair] = 1 / doubt
-            pair += 1
+    """For pairs at one offset. A misfit is the second cell's value and a share of the first's."""
+    rows, columns = plane.shape[0] - down, plane.shape[1] - across
+    share = np.float32(first_share)
+    for y in range(rows):
+        # Plain runs of values, so that the loop is compiled to vector instructions.
+        total, scale = doubt[y * columns :], strictness[y * columns :]
+        first, second = plane[y], plane[y + down, across:]
+        for x in range(columns):
+            misfit = (second[x] + share * first[x]) * scale[x]
+            total[x] += misfit * misfit
+
+
+@njit(cache=True, nogil=True)
+def _weigh(
+    doubt: Floats, strictness: Floats, misfit: Floats, half_slopes: Floats, runs: Integers
+) -> None:
+    for down, across, start in runs:
+        crosswise = int(down > 0)
+        _add_doubt(doubt[start:], strictness[0, start:], misfit, -1, down, across)
+        for index, (width, axis) in enumerate(((0, crosswise), (1, crosswise), (1, 1 - crosswise))):
+            plane = half_slopes[width, axis]
+            _add_doubt(doubt[start:], strictness[1 + index, start:], plane, 1, down, across)
