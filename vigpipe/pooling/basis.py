@@ -8,8 +8,8 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from vigpipe.estimators.gradient.pairs import Layout
-from vigpipe.optics.arrays import Floats
+from vigpipe.estimators.gradient.pairs import DISTANCES, Layout
+from vigpipe.optics.arrays import Floats, Integers
 from vigpipe.optics.falloff import Field
 from vigpipe.optics.geometry import Grid
 from vigpipe.optics.splines import cubic_basis
@@ -58,24 +58,22 @@ class Basis:
     def gram(self, layout: Layout, weights: Floats) -> Floats:
         """Dᵀ W D, for a weight per pair."""
         rows, columns = self.shape
-        total = np.zeros((rows * rows, columns * columns), np.float32)
+        parts = []
         for offset_y, offset_x, run in layout.runs:
-            down = _products(layout.shape[0], rows, offset_y)
-            across = _products(layout.shape[1], columns, offset_x)
-            total += down.T @ (weights[run].reshape(len(down), -1) @ across)
-        return self._square(total)
+            down = _products(layout.shape, 0, rows, offset_y)
+            across = _products(layout.shape, 1, columns, offset_x)
+            parts.append(down.T @ (weights[run].reshape(len(down), -1) @ across))
+        return self._square(np.sum(parts, axis=0), layout.shape)
 
     def of_cells(self, weights: Floats, values: Floats) -> tuple[Floats, Floats]:
         """Bᵀ W B and Bᵀ W v, for planes of weights and values at the cells themselves."""
-        down, across = map(_products, weights.shape, self.shape)
-        gram = self._square(down.T @ weights @ across)
+        down, across = (_products(weights.shape, axis, self.shape[axis]) for axis in (0, 1))
+        gram = self._square(down.T @ weights @ across, weights.shape)
         down, across = map(_at_cells, weights.shape, self.shape)
         return gram, (down.T @ (weights * values) @ across).ravel()
 
-    def _square(self, products: Floats) -> Floats:
-        rows, columns = self.shape
-        by_point = products.reshape(rows, rows, columns, columns).transpose(0, 2, 1, 3)
-        return by_point.reshape(self.size, self.size)
+    def _square(self, products: Floats, cells: tuple[int, ...]) -> Floats:
+        return products.take(_square_places(cells, self.shape))
 
 
 @lru_cache(maxsize=16)
@@ -91,6 +89,30 @@ def _at_cells(cells: int, count: int, offset: int = 0) -> Floats:
 
 
 @lru_cache(maxsize=256)
-def _products(cells: int, count: int, offset: int = 0) -> Floats:
-    values = _at_cells(cells, count, offset)
-    return (values[:, :, None] * values[:, None, :]).reshape(len(values), -1)
+def _products(cells: tuple[int, ...], axis: int, count: int, offset: int = 0) -> Floats:
+    """(cell, product) along one axis, for the splines that meet, and last a zero for the rest."""
+    values = _at_cells(cells[axis], count, offset)
+    first, second = _meeting(cells[axis], count)
+    return np.pad(values[:, first] * values[:, second], [(0, 0), (0, 1)])
+
+
+@lru_cache(maxsize=64)
+def _meeting(cells: int, count: int) -> tuple[Integers, ...]:
+    """The pairs of splines that some pair of cells touches both of, each pair once."""
+    offsets = [offset for offset in (0, *DISTANCES) if offset < cells]
+    touched = np.vstack([_at_cells(cells, count, offset) != 0 for offset in offsets])
+    return np.nonzero(np.triu(touched.T @ touched))
+
+
+@lru_cache(maxsize=16)
+def _square_places(cells: tuple[int, ...], shape: tuple[int, int]) -> Integers:
+    """For each two coefficients, their flat index in a table of products down by those across."""
+    places = []
+    for side, count in zip(cells, shape, strict=True):
+        first, second = _meeting(side, count)
+        place = np.full((count, count), len(first))
+        place[first, second] = place[second, first] = np.arange(len(first))
+        places.append(place)
+    down, across = places
+    flat = down[:, None, :, None] * (len(first) + 1) + across[None, :, None, :]
+    return flat.reshape(shape[0] * shape[1], -1)

@@ -14,6 +14,7 @@ from vigpipe.optics.arrays import Floats, Integers
 
 _FITTED = json.loads(files(__package__).joinpath("noise.json").read_text())
 _LAYERS = [[np.array(part, np.float32) for part in layer] for layer in _FITTED["layers"]]
+_PAIRS_IN_CACHE = 2048
 
 LIGHTING_STOPS = np.array(_FITTED["lighting_stops"])
 """How much of each of `optics.trends` a scene's own lighting holds, however smooth the scene."""
@@ -46,13 +47,19 @@ class Pairs:
 def weigh_pairs(cells: Cells) -> Pairs:
     layout, stops = layout_of(cells.brightness.shape), cells.stops
     slopes = typical_slopes(stops)
-    values = pair_features(cells, slopes)
+    features = pair_features(cells, slopes)
+    starts = range(0, features.shape[1], _PAIRS_IN_CACHE)
+    logs = np.hstack([_network(features[:, at : at + _PAIRS_IN_CACHE]) for at in starts])
+    trust = np.exp(logs[0]) * layout.both(cells.usable)
+    return Pairs(layout, stops, layout.differences(stops), slopes, trust, np.exp(-logs[1:]))
+
+
+def _network(values: Floats) -> Floats:
+    """From features to the logarithms of trust and of the tolerated misfits."""
     for depth, (weights, bias) in enumerate(_LAYERS):
         values = weights @ (np.maximum(values, 0, out=values) if depth else values)
         values += bias[:, None]
-    values = np.exp(np.clip(values, -15, 12))
-    trust = values[0] * layout.both(cells.usable)
-    return Pairs(layout, stops, layout.differences(stops), slopes, trust, 1 / values[1:])
+    return np.clip(values, -15, 12)
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
