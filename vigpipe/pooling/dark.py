@@ -24,7 +24,7 @@ FEWEST_PAIRS = 0.15
 """The share of a frame's pairs that makes it a member of a class."""
 LEAST_CONTRAST = 1.5
 CLASSES_APART = 75.0
-"""A chi-square of nine trends. Photos with no dark level reach 55, as their error bars are rough."""
+"""A chi-square of nine trends. Its error bars are rough, so frames with no dark level reach 55."""
 CLEAR = 50.0
 """A chi-square of the objects against the background."""
 VISIBLE_STOPS = 0.03

@@ -166,8 +166,8 @@ def _give(images: Sequence[Pairs], basis: Basis, surface: Floats) -> float:
             pairs.weights(tried) * (pairs.difference - pairs.layout.differences(tried)) @ per_stop
             for tried in (loss - NUDGE_STOPS * bowl, loss + NUDGE_STOPS * bowl)
         )
-        curvature += (under - over) / (2 * NUDGE_STOPS)
-        total += pairs.weights(loss) @ per_stop**2
+        curvature += float(under - over) / (2 * NUDGE_STOPS)
+        total += float(pairs.weights(loss) @ per_stop**2)
     return float(np.clip(curvature / total, LEAST_GIVE, 1))
 
 

@@ -58,7 +58,7 @@ def pair_features(cells: Cells, slopes: Floats) -> Floats:
     bend = np.where(usable, _bend(stops), 1) + 2e-4
     rough = np.where(usable, cells.roughness, 0.5) + 2e-4
     planes = np.stack([stops, bend, rough, cells.level_step + 1e-4], dtype=np.float32)
-    around = _surroundings(cells, *np.log(planes[1:]), slopes[1])
+    around = _surroundings(cells, np.log(planes[1:]), slopes[1])
     features = np.empty((OWN_FEATURES + len(around), len(layout.first)), np.float32)
     colour = np.ascontiguousarray(cells.chroma, np.float32)
     for down, across, run in layout.runs:
@@ -69,10 +69,11 @@ def pair_features(cells: Cells, slopes: Floats) -> Floats:
     return features
 
 
-def _surroundings(cells: Cells, bend: Floats, rough: Floats, step: Floats, slope: Floats) -> Floats:
+def _surroundings(cells: Cells, logs: Floats, slope: Floats) -> Floats:
     """(feature, row, column), from logarithms of bend, roughness and level step, and the slope."""
     stops, usable, chroma = cells.stops, cells.usable, np.moveaxis(cells.chroma, 2, 0)
-    curvature = sum(np.abs(gradient(_blur(each, 1))).sum(axis=0) for each in slope)
+    bend, rough, step = logs
+    curvature = np.abs([gradient(_blur(each, 1)) for each in slope]).sum(axis=1).sum(axis=0)
     features = [
         step,
         _blur(bend, 2),
