@@ -1,5 +1,4 @@
 import json
-import shutil
 import tempfile
 from functools import cache
 from pathlib import Path
@@ -16,6 +15,7 @@ from scenes import (
     contents,
     frame,
     gain_error_stops,
+    jpeg,
     photo,
     photos,
     save,
@@ -167,15 +167,12 @@ def test_method_that_cannot_serve_says_why(tmp_path):
     catalogue = vigpipe.run(source, tmp_path / "out", method="chromaticity").catalogue
     assert catalogue.status.item() == "unchanged"
     assert "grey" in catalogue.reason.item()
+    assert not catalogue.outlier.item()
 
 
 def test_heavy_clipping_is_counted(tmp_path):
     source = shoot(tmp_path / "in", 8, 1.5)
-    shutil.copy(source / "000.jpg", tmp_path / "tags.jpg")
-    bright = np.minimum(photo(9, bowl(1.5)) * 1.9, 250).astype(np.uint8)
-    Image.fromarray(bright).save(
-        source / "bright.jpg", exif=Image.open(tmp_path / "tags.jpg").info["exif"]
-    )
+    save(source / "bright.jpg", jpeg(photo(9, 4 * bowl(1.5))))
     clipped = by_path(vigpipe.run(source, tmp_path / "out").catalogue, "clipped_share")
     assert clipped.pop("bright.jpg") > 0.05 > max(clipped.values())
 

@@ -64,6 +64,8 @@ def verdict(check: Check, profile: Profile, scatter: float) -> tuple[str, bool]:
     One with too little fall-off would be overcorrected. One with too much still gains.
     """
     own, expected = check.corner_stops, profile._full_corner_stops
+    if not expected:  # nothing could be estimated, so there is nothing to disagree with
+        return "", False
     departure = (own - expected) / (check.error_stops * scatter)
     is_pooled = profile.origin == "estimated" and profile.method not in PUBLISHED
     lacks_it = departure < -LACKING and own < expected / 3

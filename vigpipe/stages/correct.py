@@ -82,7 +82,7 @@ class Corrector:
         remark, leave = verdict(check, profile, treatment.scatter)
         outcome = Outcome(
             "unchanged" if leave or not profile.strength else "corrected",
-            remark or profile.reason,
+            remark if leave else "; ".join(filter(None, (profile.reason, remark))),
             treatment.profile,
             outlier=bool(remark),
             own_corner_stops=_stored(check.corner_stops),
