@@ -21,7 +21,7 @@ from PIL import Image
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.gain import apply_gain
 from vigpipe.optics.geometry import Geometry
-from vigpipe.optics.profile import Profile
+from vigpipe.optics.profile import Profile, Vignetting
 from vigpipe.optics.transfer import Encoding
 
 CASES = (("uint8", "srgb"), ("uint16", "srgb"), ("uint16", "linear"), ("float32", "linear"))
@@ -61,7 +61,7 @@ def main() -> int:
     for dtype, transfer in CASES:
         white = 255 if dtype == "uint8" else 65535
         image = levels.astype(dtype) * (white // 255)
-        profile = Profile(method="given", transfer=transfer, _shading=shading, _aspect=4 / 3)
+        profile = Profile(method="given", transfer=transfer, vignetting=Vignetting(shading, 4 / 3))
         reference = partial(
             in_float64, image, 1 / profile.falloff(shape)[..., None], transfer, white
         )

@@ -9,8 +9,8 @@ from prefect.logging.handlers import PrefectConsoleHandler
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
 from vigpipe.errors import VigpipeError
-from vigpipe.stages.job import Progress
-from vigpipe.stages.summary import Summary
+from vigpipe.pipeline.job import Progress
+from vigpipe.pipeline.summary import Summary
 
 from .archive import correct_archive
 from .running import Watcher, watcher

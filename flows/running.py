@@ -15,10 +15,10 @@ from prefect.states import Completed, State
 
 from vigpipe.config import load_config
 from vigpipe.errors import TransientError, VigpipeError
-from vigpipe.running.run import REPORT, open_run
-from vigpipe.stages.job import Job, Progress
-from vigpipe.stages.summary import Summary, counted
-from vigpipe.stages.work import Work
+from vigpipe.execution.work import Work
+from vigpipe.pipeline.job import Job, Progress
+from vigpipe.pipeline.run import REPORT, open_run
+from vigpipe.pipeline.summary import Summary, counted
 
 from .artifacts import publish
 from .parameters import holds_secret

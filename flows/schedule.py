@@ -14,9 +14,9 @@ from prefect.schedules import Cron, Interval
 from prefect.settings import get_current_settings
 from prefect.types.entrypoint import EntrypointType
 
-from vigpipe.archive.stores import open_store
 from vigpipe.config import Schedule, load_config
 from vigpipe.errors import VigpipeError
+from vigpipe.storage import open_store
 
 from .archive import correct_archive
 from .server import reaching_server

@@ -17,8 +17,8 @@ import vigpipe
 from vigpipe.cli import main
 from vigpipe.cli.arguments import parser
 from vigpipe.config import load_config
-from vigpipe.stages import rows
-from vigpipe.stages.job import Job
+from vigpipe.pipeline import rows
+from vigpipe.pipeline.job import Job
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

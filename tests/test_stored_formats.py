@@ -14,7 +14,7 @@ from PIL import Image
 
 import vigpipe
 from vigpipe.config import load_config
-from vigpipe.running.run import open_run
+from vigpipe.pipeline.run import open_run
 
 
 @pytest.fixture(

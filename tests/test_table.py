@@ -5,9 +5,9 @@ import unicodedata
 
 import pytest
 
-from vigpipe.archive.table import read_table
-from vigpipe.archive.text import decode, number
 from vigpipe.errors import VigpipeError
+from vigpipe.images.table import read_table
+from vigpipe.text import decode, number
 
 PLAIN = "path,lens,focal_length,aperture\nété/a.jpg,Zoom Ø,24,2.8\nb.jpg,Prime,4.5,\n"
 WIDE = [f"utf-{bits}{order}" for bits in (16, 32) for order in ("", "-le", "-be")]

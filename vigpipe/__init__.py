@@ -11,20 +11,20 @@ from vigpipe.errors import VigpipeError
 
 if TYPE_CHECKING:
     from vigpipe.optics.profile import Profile
+    from vigpipe.pipeline.api import run
+    from vigpipe.pipeline.results import Results, open_results
     from vigpipe.pooling.api import correct, estimate
-    from vigpipe.running.api import run
-    from vigpipe.running.results import Results, open_results
 
 __all__ = ["Profile", "Results", "VigpipeError", "correct", "estimate", "open_results", "run"]
 __version__ = "0.1.0"
 
 _HOMES = {
     "Profile": "optics.profile",
-    "Results": "running.results",
+    "Results": "pipeline.results",
     "correct": "pooling.api",
     "estimate": "pooling.api",
-    "open_results": "running.results",
-    "run": "running.api",
+    "open_results": "pipeline.results",
+    "run": "pipeline.api",
 }
 
 

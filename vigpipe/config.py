@@ -19,10 +19,10 @@ from pydantic import (
     model_validator,
 )
 
-from vigpipe.archive.text import decode, number
 from vigpipe.errors import VigpipeError
 from vigpipe.estimators import check_choices
 from vigpipe.optics.transfer import parse_transfer
+from vigpipe.text import decode, number
 
 VERSION = 1
 _DIMS = ("image", "y", "x", "channel")

@@ -12,7 +12,7 @@ from vigpipe import exchange
 from vigpipe.exchange.lens import LensProfile
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.geometry import Geometry
-from vigpipe.optics.profile import Profile
+from vigpipe.optics.profile import Profile, Vignetting
 
 SHAPE = (200, 300)
 CENTRED = Radial("off-axis", (0.7,))
@@ -29,8 +29,9 @@ TAGS = {
 
 
 def lens_profile(shading=CENTRED, *, shape=SHAPE, profile=None, **tags):
-    fields = {"method": "test", "transfer": "linear", "_aspect": shape[1] / shape[0]}
-    made = Profile(_shading=shading, **fields | (profile or {}))
+    fields = {"method": "test", "transfer": "linear"} | (profile or {})
+    vignetting = Vignetting(shading, shape[1] / shape[0], fields.pop("colour", ()))
+    made = Profile(vignetting=vignetting, **fields)
     return LensProfile(profile=made, shape=shape, **TAGS | tags)
 
 

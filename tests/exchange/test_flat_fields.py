@@ -22,7 +22,7 @@ def test_pillow_reads_a_grey_flat():
 
 
 def test_libvips_reads_a_colour_flat():
-    source = lens_profile(OFF_CENTRE, profile={"_colour": ((0.2, 0), (0, 0), (0.05, 0.05))})
+    source = lens_profile(OFF_CENTRE, profile={"colour": ((0.2, 0), (0, 0), (0.05, 0.05))})
     light = pyvips.Image.new_from_buffer(only_file([source], "flat"), "").numpy()
     assert residual_stops(1 / light, source) < 1e-4
 

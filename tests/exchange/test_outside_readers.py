@@ -25,7 +25,7 @@ from vigpipe.optics.geometry import Geometry
 from vigpipe.optics.transfer import SRGB, parse_transfer
 
 ELLIPTICAL = Radial("off-axis", (0.55,), Geometry(centre_x=0.05, stretch=0.2))
-COLOURED = {"_colour": ((0.2, 0.0), (0.0, 0.0), (0.05, 0.05))}
+COLOURED = {"colour": ((0.2, 0.0), (0.0, 0.0), (0.05, 0.05))}
 RAWTHERAPEE_SETTINGS = """[LensProfile]
 LcMode=lcp
 LCPFile={path}

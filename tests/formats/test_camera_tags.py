@@ -7,9 +7,9 @@ import pytest
 from formats import specimens as make
 from formats.specimens import NOTE_OFFSET, directory, longs, sequence, shorts
 
-from vigpipe.archive.frames import Tags
-from vigpipe.archive.tags import icc, makernotes
 from vigpipe.exchange.factory import shading
+from vigpipe.images.frames import Tags
+from vigpipe.images.tags import icc, makernotes
 from vigpipe.optics.transfer import Transfer, parse_transfer
 
 

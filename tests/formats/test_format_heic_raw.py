@@ -8,9 +8,9 @@ from formats import specimens as make
 from formats.specimens import darker, error, frames, planes, rewritten, scene
 from PIL import ImageCms
 
-from vigpipe.archive import formats
-from vigpipe.archive.formats.developed import find_tags, write_tiff
 from vigpipe.errors import ImageError
+from vigpipe.images import formats
+from vigpipe.images.formats.developed import find_tags, write_tiff
 
 
 @pytest.fixture

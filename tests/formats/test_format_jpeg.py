@@ -8,8 +8,8 @@ from formats import specimens as make
 from formats.specimens import error, frames, opened, planes, rewritten, saved, scene, segment
 from PIL import Image
 
-from vigpipe.archive import formats
 from vigpipe.errors import ImageError
+from vigpipe.images import formats
 
 
 @pytest.mark.parametrize("quality", [20, 50, 75, 92, 99, 100])

@@ -8,8 +8,8 @@ from formats.specimens import darker, error, frames, planes, rewritten, scene, t
 from numpy.testing import assert_array_equal
 from PIL import Image
 
-from vigpipe.archive import formats
 from vigpipe.errors import ImageError
+from vigpipe.images import formats
 
 
 def first_page(data):

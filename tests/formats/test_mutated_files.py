@@ -12,9 +12,9 @@ from formats.test_camera_tags import DJI, LEVELS, PARAMETRIC, SEQUOIA, maker_not
 from formats.test_format_heic_raw import raw_containers
 from PIL import Image
 
-from vigpipe.archive.formats.developed import find_tags, write_tiff
-from vigpipe.archive.tags import icc
 from vigpipe.errors import ImageError
+from vigpipe.images.formats.developed import find_tags, write_tiff
+from vigpipe.images.tags import icc
 from vigpipe.optics.transfer import parse_transfer
 
 ROUNDS = 300

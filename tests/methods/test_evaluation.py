@@ -11,7 +11,7 @@ from vigpipe.evaluation.photos import read_photo
 from vigpipe.evaluation.synthetic import EXPERIMENTS, Trial, dim
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.geometry import Geometry
-from vigpipe.optics.profile import Profile
+from vigpipe.optics.profile import Profile, Vignetting
 
 
 @pytest.fixture(scope="module")
@@ -133,7 +133,9 @@ def test_image_metrics_of_a_known_difference():
 def test_parameter_errors_of_a_known_difference():
     def errors(falloff):
         pair = falloff, Radial("off-axis", (0.5,))
-        profiles = [Profile(method="given", transfer="linear", _shading=one) for one in pair]
+        profiles = [
+            Profile(method="given", transfer="linear", vignetting=Vignetting(one)) for one in pair
+        ]
         return parameter_errors(*profiles, (600, 800))
 
     assert errors(Radial("off-axis", (1.0,))) == pytest.approx(

@@ -8,13 +8,14 @@ import vigpipe
 from vigpipe.optics.falloff import Field, Radial
 from vigpipe.optics.gain import apply_gain
 from vigpipe.optics.geometry import Geometry
-from vigpipe.optics.profile import Profile
+from vigpipe.optics.profile import Profile, Vignetting
 from vigpipe.optics.transfer import Encoding
 
 
-def lens(transfer="srgb", tangent=0.9, aspect=1.5, **more):
+def lens(transfer="srgb", tangent=0.9, aspect=1.5, colour=(), stray=None, **more):
     shading = Radial("off-axis", (tangent,), Geometry(0.05, -0.03))
-    return Profile(method="given", transfer=transfer, _shading=shading, _aspect=aspect, **more)
+    vignetting = Vignetting(shading, aspect, colour, stray)
+    return Profile(method="given", transfer=transfer, vignetting=vignetting, **more)
 
 
 def in_float64(image, falloff, transfer, black, white):
@@ -43,7 +44,7 @@ def test_gain_is_within_one_level_of_float64(dtype, transfer, size, channels, sh
     white = min(np.iinfo(dtype).max, 65535)
     image = np.random.default_rng(0).integers(0, white + 1, size + channels).astype(dtype)
     colour = ((0.2, 0.0), (0.0, 0.0), (0.0, 0.1)) * (shaded and channels == (3,))
-    profile = lens(transfer, _colour=colour)
+    profile = lens(transfer, colour=colour)
     result, clipped = apply_gain(image, profile, Encoding(transfer, white_level=white))
     truth = in_float64(image, profile.falloff(size), transfer, 0, white)
     assert result.dtype == image.dtype
@@ -68,7 +69,7 @@ def test_black_level_is_taken_off_and_put_back():
 
 
 def test_stray_light_is_taken_off_first():
-    profile = lens("linear", _stray=Field(np.full((4, 4), 50.0)))
+    profile = lens("linear", stray=Field(np.full((4, 4), 50.0)))
     image = np.full((80, 120), 1050, np.uint16)
     assert np.abs(vigpipe.correct(image, profile) - 1000 / profile.falloff((80, 120))).max() <= 0.51
 
@@ -99,7 +100,7 @@ def test_alpha_passes_through():
 
 
 def test_blown_highlight_stays_neutral_under_colour_shading():
-    profile = lens(_colour=((0.3, 0.0), (0.0, 0.0), (-2.5, 0.0)))
+    profile = lens(colour=((0.3, 0.0), (0.0, 0.0), (-2.5, 0.0)))
     assert (vigpipe.correct(np.full((80, 120, 3), 255, np.uint8), profile) == 255).all()
 
 

@@ -7,9 +7,9 @@ import numpy as np
 import xarray
 from PIL import ExifTags, Image
 
-from vigpipe.archive.stores import open_store
 from vigpipe.evaluation.demo import farmland
 from vigpipe.optics.transfer import SRGB
+from vigpipe.storage import open_store
 
 SHAPE = (96, 144)
 LENSES = {"wide": 0.9, "fast": 1.3}

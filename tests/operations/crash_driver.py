@@ -16,7 +16,7 @@ from pathlib import Path
 
 from vigpipe.config import load_config
 from vigpipe.errors import VigpipeError
-from vigpipe.running.run import open_run
+from vigpipe.pipeline.run import open_run
 
 
 def run(source, out, settings):

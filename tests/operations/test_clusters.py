@@ -13,8 +13,8 @@ from s3_server import environment
 import vigpipe
 from vigpipe import VigpipeError
 from vigpipe.config import load_config
-from vigpipe.running.run import open_run
-from vigpipe.stages import cluster as feeding
+from vigpipe.execution import cluster as feeding
+from vigpipe.pipeline.run import open_run
 
 LOOPBACK = "--host", "127.0.0.1", "--protocol", "tcp", "--no-dashboard"
 LOOPBACK += "--dashboard-address", "127.0.0.1:0"
@@ -73,7 +73,7 @@ def test_s3_to_s3_with_a_worker_killed_equals_a_local_run(cluster, bucket, direc
         """So that the victim is sure to be inside a batch, with its output not yet stored."""
         import threading
 
-        from vigpipe.archive.folder import FilesSink
+        from vigpipe.images.folder import FilesSink
 
         FilesSink.write = lambda *_: threading.Event().wait()
 

@@ -9,9 +9,9 @@ from s3_server import flaky_proxy, use_endpoint
 
 import vigpipe
 from vigpipe import VigpipeError
-from vigpipe.archive.stores import open_store
 from vigpipe.config import load_config
-from vigpipe.running.run import open_run
+from vigpipe.pipeline.run import open_run
+from vigpipe.storage import open_store
 
 
 @pytest.mark.parametrize("takes_effect", [False, True], ids=["request lost", "answer lost"])

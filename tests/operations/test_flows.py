@@ -11,8 +11,8 @@ from operations.processes import finished, free_port, wait_for
 from s3_server import ACCESS_KEY, SECRET_KEY, flaky_proxy, use_endpoint
 
 from vigpipe import VigpipeError
-from vigpipe.archive.stores import clients, open_store
-from vigpipe.archive.stores.lock import hold
+from vigpipe.storage import clients, open_store
+from vigpipe.storage.lock import hold
 
 SECRET = "hunter2-hunter2"
 

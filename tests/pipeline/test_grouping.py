@@ -5,7 +5,7 @@ from scenes import bowl, by_path, frame, gain_error_stops, jpeg, photo, save, sh
 
 import vigpipe
 from vigpipe.config import load_config
-from vigpipe.running.survey import survey
+from vigpipe.pipeline.survey import survey
 
 Tag = ExifTags.Base
 

@@ -6,9 +6,9 @@ import xarray as xr
 from scenes import bowl, by_path, contents, frame, save_stack, shoot
 
 import vigpipe
-from vigpipe.archive.folder import FolderSource
 from vigpipe.config import load_config
-from vigpipe.running.run import open_run
+from vigpipe.images.folder import FolderSource
+from vigpipe.pipeline.run import open_run
 
 
 def rerun(folder, source="in", **settings):

@@ -6,13 +6,14 @@ import numpy as np
 import pytest
 import simplejpeg
 
-from vigpipe.archive.statistics import load_statistics, store_statistics
-from vigpipe.archive.stores import open_store
-from vigpipe.archive.workspace import Workspace
+from vigpipe.optics.profile import with_vignetting
 from vigpipe.optics.transfer import SRGB
+from vigpipe.pipeline.summary import MOST_FAILURES_LISTED, Summary
 from vigpipe.report import render
 from vigpipe.report.contents import MOST_DETAILED, MOST_LISTED
-from vigpipe.stages.summary import MOST_FAILURES_LISTED, Summary
+from vigpipe.state.statistics import load_statistics, store_statistics
+from vigpipe.state.workspace import Workspace
+from vigpipe.storage import open_store
 
 
 def largest(run):
@@ -114,7 +115,7 @@ def test_a_factory_curve_has_the_blind_one_beside_it(survey, parse):
     blind = largest(survey)
     factory = replace(
         blind,
-        profile=replace(blind.profile, origin="factory", _curve_margin=()),
+        profile=with_vignetting(replace(blind.profile, origin="factory"), margins=()),
         summary=replace(blind.summary, blind_corner_stops=blind.profile.corner_stops),
     )
     page = parse(render(survey.summary, [factory], survey.workspace))
@@ -149,7 +150,7 @@ def test_colour_shading_is_drawn_for_any_number_of_channels(survey, parse, chann
     plain = largest(survey)
     group = replace(plain.group, key=plain.group.key._replace(colours=channels))
     first_only = ((0.5, 0.0), *[(0.0, 0.0)] * (channels - 1))
-    shaded = replace(plain, group=group, profile=replace(plain.profile, _colour=first_only))
+    shaded = replace(plain, group=group, profile=with_vignetting(plain.profile, colour=first_only))
     plain_after, shaded_after = (
         np.atleast_3d(parse(render(survey.summary, [each], survey.workspace)).pictures("After")[0])
         for each in (replace(plain, group=group), shaded)

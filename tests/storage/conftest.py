@@ -1,7 +1,7 @@
 import pytest
 from s3_server import flaky_proxy, s3_server, use_endpoint
 
-from vigpipe.archive.stores import open_store
+from vigpipe.storage import open_store
 
 
 @pytest.fixture(scope="session")

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from vigpipe.archive.opening import open_sink, open_source
-from vigpipe.archive.protocols import Item
-from vigpipe.archive.stores import open_store
 from vigpipe.errors import ImageError
+from vigpipe.images.protocols import Item
+from vigpipe.pipeline.opening import open_sink, open_source
+from vigpipe.storage import open_store
 
 
 def source_at(location, *, out=None, dims=None, variable=None, max_pixels=10**8):

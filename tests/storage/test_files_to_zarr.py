@@ -7,7 +7,7 @@ import xarray as xr
 from PIL import Image
 from storage.driving import Job, frames_of, keep, noise, picture, pixels_of, snapshot, source_at
 
-from vigpipe.archive.zarrs import gather
+from vigpipe.arrays import gather
 from vigpipe.errors import VigpipeError
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -8,12 +8,12 @@ import pytest
 from PIL import Image
 from storage.driving import Job, described, halve, keep, noise, picture, pixels_of, source_at
 
-from vigpipe.archive.frames import Frame
-from vigpipe.archive.opening import open_sink
-from vigpipe.archive.protocols import Entry, Item
-from vigpipe.archive.stores import open_store
-from vigpipe.archive.stores.local import LocalStore
 from vigpipe.errors import ImageError, StorageError, VigpipeError
+from vigpipe.images.frames import Frame
+from vigpipe.images.protocols import Entry, Item
+from vigpipe.pipeline.opening import open_sink
+from vigpipe.storage import open_store
+from vigpipe.storage.local import LocalStore
 
 PIXELS = noise(12, 16, 3, dtype="uint8")
 PNG = picture(PIXELS)
@@ -167,8 +167,8 @@ def test_listing_a_folder_imports_nothing_slow(tmp_path):
     (tmp_path / "a.png").write_bytes(PNG)
     script = """
 import sys
-from vigpipe.archive.opening import open_sink, open_source
-from vigpipe.archive.stores import open_store
+from vigpipe.pipeline.opening import open_sink, open_source
+from vigpipe.storage import open_store
 out = open_store("out")
 source = open_source(".", out=out, dims={}, variable=None, max_pixels=1)
 print(len([*source.entries(), *open_sink(source, out, "files").sizes()]))

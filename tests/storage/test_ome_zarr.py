@@ -5,7 +5,7 @@ from ome_zarr.io import parse_url
 from ome_zarr.reader import Reader
 from storage.driving import Job, frames_of, noise, snapshot, source_at
 
-from vigpipe.archive.zarrs.pyramid import level_positions, shrink, source_position
+from vigpipe.arrays.pyramid import level_positions, shrink, source_position
 from vigpipe.errors import VigpipeError
 
 AXES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}

@@ -6,14 +6,14 @@ import time
 
 import pytest
 
-from vigpipe.archive.stores import lease, open_store
-from vigpipe.archive.stores.lock import LOCK_KEY, hold
 from vigpipe.errors import StorageError, VigpipeError
+from vigpipe.storage import lease, open_store
+from vigpipe.storage.lock import LOCK_KEY, hold
 
 HOLDER = """
 import sys
-from vigpipe.archive.stores import open_store
-from vigpipe.archive.stores.lock import hold
+from vigpipe.storage import open_store
+from vigpipe.storage.lock import hold
 with hold(open_store(sys.argv[1])):
     print("held", flush=True)
     sys.stdin.read()

@@ -11,8 +11,8 @@ from urllib.parse import unquote
 import pytest
 from s3_server import ACCESS_KEY, SECRET_KEY, request
 
-from vigpipe.archive.stores import KeyRefusedError, clients, open_store, remote
 from vigpipe.errors import StorageError, VigpipeError
+from vigpipe.storage import KeyRefusedError, clients, open_store, remote
 
 
 def keys(store, prefix=""):

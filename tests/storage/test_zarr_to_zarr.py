@@ -9,10 +9,10 @@ import xarray as xr
 import zarr
 from storage.driving import Job, described, frames_of, noise, pixels_of, snapshot, source_at
 
-from vigpipe.archive.frames import Tags
-from vigpipe.archive.stores import open_store
-from vigpipe.archive.zarrs import encoding, stack
+from vigpipe.arrays import encoding, stack
 from vigpipe.errors import VigpipeError
+from vigpipe.images.frames import Tags
+from vigpipe.storage import open_store
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Consolidated metadata", "ignore::zarr.errors.UnstableSpecificationWarning"

@@ -8,19 +8,19 @@ from typing import TYPE_CHECKING, Any
 from vigpipe.cli.arguments import OVERRIDES
 from vigpipe.cli.display import progress_bars, say, show_summary, show_table
 from vigpipe.errors import VigpipeError
-from vigpipe.stages.summary import Summary, counted
+from vigpipe.pipeline.summary import Summary, counted
 
 if TYPE_CHECKING:
     from vigpipe.config import Config
 
 
 def run(given: Namespace) -> bool:
-    from vigpipe.running.prefect_settings import server_is_configured
+    from vigpipe.prefect_settings import server_is_configured
 
     config = _config(given)
     with progress_bars() as progress:
         if given.dry_run:
-            from vigpipe.running.survey import survey
+            from vigpipe.pipeline.survey import survey
 
             summary = survey(given.source, given.out, config, progress)
         elif given.prefect or server_is_configured():
@@ -30,7 +30,7 @@ def run(given: Namespace) -> bool:
                 given.source, given.out, given.config, _overrides(given), progress
             )
         else:
-            from vigpipe.running.run import open_run
+            from vigpipe.pipeline.run import open_run
 
             with open_run(given.source, given.out, config, progress) as started:
                 summary = started.directly()
@@ -46,7 +46,7 @@ def run(given: Namespace) -> bool:
 def demo(given: Namespace) -> bool:
     from vigpipe.config import load_config
     from vigpipe.evaluation.demo import LENSES, make_archive
-    from vigpipe.running.run import open_run
+    from vigpipe.pipeline.run import open_run
 
     source = make_archive(Path(given.out))
     with (
@@ -67,7 +67,7 @@ def demo(given: Namespace) -> bool:
 
 
 def ingest(given: Namespace) -> bool:
-    from vigpipe.running.ingest import ingest
+    from vigpipe.pipeline.ingest import ingest
 
     with progress_bars() as progress:
         summary = ingest(given.source, given.store, _config(given), progress)
@@ -76,7 +76,7 @@ def ingest(given: Namespace) -> bool:
 
 
 def export(given: Namespace) -> bool:
-    from vigpipe.running.export import export
+    from vigpipe.pipeline.export import export
 
     exported = export(given.out, given.destination, given.format)
     rows = [("group", "refit error, stops (rms, worst)", "file")]

@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 from PIL import ExifTags, Image
 
-from vigpipe.archive.stores import open_store
-from vigpipe.archive.workspace import Workspace
 from vigpipe.errors import VigpipeError
 from vigpipe.optics.arrays import Floats
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.geometry import Grid
 from vigpipe.optics.transfer import SRGB
+from vigpipe.state.workspace import Workspace
+from vigpipe.storage import open_store
 
 SHAPE = (320, 480)
 PHOTOS_A_LENS = 16

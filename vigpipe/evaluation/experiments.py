@@ -20,7 +20,7 @@ from vigpipe.evaluation.photos import choose_photos, read_photo
 from vigpipe.evaluation.summary import plot_summary, summary_rows
 from vigpipe.evaluation.synthetic import EXPERIMENTS, Trial, dim
 from vigpipe.optics.arrays import Pixels
-from vigpipe.optics.profile import Profile
+from vigpipe.optics.profile import Profile, Vignetting
 from vigpipe.pooling.api import correct, estimate
 
 __all__ = ["evaluate", "summary_rows"]
@@ -115,7 +115,7 @@ def _score_photo(
     scores = []
     for experiment in EXPERIMENTS.values():
         falloff = experiment.draw(trial)
-        truth = Profile(method="truth", transfer="linear", _shading=falloff)
+        truth = Profile(method="truth", transfer="linear", vignetting=Vignetting(falloff))
         dimmed = dim(photo, falloff)
         scores.append(
             [

@@ -10,7 +10,7 @@ from skimage.metrics import mean_squared_error, structural_similarity
 from vigpipe.estimators.curves import nearest_curve, sample_grid
 from vigpipe.optics.arrays import Floats, Pixels
 from vigpipe.optics.geometry import Grid
-from vigpipe.optics.profile import Profile
+from vigpipe.optics.profile import Profile, corrected_stops
 
 WHITE = 255
 ROUNDING_ERROR = 1 / 12
@@ -67,7 +67,7 @@ def parameter_errors(fitted: Profile, truth: Profile, shape: tuple[int, int]) ->
     """
     aspect = shape[1] / shape[0]
     corners = Grid.of_corners(aspect)
-    found, true = fitted._geometry, truth._geometry
+    found, true = fitted.vignetting.geometry, truth.vignetting.geometry
     offset = hypot(found.centre_x - true.centre_x, found.centre_y - true.centre_y)
     true_shape = _shape_matrix(truth, aspect)
     shape_error = np.linalg.norm(_shape_matrix(fitted, aspect) - true_shape)
@@ -79,11 +79,11 @@ def parameter_errors(fitted: Profile, truth: Profile, shape: tuple[int, int]) ->
 
 
 def _stops(profile: Profile, grid: Grid) -> Floats:
-    return profile._stops(grid).reshape(*grid.shape, -1).mean(axis=2)
+    return corrected_stops(profile, grid).reshape(*grid.shape, -1).mean(axis=2)
 
 
 def _shape_matrix(profile: Profile, aspect: float) -> Floats:
-    grid, geometry = sample_grid(aspect), profile._geometry
+    grid, geometry = sample_grid(aspect), profile.vignetting.geometry
     (tangent,) = nearest_curve("off-axis", grid, _stops(profile, grid), geometry).parameters
     unit_x, unit_y = np.eye(2)
     to_circles = np.array(geometry.offsets(geometry.centre_x + unit_x, geometry.centre_y + unit_y))

@@ -11,6 +11,7 @@ from vigpipe.exchange.documents import Document, Entry
 from vigpipe.exchange.refit import Rings, Sample, as_gain, fit_rings
 from vigpipe.optics.arrays import with_channels
 from vigpipe.optics.geometry import Grid
+from vigpipe.optics.profile import corrected_stops
 
 RADIAL_TOLERANCE_STOPS = 0.01
 MAP_POINTS = 65
@@ -47,7 +48,9 @@ def _radial(rings: Rings, aspect: float) -> bytes:
 
 def _gain_map(sample: Sample) -> tuple[bytes, Entry]:
     nodes = np.linspace(-1, 1, MAP_POINTS)
-    stops = with_channels(sample.source.profile._stops(Grid(nodes, nodes, sample.grid.aspect)))
+    stops = with_channels(
+        corrected_stops(sample.source.profile, Grid(nodes, nodes, sample.grid.aspect))
+    )
     warnings = []
     if sample.coloured and stops.shape[2] != _COLOUR_PLANES:
         warnings.append("the colour shading is lost in this format, as its channels are not RGB")

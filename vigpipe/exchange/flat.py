@@ -13,6 +13,7 @@ from vigpipe.exchange.refit import Sample
 from vigpipe.optics.arrays import Floats, Mask, Pixels, with_channels
 from vigpipe.optics.falloff import Flat
 from vigpipe.optics.geometry import Grid
+from vigpipe.optics.profile import corrected_stops
 from vigpipe.optics.transfer import Encoding
 
 STRIP_ROWS = 128
@@ -75,7 +76,9 @@ def _render(source: LensProfile, channels: int) -> Floats:
     light = np.empty((*source.shape, channels), np.float32)
     for top in range(0, len(light), STRIP_ROWS):
         strip = Grid(pixels.rows[top : top + STRIP_ROWS], pixels.columns, pixels.aspect)
-        fraction, exponent = np.frexp(np.exp2(-with_channels(source.profile._stops(strip))))
+        fraction, exponent = np.frexp(
+            np.exp2(-with_channels(corrected_stops(source.profile, strip)))
+        )
         light[top : top + STRIP_ROWS] = np.ldexp(np.round(fraction * LEVELS) / LEVELS, exponent)
     return light
 

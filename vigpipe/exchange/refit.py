@@ -13,6 +13,7 @@ from vigpipe.optics.arrays import Floats, Integers, with_channels
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.geometry import Geometry, Grid
 from vigpipe.optics.models import LEAST_LIGHT
+from vigpipe.optics.profile import corrected_stops
 
 SAMPLES_PER_SIDE = 80
 NEGLIGIBLE_STOPS = 0.002
@@ -40,7 +41,9 @@ class Sample:
         )
         pixels = Grid.of_pixels(source.shape)
         grid = Grid(pixels.rows[rows], pixels.columns[columns], pixels.aspect)
-        return cls(source, rows, columns, grid, with_channels(source.profile._stops(grid)))
+        return cls(
+            source, rows, columns, grid, with_channels(corrected_stops(source.profile, grid))
+        )
 
     @property
     def coloured(self) -> bool:
@@ -112,10 +115,10 @@ def fit_rings(
 
 def _losses(sample: Sample, keeps_stretch: bool) -> list[str]:
     profile = sample.source.profile
-    geometry = profile._geometry
+    geometry = profile.vignetting.geometry
     lost = {
         "the colour shading": sample.coloured,
-        "the free-form field": not isinstance(profile._shading, Radial),
+        "the free-form field": not isinstance(profile.vignetting.shading, Radial),
         "the ellipticity": geometry.shear or (geometry.stretch and not keeps_stretch),
     }
     return [f"{feature} is lost in this format" for feature, is_lost in lost.items() if is_lost]

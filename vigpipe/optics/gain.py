@@ -14,7 +14,7 @@ from vigpipe.optics import kernels
 from vigpipe.optics.arrays import Floats, Pixels, with_channels
 from vigpipe.optics.falloff import Flat
 from vigpipe.optics.geometry import Grid
-from vigpipe.optics.profile import Profile
+from vigpipe.optics.profile import Profile, corrected_stops
 from vigpipe.optics.thumbnail import border_mask, light_table
 from vigpipe.optics.transfer import LINEAR, Encoding
 
@@ -108,14 +108,14 @@ def _multiply_any(
 @lru_cache(maxsize=12)
 def _nodes(profile: Profile, shape: tuple[int, int], eight_bit: bool, max_gain: float) -> _Nodes:
     spacing = max(1, max(shape) // (250 if eight_bit else 1000))
-    if isinstance(profile._shading, Flat):
+    if isinstance(profile.vignetting.shading, Flat):
         spacing = 1  # dust and single pixels are part of a flat field
     rows, columns = ((2 * np.arange(0, side + spacing, spacing) + 1) / side - 1 for side in shape)
     grid = Grid(rows, columns, shape[1] / shape[0])
-    stops = np.minimum(with_channels(profile._stops(grid)), log2(max_gain))
+    stops = np.minimum(with_channels(corrected_stops(profile, grid)), log2(max_gain))
     stray: Floats = np.empty((0, 0, 1))
-    if profile._stray is not None:
-        stray = profile.strength * profile._stray.values(grid)[..., None]
+    if profile.vignetting.stray is not None:
+        stray = profile.strength * profile.vignetting.stray.values(grid)[..., None]
     return _Nodes(np.ascontiguousarray(stops, np.float32), stray.astype(np.float32), spacing)
 
 

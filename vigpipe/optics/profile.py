@@ -1,8 +1,8 @@
 """The profile: a fall-off, how sure it is, and where it came from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,12 +17,47 @@ CURVE_RADII = np.linspace(0, 1, 21)
 """Where curves are reported, in half-diagonals from the frame's middle."""
 
 
+@dataclass(frozen=True, eq=False)
+class Vignetting:
+    """What a lens does to a frame, in full: a profile may correct only a share of it."""
+
+    shading: Shading = NO_SHADING
+    aspect: float = 1.5
+    colour: tuple[tuple[float, float], ...] = ()
+    """For each channel, the stops that it loses beyond the others, as factors of r² and r⁴."""
+    stray: Field | None = None
+    """Uneven light that is added to every frame, in stored levels above the black level."""
+    margins: tuple[float, ...] = ()
+    """Half the width of the 95% interval at `CURVE_RADII`, in stops."""
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.shading.geometry if isinstance(self.shading, Radial) else Geometry()
+
+    @cached_property
+    def corner_stops(self) -> float:
+        return float(self.stops(Grid.of_corners(self.aspect)).mean())
+
+    def stops(self, grid: Grid) -> Floats:
+        """The loss: (row, column), or (row, column, channel) if the channels differ."""
+        stops = self.shading.stops(grid)
+        if not self.colour:
+            return stops
+        squared = (grid.x**2 + grid.y**2)[..., None]
+        second, fourth = np.transpose(self.colour)
+        return stops[..., None] + squared * (second + squared * fourth)
+
+    def curve(self) -> Floats:
+        """The loss at `CURVE_RADII`, averaged over the four half-diagonals and the channels."""
+        return _along_diagonals(self.stops(_diagonals(self.aspect)))
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Profile:
     """A fitted or given fall-off, ready to be passed to `vigpipe.correct`.
 
-    Profiles come from `vigpipe.estimate` and `Results.profiles`. Names that start with an
-    underscore, and the constructor, are not public.
+    Profiles come from `vigpipe.estimate` and `Results.profiles`. The constructor and `vignetting`
+    are not public.
     """
 
     method: str
@@ -37,27 +72,21 @@ class Profile:
     """Why less than the full estimate is corrected, or nothing at all."""
     origin: str = "estimated"
     image_count: int = 0
-    _shading: Shading = NO_SHADING
-    _aspect: float = 1.5
-    _colour: tuple[tuple[float, float], ...] = ()
-    """For each channel, the stops that it loses beyond the others, as factors of r² and r⁴."""
-    _stray: Field | None = None
-    """Uneven light that is added to every frame, in stored levels above the black level."""
-    _curve_margin: tuple[float, ...] = ()
-    """Half the width of the 95% interval at `CURVE_RADII`, in stops."""
+    vignetting: Vignetting = field(default_factory=Vignetting)
+    """Not public."""
 
     @property
     def model(self) -> str:
-        return self._shading.model
+        return self.vignetting.shading.model
 
     @property
     def corner_stops(self) -> float:
         """The mean loss that is corrected at the four corners."""
-        return float(self._stops(Grid.of_corners(self._aspect)).mean())
+        return float(corrected_stops(self, Grid.of_corners(self.vignetting.aspect)).mean())
 
     def falloff(self, shape: tuple[int, int]) -> Floats:
         """V for a frame of (height, width): (y, x), or (y, x, channel) with colour shading."""
-        return np.exp2(-self._stops(Grid.of_pixels(shape)))
+        return np.exp2(-corrected_stops(self, Grid.of_pixels(shape)))
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the loss against radius, with its 95% interval, on new or given Matplotlib axes."""
@@ -65,13 +94,13 @@ class Profile:
             from matplotlib import pyplot
 
             _, ax = pyplot.subplots()
-        estimate = self._curve(full=True)
-        if self._curve_margin:
-            low, high = estimate - self._curve_margin, estimate + self._curve_margin
+        estimate, margins = self.vignetting.curve(), self.vignetting.margins
+        if margins:
+            low, high = estimate - margins, estimate + margins
             ax.fill_between(CURVE_RADII, low, high, alpha=0.2, label="95% interval")
         if self.strength < 1:
             ax.plot(CURVE_RADII, estimate, ":", color="C0", label="full estimate")
-        ax.plot(CURVE_RADII, self._curve(), color="C0", label="corrected")
+        ax.plot(CURVE_RADII, corrected_curve(self), color="C0", label="corrected")
         ax.set(xlabel="radius (1 is the corner)", ylabel="light lost (stops)")
         ax.legend()
         return ax
@@ -86,43 +115,44 @@ class Profile:
             f"from {source}, {self.transfer}{'; ' * bool(self.reason)}{self.reason}>"
         )
 
-    @cached_property
-    def _full_corner_stops(self) -> float:
-        return float(self._stops(Grid.of_corners(self._aspect), full=True).mean())
 
-    @property
-    def _geometry(self) -> Geometry:
-        return self._shading.geometry if isinstance(self._shading, Radial) else Geometry()
+def with_vignetting(profile: Profile, **parts: Any) -> Profile:
+    return replace(profile, vignetting=replace(profile.vignetting, **parts))
 
-    def _stops(self, grid: Grid, *, full: bool = False) -> Floats:
-        """The loss to correct. It is never negative, so blown highlights stay blown and neutral."""
-        stops = self._shading.stops(grid)
-        if self._colour:
-            squared = (grid.x**2 + grid.y**2)[..., None]
-            second, fourth = np.transpose(self._colour)
-            stops = stops[..., None] + squared * (second + squared * fourth)
-        return stops if full else np.maximum(stops, 0) * self.strength
 
-    def _stops_from(self, other: "Profile") -> float:
-        """The most that the two corrections differ by, anywhere in the frame."""
-        if bool(self.strength) != bool(other.strength) or self.white_level != other.white_level:
-            return np.inf
-        places = np.linspace(-1, 1, 512 if "flat" in (self.model, other.model) else 33)
-        grid = Grid(places, places, self._aspect)
-        own, theirs = (with_channels(each._stops(grid)) for each in (self, other))
-        # A dark level matters most in the dimmest parts, which are taken to be twice as bright.
-        darks = [
-            each.black_level + (each._stray.values(grid) if each._stray else 0)
-            for each in (self, other)
-        ]
-        dark_stops = np.max(np.abs(darks[0] - darks[1])) / (
-            np.max(np.abs(darks[0]) + np.abs(darks[1])) + 1e-30
-        )
-        return float(np.abs(own - theirs).max() + dark_stops * own.max())
+def corrected_stops(profile: Profile, grid: Grid) -> Floats:
+    """The loss to correct. It is never negative, so blown highlights stay blown and neutral."""
+    return np.maximum(profile.vignetting.stops(grid), 0) * profile.strength
 
-    def _curve(self, *, full: bool = False) -> Floats:
-        """The loss at `CURVE_RADII`, averaged over the four half-diagonals and the channels."""
-        along = np.r_[-CURVE_RADII, CURVE_RADII]
-        stops = self._stops(Grid(along, along, self._aspect), full=full)
-        count = len(CURVE_RADII)
-        return np.einsum("aibic->iabc", stops.reshape(2, count, 2, count, -1)).mean(axis=(1, 2, 3))
+
+def corrected_curve(profile: Profile) -> Floats:
+    """As `Vignetting.curve`, for the loss to correct."""
+    return _along_diagonals(corrected_stops(profile, _diagonals(profile.vignetting.aspect)))
+
+
+def stops_apart(one: Profile, other: Profile) -> float:
+    """The most that two corrections differ by, anywhere in the frame."""
+    if bool(one.strength) != bool(other.strength) or one.white_level != other.white_level:
+        return np.inf
+    places = np.linspace(-1, 1, 512 if "flat" in (one.model, other.model) else 33)
+    grid = Grid(places, places, one.vignetting.aspect)
+    first, second = (with_channels(corrected_stops(each, grid)) for each in (one, other))
+    # A dark level matters most in the dimmest parts, which are taken to be twice as bright.
+    dark, other_dark = _added_light(one, grid), _added_light(other, grid)
+    dark_stops = np.max(np.abs(dark - other_dark)) / (np.max(abs(dark) + abs(other_dark)) + 1e-30)
+    return float(np.abs(first - second).max() + dark_stops * first.max())
+
+
+def _added_light(profile: Profile, grid: Grid) -> Floats:
+    stray = profile.vignetting.stray
+    return profile.black_level + (stray.values(grid) if stray else np.zeros(1))
+
+
+def _diagonals(aspect: float) -> Grid:
+    along = np.r_[-CURVE_RADII, CURVE_RADII]
+    return Grid(along, along, aspect)
+
+
+def _along_diagonals(stops: Floats) -> Floats:
+    count = len(CURVE_RADII)
+    return np.einsum("aibic->iabc", stops.reshape(2, count, 2, count, -1)).mean(axis=(1, 2, 3))

@@ -46,9 +46,9 @@ def check_image(image: Pixels, encoding: Encoding, profile: Profile) -> Check:
     except NoEstimateError:
         return Check()
     expected, shape, corner, ring = _expectation(profile, cells.brightness.shape)
-    if profile._stray is not None:
+    if profile.vignetting.stray is not None:
         span = encoding.white(image.dtype) - encoding.black_level
-        stray = profile._stray.values(cells.grid(profile._aspect)) / span
+        stray = profile.vignetting.stray.values(cells.grid(profile.vignetting.aspect)) / span
         cells = cells.less(stray.astype(np.float32))
     excess, error = _excess(weigh_pairs(cells), expected, shape, corner)
     usable, stops = cells.usable.ravel(), cells.stops.ravel()
@@ -63,7 +63,7 @@ def verdict(check: Check, profile: Profile, scatter: float) -> tuple[str, bool]:
 
     One with too little fall-off would be overcorrected. One with too much still gains.
     """
-    own, expected = check.corner_stops, profile._full_corner_stops
+    own, expected = check.corner_stops, profile.vignetting.corner_stops
     if not expected:  # nothing could be estimated, so there is nothing to disagree with
         return "", False
     departure = (own - expected) / (check.error_stops * scatter)
@@ -112,9 +112,9 @@ def _expectation(
     profile: Profile, cells: tuple[int, int]
 ) -> tuple[Floats, Floats, float, Integers]:
     """The profile's loss at the cells, and for each stop of it; its corner loss; cells' rings."""
-    grid = Grid.of_pixels(cells, profile._aspect)
-    stops = with_channels(profile._stops(grid, full=True)).mean(axis=2)
-    corner, r = profile._full_corner_stops, radius(grid.x, grid.y)
+    grid = Grid.of_pixels(cells, profile.vignetting.aspect)
+    stops = with_channels(profile.vignetting.stops(grid)).mean(axis=2)
+    corner, r = profile.vignetting.corner_stops, radius(grid.x, grid.y)
     shape = stops / corner if corner > 0.1 else r**2
     rings = (r.ravel() * RINGS).astype(np.intp)
     return stops.astype(np.float32), shape.astype(np.float32), corner, rings

@@ -75,10 +75,10 @@ def correct(image: "Pixels | DataArray", profile: Profile) -> Any:
     pixels = _checked(image)
     if not profile.strength:
         return np.array(image)
-    if abs(pixels.shape[1] / pixels.shape[0] / profile._aspect - 1) > SAME_ASPECT:
+    if abs(pixels.shape[1] / pixels.shape[0] / profile.vignetting.aspect - 1) > SAME_ASPECT:
         raise ValueError(
             f"the image is {pixels.shape[1]} × {pixels.shape[0]}, but the profile is for frames "
-            f"{profile._aspect:.2f} times as wide as tall; turn or uncrop the image"
+            f"{profile.vignetting.aspect:.2f} times as wide as tall; turn or uncrop the image"
         )
     encoding = Encoding(
         profile.transfer, profile.black_level, profile.white_level, _has_alpha(pixels)

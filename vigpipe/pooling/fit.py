@@ -9,7 +9,7 @@ from vigpipe.errors import NoEstimateError
 from vigpipe.estimators import PUBLISHED, published
 from vigpipe.optics.geometry import Geometry
 from vigpipe.optics.models import MODELS
-from vigpipe.optics.profile import Profile
+from vigpipe.optics.profile import Profile, corrected_curve, with_vignetting
 from vigpipe.pooling.belief import Belief
 from vigpipe.pooling.evidence import Evidence
 from vigpipe.pooling.field import fit_field
@@ -48,8 +48,10 @@ def fit_profile(
         from vigpipe.estimators.curves import nearest_curve  # SciPy is slow to import
 
         grid = pooled.evidence.basis.grid
-        shading = nearest_curve(recipe.model, grid, belief.shading.stops(grid), profile._geometry)
-        profile = replace(profile, _shading=shading)
+        shading = nearest_curve(
+            recipe.model, grid, belief.shading.stops(grid), profile.vignetting.geometry
+        )
+        profile = with_vignetting(profile, shading=shading)
     return with_caution(profile, belief, recipe)
 
 
@@ -57,8 +59,8 @@ def with_belief(blank: Profile, belief: Belief) -> Profile:
     # A little wider than 95%, since the noise is itself estimated.
     low, high = (max(belief.corner_quantile(share), 0.0) for share in (0.02, 0.98))
     margins = tuple(belief.margins().tolist())
-    return replace(
-        blank, corner_interval=(low, high), _shading=belief.shading, _curve_margin=margins
+    return with_vignetting(
+        replace(blank, corner_interval=(low, high)), shading=belief.shading, margins=margins
     )
 
 
@@ -103,14 +105,18 @@ def _published(ours: Profile, pooled: Pooled, recipe: Recipe) -> Profile:
     """The papers give no error bars, so the interval is ours, stretched to hold their answer."""
     try:
         shading = published(recipe.method).fit(
-            pooled.statistics, aspect=ours._aspect, model=recipe.model, **recipe.options
+            pooled.statistics, aspect=ours.vignetting.aspect, model=recipe.model, **recipe.options
         )
     except NoEstimateError as problem:
         return _without_estimate(pooled.blank, str(problem))
-    theirs = replace(ours, _shading=shading)
+    theirs = with_vignetting(ours, shading=shading)
     ends = *ours.corner_interval, theirs.corner_stops
-    margins = tuple((ours._curve_margin + np.abs(theirs._curve() - ours._curve())).tolist())
-    theirs = replace(theirs, corner_interval=(min(ends), max(ends)), _curve_margin=margins)
+    margins = tuple(
+        (ours.vignetting.margins + np.abs(corrected_curve(theirs) - corrected_curve(ours))).tolist()
+    )
+    theirs = with_vignetting(
+        replace(theirs, corner_interval=(min(ends), max(ends))), margins=margins
+    )
     if theirs.corner_stops < NEGLIGIBLE_STOPS / 4:
         return replace(theirs, strength=0.0, reason=NO_FALLOFF)
     return theirs

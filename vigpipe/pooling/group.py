@@ -11,7 +11,7 @@ from vigpipe.estimators import PUBLISHED, Statistics
 from vigpipe.estimators.gradient.cells import Cells
 from vigpipe.estimators.gradient.noise import Pairs, weigh_pairs
 from vigpipe.optics.arrays import Floats
-from vigpipe.optics.profile import Profile
+from vigpipe.optics.profile import Profile, Vignetting
 from vigpipe.optics.thumbnail import apparent_white_level
 from vigpipe.optics.transfer import LINEAR, Encoding
 from vigpipe.pooling.agreement import scatter_of
@@ -87,7 +87,7 @@ def pool_group(group: Group, recipe: Recipe) -> Pooled:
         transfer=encoding.transfer,
         black_level=encoding.black_level,
         white_level=encoding.white_level or (seen_white if encoding.curve == LINEAR else None),
-        _aspect=group.aspect,
+        vignetting=Vignetting(aspect=group.aspect),
     )
     usable = [
         (each.cells, each.statistics, time)
@@ -126,10 +126,13 @@ def pool_group(group: Group, recipe: Recipe) -> Pooled:
         blank,
         image_count=len(cells),
         black_level=encoding.black_level + dark.level * span,
-        _stray=None if dark.stray is None else basis.field(dark.stray * span),
-        _colour=()
-        if recipe.method in PUBLISHED
-        else fit_colour(cells, pairs, shares, group.aspect),
+        vignetting=Vignetting(
+            aspect=group.aspect,
+            stray=None if dark.stray is None else basis.field(dark.stray * span),
+            colour=()
+            if recipe.method in PUBLISHED
+            else fit_colour(cells, pairs, shares, group.aspect),
+        ),
     )
     scatter, spread_stops = scatter_of(pairs, basis, surface)
     independent = shares.sum() if blocks is None else min(shares.sum(), 2 * (blocks.max() + 1))

@@ -36,7 +36,9 @@ def fit_lens(members: Sequence[Member], recipe: Recipe) -> list[tuple[Profile, S
         for member in members
         if len(members) == 1 or _scenes(member) >= FEWEST_FOR_CENTRE
     }
-    centres = {member.body: alone[member]._geometry for member in sorted(alone, key=_scenes)}
+    centres = {
+        member.body: alone[member].vignetting.geometry for member in sorted(alone, key=_scenes)
+    }
     settings = {}
     for member in members:
         if member.pooled.evidence and (member not in alone or alone[member].model != "field"):
@@ -64,9 +66,9 @@ def predict(
     unseen = Setting(focal_length, aperture, np.zeros((KNOTS, KNOTS)), np.zeros(KNOTS))
     prior = neighbours_priors([*known, unseen])[-1]
     weights = prior.weights / prior.weights.sum()
-    shading = Radial("spline", tuple((weights @ prior.means).tolist()), like._geometry)
+    shading = Radial("spline", tuple((weights @ prior.means).tolist()), like.vignetting.geometry)
     fit = RadialFit(weights, prior.means, prior.roots @ prior.roots.mT, shading, 0.0)
-    belief = Belief.of_radial(fit, like._aspect)
+    belief = Belief.of_radial(fit, like.vignetting.aspect)
     blank = replace(like, strength=1.0, reason="", image_count=0)
     return with_caution(with_belief(blank, belief), belief, Recipe())
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from vigpipe.optics.arrays import Floats, with_channels
 from vigpipe.optics.geometry import Grid
-from vigpipe.optics.profile import CURVE_RADII, Profile
+from vigpipe.optics.profile import CURVE_RADII, Profile, corrected_curve
+from vigpipe.pipeline.commit import Finding
 from vigpipe.pooling.agreement import RINGS
 from vigpipe.report.drawing import Axis, Chart, linear_axis, log_axis
 from vigpipe.report.pooled import finite_median
-from vigpipe.stages.commit import Finding
 
 MOST_TRACES = 40
 MOST_SETTINGS = 200
@@ -24,17 +24,17 @@ _SETTINGS = {"focal_length": ("focal length", "{:g} mm"), "aperture": ("aperture
 
 
 def by_radius(finding: Finding, profile: Profile) -> Chart:
-    estimate, applied = profile._curve(full=True), profile._curve()
-    margin = np.array(profile._curve_margin or 0.0)
+    estimate, applied = profile.vignetting.curve(), corrected_curve(profile)
+    margin = np.array(profile.vignetting.margins or 0.0)
     has_blind = finding.summary.blind_corner_stops is not None
-    blind = finding.blind._curve(full=True) if finding.blind and has_blind else None
+    blind = finding.blind.vignetting.curve() if finding.blind and has_blind else None
     curves = np.r_[estimate - margin, estimate + margin, () if blind is None else blind]
     chart = Chart("Fall-off", _RADIUS, _stops_axis(curves, room=0.25))
 
     rings = _ring_losses(finding, profile)
     if len(rings):
         chart.lines("trace", _RING_RADII, rings[:: -(-len(rings) // MOST_TRACES)], "single images")
-    if profile._curve_margin:
+    if profile.vignetting.margins:
         chart.band(CURVE_RADII, estimate - margin, estimate + margin, "95% interval")
     if blind is not None:
         chart.lines("blind", CURVE_RADII, blind, "blind estimate")
@@ -107,8 +107,8 @@ def _against(findings: list[Finding], along: str, across: str) -> Chart:
 def _ring_losses(finding: Finding, profile: Profile) -> Floats:
     """(image, ring). Exposure is unknown, so each image is given the profile's mean loss."""
     rings = np.array([each.ring_stops for each in finding.tally.seen], float).reshape(-1, RINGS)
-    grid = Grid.of_pixels((24, 24), profile._aspect)
-    return rings + with_channels(profile._stops(grid, full=True)).mean()
+    grid = Grid.of_pixels((24, 24), profile.vignetting.aspect)
+    return rings + with_channels(profile.vignetting.stops(grid)).mean()
 
 
 def _stops_axis(values: Floats, room: float) -> Axis:

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from vigpipe.archive.workspace import Workspace
+from vigpipe.pipeline.commit import Finding
+from vigpipe.pipeline.fit import by_lens
 from vigpipe.report import charts
 from vigpipe.report.drawing import Chart
 from vigpipe.report.maps import Maps, draw_maps
 from vigpipe.report.pairs import Pair, draw_pairs
 from vigpipe.report.samples import Correction, load_samples
-from vigpipe.stages.commit import Finding
-from vigpipe.stages.fit import by_lens
+from vigpipe.state.workspace import Workspace
 
 MOST_DETAILED = 12
 MOST_LISTED = 300

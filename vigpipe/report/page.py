@@ -11,11 +11,11 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
 from vigpipe import __version__
-from vigpipe.archive.workspace import Workspace
 from vigpipe.optics.gain import MAX_GAIN
+from vigpipe.pipeline.commit import Finding
+from vigpipe.pipeline.summary import Summary, counted
 from vigpipe.report.contents import choose_contents
-from vigpipe.stages.commit import Finding
-from vigpipe.stages.summary import Summary, counted
+from vigpipe.state.workspace import Workspace
 
 LONGEST_TEXT = 300
 _FOLDER = Path(__file__).parent

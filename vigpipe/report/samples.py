@@ -5,16 +5,16 @@ from math import log2
 
 import numpy as np
 
-from vigpipe.archive.statistics import load_statistics
-from vigpipe.archive.workspace import Workspace
 from vigpipe.errors import VigpipeError
 from vigpipe.estimators.gradient.cells import Cells
 from vigpipe.optics.arrays import Floats, with_channels
 from vigpipe.optics.geometry import Grid
-from vigpipe.optics.profile import Profile
+from vigpipe.optics.profile import Profile, corrected_stops
+from vigpipe.pipeline.commit import Finding
+from vigpipe.pipeline.groups import ImageGroup
 from vigpipe.pooling.measure import Measurement
-from vigpipe.stages.commit import Finding
-from vigpipe.stages.groups import ImageGroup
+from vigpipe.state.statistics import load_statistics
+from vigpipe.state.workspace import Workspace
 
 MOST_LOADED = 16
 """Enough for a pooled image. Reading them is much of the page's cost."""
@@ -39,7 +39,7 @@ class Correction:
     def stops(self, shape: tuple[int, ...]) -> Floats:
         """The gain as (y, x, 1 or channel), for the frame at any size."""
         if shape not in self._stops:
-            stops = with_channels(self.profile._stops(self._grid(shape)))
+            stops = with_channels(corrected_stops(self.profile, self._grid(shape)))
             self._stops[shape] = np.minimum(stops, log2(self.max_gain)).astype(np.float32)
         return self._stops[shape]
 
@@ -54,9 +54,9 @@ class Correction:
     def stray_light(self, shape: tuple[int, ...]) -> Floats:
         """What is taken off beside `dark_light`, as (y, x)."""
         profile, encoding = self.profile, self.group.encoding
-        if profile._stray is None:
+        if profile.vignetting.stray is None:
             return np.zeros(shape[:2], np.float32)
-        levels = profile.strength * profile._stray.values(self._grid(shape))
+        levels = profile.strength * profile.vignetting.stray.values(self._grid(shape))
         return (levels / encoding._span(self.group.key.dtype)).astype(np.float32)
 
     def _grid(self, shape: tuple[int, ...]) -> Grid:

@@ -1,1 +1,0 @@
-"""All reading and writing: sources, outputs, tags and the catalogue."""

@@ -1,0 +1,1 @@
+"""Map a function over batches with Dask, here or on a cluster."""

@@ -1,0 +1,172 @@
+"""Reach or start a Dask distributed cluster, and keep it fed with batches."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import CancelledError
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache, partial
+from importlib import import_module
+from itertools import islice
+from queue import Empty, SimpleQueue
+from typing import Any
+
+from distributed import Client, Future, KilledWorker
+from distributed.client import ClosedClientError
+from threadpoolctl import threadpool_limits
+
+from vigpipe.config import Cluster, Config
+from vigpipe.errors import TransientError, VigpipeError
+from vigpipe.execution.work import Batches, Finish
+
+CONNECT_SECONDS = 30
+WAIT_FOR_WORKERS_SECONDS = 600
+LOOK_EVERY_SECONDS = 1.0
+WINDOW_A_THREAD = 2
+LEAST_WINDOW = 8
+
+
+@contextmanager
+def open_client(config: Config) -> Iterator[Client]:
+    with ExitStack() as resources:
+        if config.cluster and not config.scheduler:
+            make = cluster_class(config.cluster)
+            try:
+                cluster = resources.enter_context(make(**config.cluster.options))
+                if config.workers:
+                    cluster.scale(config.workers)
+                client = Client(cluster, timeout=CONNECT_SECONDS, set_as_default=False)
+            except Exception as error:  # the class is the user's, and so are its errors
+                cause = _without(config.cluster.options, f"{type(error).__name__}: {error}")
+                raise VigpipeError(
+                    f"cannot start the cluster {config.cluster.name}: {' '.join(cause.split())}"
+                ) from None
+        else:
+            client = _connect(str(config.scheduler))
+        yield resources.enter_context(client)
+
+
+def cluster_class(cluster: Cluster) -> Any:
+    module, _, name = cluster.name.rpartition(".")
+    try:
+        return getattr(import_module(module), name)
+    except (ImportError, AttributeError, TypeError, ValueError) as error:
+        raise VigpipeError(
+            f"cannot import the cluster class {cluster.name}: {error}; "
+            "name an installed one, such as distributed.LocalCluster"
+        ) from None
+
+
+class Feeder:
+    """Hands a window of batches to the cluster, and a new one for each that ends."""
+
+    def __init__(self, client: Client, function: Callable[[Any], Any], finish: Finish) -> None:
+        self._client, self._function, self._finish = client, function, finish
+        self._numbers: dict[Future, int] = {}
+        self._ended: SimpleQueue[Future] = SimpleQueue()
+        self._room = LEAST_WINDOW
+        self._looked = self._last_had_workers = time.monotonic()
+
+    def feed(self, batches: Batches) -> None:
+        """After a batch fails, the window is seen out: Dask cannot stop one that has begun."""
+        failure = None
+        try:
+            while True:
+                if not failure:
+                    self._top_up(batches)
+                if not self._numbers:
+                    break
+                future = self._next_ended()
+                try:
+                    self._take(future)
+                except Exception as error:
+                    failure = failure or error
+        finally:
+            with suppress(VigpipeError), self._talking():
+                if self._numbers:
+                    self._client.cancel(list(self._numbers))
+        if failure:
+            raise failure
+
+    def _top_up(self, batches: Batches) -> None:
+        for number, batch in islice(batches, max(self._room - len(self._numbers), 0)):
+            with self._talking():
+                future = self._client.submit(partial(_on_worker, self._function, batch), pure=False)
+                self._numbers[future] = number
+                future.add_done_callback(self._ended.put)
+
+    def _next_ended(self) -> Future:
+        while True:
+            if time.monotonic() - self._looked >= LOOK_EVERY_SECONDS:
+                self._look_at_workers()
+            with suppress(Empty):
+                return self._ended.get(timeout=LOOK_EVERY_SECONDS)
+
+    def _look_at_workers(self) -> None:
+        with self._talking():
+            threads = sum(self._client.nthreads().values())
+        self._room, self._looked = max(WINDOW_A_THREAD * threads, LEAST_WINDOW), time.monotonic()
+        if threads:
+            self._last_had_workers = self._looked
+        elif self._looked - self._last_had_workers > WAIT_FOR_WORKERS_SECONDS:
+            raise VigpipeError(
+                f"the Dask cluster has had no workers for {WAIT_FOR_WORKERS_SECONDS} s"
+            )
+
+    def _take(self, future: Future) -> None:
+        number = self._numbers.pop(future)
+        try:
+            with self._talking():
+                result = future.result()
+        except KilledWorker:
+            raise TransientError(
+                "several Dask workers died during one batch; they may need more memory"
+            ) from None
+        self._finish(number, result)
+
+    @contextmanager
+    def _talking(self) -> Iterator[None]:
+        """A batch reports its own faults as vigpipe's errors, so these come from Dask."""
+        try:
+            if self._client.status != "running":
+                raise ConnectionError
+            yield
+        except (CancelledError, ClosedClientError, OSError):
+            raise VigpipeError(
+                "lost the Dask scheduler; once it is back, the same command goes on from here"
+            ) from None
+
+
+def _connect(address: str) -> Client:
+    if "@" in address or "?" in address:
+        raise VigpipeError(
+            "the scheduler's address holds a password or token; "
+            "give credentials through Dask's own settings"
+        )
+    try:
+        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, TypeError):
+        raise VigpipeError(f"no Dask scheduler answers at {address}") from None
+
+
+def _without(options: object, text: str) -> str:
+    """The text less any option that it quotes, since each may be a credential.
+
+    >>> _without({"env": {"KEY": "hunter2"}, "cores": 2}, "hunter2 is wrong for 2 cores")
+    '<hidden> is wrong for 2 cores'
+    """
+    if isinstance(options, Mapping | list | tuple):
+        for each in options.values() if isinstance(options, Mapping) else options:
+            text = _without(each, text)
+    elif len(value := str(options)) >= 4 and not isinstance(options, bool | None):
+        text = text.replace(value, "<hidden>").replace(repr(value)[1:-1], "<hidden>")
+    return text
+
+
+def _on_worker(function: Callable[[Any], Any], batch: list[Any]) -> Any:
+    _limit_threads()
+    return function(batch)
+
+
+@cache
+def _limit_threads() -> None:
+    threadpool_limits(1)

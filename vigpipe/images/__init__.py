@@ -1,0 +1,1 @@
+"""Image files: their formats and tags, and folders of them."""

@@ -1,0 +1,173 @@
+"""A tree of image files as a source, and as a sink."""
+
+import posixpath
+import re
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import chain, count
+from typing import TYPE_CHECKING, BinaryIO
+
+from vigpipe.errors import ImageError, StorageError
+from vigpipe.images import formats
+from vigpipe.images.frames import Frame
+from vigpipe.images.protocols import Change, Entry, Item, Items, Kind
+from vigpipe.storage import KeyRefusedError, Obstacle, Store, Stored
+from vigpipe.storage.scratch import scratch_database
+
+if TYPE_CHECKING:
+    from vigpipe.optics.arrays import Pixels
+
+_SYSTEM_FILES = {"thumbs.db", "ehthumbs.db", "desktop.ini", ".ds_store"}
+_SYSTEM_FOLDERS = {
+    *("__macosx", ".appledouble", ".trashes", ".spotlight-v100", ".fseventsd"),
+    *("$recycle.bin", "system volume information", "lost+found", ".thumbnails", ".git"),
+    *("@eadir", "#recycle", "#snapshot", ".snapshot", ".zfs"),
+}
+_OTHER_ENDINGS = {
+    ending: reason
+    for reason, endings in {
+        "a sidecar": ".xmp .aae .thm .pp3 .dop .on1 .cos .tfw .jgw .pgw",
+        "a video": ".mp4 .mov .m4v .avi .mkv .mts .m2ts .mpg .mpeg .wmv .webm .3gp .lrv .insv",
+    }.items()
+    for ending in endings.split()
+}
+
+
+def _why_skip_file(name: str) -> str:
+    if name.startswith("._"):
+        return "a macOS resource fork"
+    if name.lower() in _SYSTEM_FILES:
+        return "a system file"
+    if formats.is_image_name(name):
+        return ""
+    return _OTHER_ENDINGS.get(posixpath.splitext(name)[1].lower(), "not a known image format")
+
+
+def _why_skip_folder(name: str) -> str:
+    if name.lower().endswith(".zarr"):
+        return "a Zarr store, which needs a run of its own"
+    is_system = name.lower() in _SYSTEM_FOLDERS or name.startswith(".Trash-")
+    return "a system folder" if is_system else ""
+
+
+@dataclass(frozen=True)
+class FolderSource:
+    store: Store
+    max_pixels: int
+    avoid: Store | None = None
+    """The output, which may lie inside."""
+    only: str = ""
+    """One file's name, if the source is that image alone."""
+
+    @property
+    def kind(self) -> Kind:
+        return "files"
+
+    def entries(self) -> Iterator[Entry]:
+        listing = (
+            [self.store.stat(self.only)]
+            if self.only
+            else self.store.walk(_why_skip_folder, self.avoid)
+        )
+        for found in listing:
+            if isinstance(found, Stored):
+                reason = _why_skip_file(posixpath.basename(found.key))
+                yield Entry(found.key, found.version, found.size, skip_because=reason)
+            elif isinstance(found, Obstacle) and found.is_fault:
+                yield Entry(found.key, found.reason, 0, fail_because=found.reason)
+            elif isinstance(found, Obstacle):
+                yield Entry(found.key, found.reason, 0, skip_because=found.reason)
+
+    def describe(self, entries: Sequence[Entry]) -> Iterator[Sequence[Frame] | Exception]:
+        for entry in entries:
+            try:
+                with self.open(entry) as stream:
+                    frames = formats.describe(stream, entry.path, max_pixels=self.max_pixels)
+            except (ImageError, StorageError) as error:
+                yield error
+            else:
+                yield frames
+
+    def read(self, item: Item, indices: Sequence[int], *, reduced: bool) -> Iterator["Pixels"]:
+        with self.open(item.entry) as stream:
+            yield from formats.read(stream, item.entry.path, indices, reduced=reduced)
+
+    @contextmanager
+    def open(self, entry: Entry) -> Iterator[BinaryIO]:
+        """The file as it was listed. Raises `ImageError`, on leaving too, if it has changed."""
+        try:
+            with self.store.open_listed(Stored(entry.path, entry.size, entry.version)) as stream:
+                yield stream
+        except FileNotFoundError:
+            raise ImageError("it was removed after it was listed") from None
+        except KeyRefusedError as error:
+            raise ImageError(str(error)) from error
+
+
+@dataclass(frozen=True)
+class FilesSink:
+    """Each file under its own path and in its own format. A place is the output's key."""
+
+    source: FolderSource
+    store: Store
+
+    def plan(self, items: Items) -> Iterator[tuple[str, str]]:
+        if not any(map(_needs_place, items())):
+            return
+        fold = str.casefold if self.store.folds_case() else str
+        with scratch_database("CREATE TABLE taken (key TEXT PRIMARY KEY) WITHOUT ROWID") as table:
+
+            def claim(key: str) -> bool:
+                added = table.execute("INSERT OR IGNORE INTO taken VALUES (?)", (fold(key),))
+                return added.rowcount == 1
+
+            last_folder = ""
+            for item in items():
+                if item.place and not _needs_place(item):
+                    claim(item.place)
+                folder = posixpath.dirname(item.entry.path)
+                if folder != last_folder:
+                    last_folder = folder
+                    while folder and claim(folder):
+                        folder = posixpath.dirname(folder)
+            # A file that keeps its name has the first right to it.
+            for renamed in (False, True):
+                for item in filter(_needs_place, items()):
+                    path = item.entry.path
+                    if (formats.output_name(path) != path) == renamed:
+                        yield path, next(filter(claim, _possible_places(path)))
+
+    def sizes(self) -> Iterator[tuple[str, int]]:
+        return ((found.key, found.size) for found in self.store.list())
+
+    def begin(self, items: Items, *, overwriting: bool) -> None:
+        """Each file appears whole or not at all, so there is nothing to prepare."""
+
+    def write(self, item: Item, change: Change) -> int:
+        try:
+            # The source closes first, so a change to it is noticed before the output appears.
+            with self.store.create(item.place) as target, self.source.open(item.entry) as stream:
+                if not formats.rewrite(stream, item.entry.path, target, change):
+                    stream.seek(0)
+                    shutil.copyfileobj(stream, target, 1024 * 1024)
+                return target.seek(0, 2)
+        except KeyRefusedError as error:
+            raise ImageError(str(error)) from error
+
+    def finish(self, items: Items) -> None:
+        """Each file was published as it was written."""
+
+
+def _possible_places(path: str) -> Iterator[str]:
+    wanted = formats.output_name(path)
+    stem, ending = posixpath.splitext(wanted)
+    return chain([wanted], (f"{stem}~{number}{ending}" for number in count(2)))
+
+
+def _needs_place(item: Item) -> bool:
+    if not item.frames:
+        return False
+    wanted = formats.output_name(item.entry.path)
+    return item.place != wanted and re.sub(r"~\d+(?=\.[^.]*$)", "", item.place) != wanted

@@ -1,0 +1,110 @@
+"""How the samples of a TIFF page become frames, and back."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, TiffPage
+
+from vigpipe.errors import ImageError
+from vigpipe.images.formats import colour
+from vigpipe.optics.arrays import Pixels
+
+JPEG_COMPRESSIONS = (COMPRESSION.OJPEG, COMPRESSION.JPEG)
+_ALPHAS = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
+_GREYS = (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MINISWHITE)
+
+
+@dataclass(frozen=True, slots=True)
+class Samples:
+    """Of a page decoded to (y, x, sample). Samples in no frame, such as masks, stay as they are."""
+
+    frames: tuple[tuple[int, ...], ...]
+    """The samples of each frame. A page of several bands has a frame for each."""
+    dtype: np.dtype
+    alpha: bool = False
+    premultiplied: bool = False
+    inks: bool = False
+    inverted_from: int = 0
+    """The largest value, if that is the darkest."""
+    keep_because: str = ""
+
+    @classmethod
+    def of(cls, page: TiffPage, *, microscopy: bool) -> Self:
+        if page.dtype is None or page.dtype.kind not in "buif" or page.imagedepth > 1:
+            raise ImageError("this TIFF's samples are complex, of mixed depth or in 3-D tiles")
+        dtype = np.dtype("uint8" if page.dtype.kind == "b" else page.dtype.name)
+        kind, count, bits = page.photometric, page.samplesperpixel, page.bitspersample
+        if kind == PHOTOMETRIC.YCBCR and page.compression in JPEG_COMPRESSIONS:
+            kind = PHOTOMETRIC.RGB
+        elif kind == PHOTOMETRIC.PALETTE and microscopy:
+            kind = PHOTOMETRIC.MINISBLACK  # there a palette only tints intensities for display
+        inks = kind == PHOTOMETRIC.SEPARATED and count >= 4 and dtype.kind == "u"
+        colours = 4 if inks else 3 if kind == PHOTOMETRIC.RGB and count >= 3 else 1
+        if reason := _keep_because(kind, bits, colours):
+            return cls((tuple(range(count)),), dtype, keep_because=reason)
+        alphas = [i for i, extra in enumerate(page.extrasamples, colours) if extra in _ALPHAS]
+        alphas = [index for index in alphas if index < count][:1]
+        inverted = inks or (kind == PHOTOMETRIC.MINISWHITE and dtype.kind == "u")
+        inverted_from = 2**bits - 1 if inverted else 0
+        if colours == 1 and count - len(alphas) > 1:
+            bands = tuple((index, *alphas) for index in range(count) if index not in alphas)
+            return cls(bands, dtype, bool(alphas), inverted_from=inverted_from)
+        premultiplied = (
+            bool(alphas) and EXTRASAMPLE.ASSOCALPHA in page.extrasamples and not inverted
+        )
+        frames = ((*range(colours), *alphas),)
+        return cls(frames, dtype, bool(alphas), premultiplied, inks, inverted_from)
+
+    def shape(self, page: TiffPage) -> tuple[int, ...]:
+        channels = len(self.frames[0]) - self.inks
+        return (page.imagelength, page.imagewidth, channels)[: 3 if channels > 1 else 2]
+
+    def take(self, stored: Pixels, frame: int) -> Pixels:
+        """A frame's pixels, which share memory with `stored` only if they are all of it."""
+        pixels = stored if self._is_plain(stored) else self._chosen(stored, frame)
+        if self.inks:
+            pixels = np.dstack([colour.rgb_from_paper(pixels[..., :4]), pixels[..., 4:]])
+        if self.premultiplied:
+            colour.scale_by_alpha(pixels, -1)
+        return np.ascontiguousarray(pixels[..., 0] if pixels.shape[2] == 1 else pixels)
+
+    def put(self, stored: Pixels, frame: int, pixels: Pixels) -> Pixels:
+        """The page with a frame replaced. It may reuse `stored`."""
+        pixels = np.atleast_3d(pixels)
+        if self._is_plain(stored):
+            return pixels
+        if self.inks:
+            rgb, pixels = pixels[..., :3], self._chosen(stored, frame)
+            colour.repaint_paper(pixels[..., :4], rgb)
+        else:
+            pixels = pixels.copy()
+        if self.premultiplied:
+            colour.scale_by_alpha(pixels, 1)
+        stored[..., self.frames[frame]] = self._invert(pixels)
+        return stored
+
+    def _is_plain(self, stored: Pixels) -> bool:
+        whole = len(self.frames) == 1 and len(self.frames[0]) == stored.shape[2]
+        return whole and not (self.inverted_from or self.premultiplied)
+
+    def _chosen(self, stored: Pixels, frame: int) -> Pixels:
+        return self._invert(stored.take(self.frames[frame], axis=2))
+
+    def _invert(self, pixels: Pixels) -> Pixels:
+        if self.inverted_from:
+            light = pixels[..., : pixels.shape[2] - self.alpha]
+            light[:] = self.inverted_from - np.minimum(light, self.inverted_from)
+        return pixels
+
+
+def _keep_because(kind: int, bits: int, colours: int) -> str:
+    if not isinstance(bits, int):
+        raise ImageError("this TIFF's samples are of mixed depth")
+    if bits < 8:
+        return f"a {bits}-bit image has too few shades to correct"
+    if kind == PHOTOMETRIC.PALETTE:
+        return "the values of a palette TIFF are labels, not light"
+    if colours == 1 and kind not in _GREYS:
+        return f"the TIFF colour space {getattr(kind, 'name', kind)} is not supported"
+    return ""

@@ -1,0 +1,148 @@
+"""The pages of a TIFF file: which are planes, which are small copies, and of which channel."""
+
+import re
+from bisect import bisect_left
+from dataclasses import dataclass, field
+from html import unescape
+from typing import BinaryIO
+
+import numpy as np
+from tifffile import TiffFile, TiffPage
+
+from vigpipe.errors import ImageError
+from vigpipe.images.formats.faults import cut_off, damaged
+from vigpipe.images.formats.tiff_samples import Samples
+from vigpipe.images.tags.ifd import Block, Directory
+
+_LAYOUT = (256, 257, 258, 259, 262, 273, 277, 278, 279, 284, 317, *range(322, 326), 338, 339, 347)
+"""The tags without which pixels would be misread."""
+_OME_PIXELS = re.compile(r"<(?:\w+:)?Pixels\b.*?</(?:\w+:)?Pixels>", re.DOTALL)
+_OME_CHANNEL = re.compile(r"<(?:\w+:)?Channel\b([^>]*)>")
+
+
+@dataclass(slots=True)
+class Plane:
+    page: TiffPage
+    samples: Samples
+    skip: int = 0
+    """Bytes from the page's pixels to this plane's, in a stack that has only one directory."""
+    copies: list[TiffPage] = field(default_factory=list)
+    """Its pyramid levels and previews."""
+
+
+def planes(tiff: TiffFile, directories: list[Directory]) -> list[Plane]:
+    pages = _pages(tiff, directories)
+    microscopy = tiff.is_imagej or tiff.is_ome
+    only_previews = all(page.is_reduced or page.is_mask for page in pages)
+    found: list[Plane] = []
+    for page in pages:
+        if only_previews or not (page.is_reduced or page.is_mask):
+            found.append(Plane(page, Samples.of(page, microscopy=microscopy)))
+            found[-1].copies += [each.aspage() for each in page.pages or () if each]
+        elif found:
+            found[-1].copies.append(page)
+    if len(pages) == 1 and pages[0].is_final:
+        page, samples = pages[0], found[0].samples
+        found += [
+            Plane(page, samples, i * page.nbytes) for i in range(1, _packed_count(tiff, page))
+        ]
+    return found
+
+
+def bands(tiff: TiffFile, found: list[Plane]) -> list[str]:
+    """The channel of each plane, or empty text."""
+    if tiff.is_imagej and not tiff.is_ome:
+        count = (tiff.imagej_metadata or {}).get("channels")
+        if isinstance(count, int) and count > 1 and found[0].page.samplesperpixel == 1:
+            return [f"channel {index % count + 1}" for index in range(len(found))]
+        return [""] * len(found)
+    if len(found) == 1 and not tiff.is_ome:
+        return [""]
+    names = _ome_channels(found[0].page.description) if tiff.is_ome else []
+    by_place = {}
+    try:
+        for number, series in enumerate(tiff.series):
+            shape, axes = series.get_shape(False), series.get_axes(False)
+            if "C" not in axes:
+                continue
+            count = shape[axes.index("C")]
+            run = int(np.prod(shape[axes.index("C") + 1 :])) // series.keyframe.size
+            known = names[number] if len(names) == len(tiff.series) else []
+            if len(set(known)) != count or not all(known):
+                known = [f"channel {index + 1}" if count > 1 else "" for index in range(count)]
+            if run and series.is_truncated:
+                return [known[index // run % count] for index in range(len(found))]
+            for index, page in enumerate(series if run else ()):
+                if page is not None:
+                    by_place[page.offset] = known[index // run % count]
+    except Exception:  # tifffile raises all kinds for a damaged description; the pixels are good
+        by_place.clear()
+    return [by_place.get(plane.page.offset, "") for plane in found]
+
+
+def chain(stream: BinaryIO) -> list[Directory]:
+    """Every page's directory. tifffile would only log a break, and go on with fewer pages."""
+    block = Block.of_stream(stream)
+    directories = [block.first()]
+    seen = {directories[0].offset}
+    while directories[-1].entries:
+        following = directories[-1].following
+        if not following:
+            return directories
+        if following in seen:
+            raise damaged("TIFF", "its pages run in a circle")
+        seen.add(following)
+        directories.append(Directory(block, following))
+    raise ImageError(f"the TIFF file is cut off or damaged at page {len(directories)}")
+
+
+def _pages(tiff: TiffFile, directories: list[Directory]) -> list[TiffPage]:
+    """tifffile would guess at a damaged layout, and fill missing data with zeros."""
+    pages, size = [page.aspage() for page in tiff.pages], tiff.filehandle.size
+    if len(pages) < len(directories):
+        raise damaged("TIFF", f"page {len(pages) + 1} cannot be read")
+    tables = sorted([0, *(directory.offset for directory in directories)])
+    for page, directory in zip(pages, directories, strict=False):
+        if any(code in directory and code not in page.tags for code in _LAYOUT):
+            raise ImageError("the TIFF file is cut off or damaged where it describes its pixels")
+        if not any(page.databytecounts) or len(page.dataoffsets) != len(page.databytecounts):
+            raise damaged("TIFF", "it does not say where its pixels are")
+        if len(page.dataoffsets) < np.prod(page.chunked):
+            raise damaged("TIFF", "it has fewer strips or tiles than its size needs")
+        if max(map(sum, zip(page.dataoffsets, page.databytecounts, strict=True))) > size:
+            raise cut_off("TIFF")
+        if _overlaps(page, tables):
+            raise damaged("TIFF", "it places pixels where its own tags are")
+    return pages
+
+
+def _overlaps(page: TiffPage, tables: list[int]) -> bool:
+    start = page.dataoffsets[0]
+    if page.is_final and bisect_left(tables, start) < bisect_left(tables, start + page.nbytes):
+        return True
+    return any(
+        at < 8 and size for at, size in zip(page.dataoffsets, page.databytecounts, strict=True)
+    )
+
+
+def _packed_count(tiff: TiffFile, page: TiffPage) -> int:
+    """ImageJ past 4 GB, MetaMorph and tifffile may store planes end to end under one directory."""
+    room = (tiff.filehandle.size - page.dataoffsets[0]) // max(page.nbytes, 1)
+    if room < 2:  # also one page that was split from a stack with its description
+        return 1
+    if tiff.is_imagej:
+        count = (tiff.imagej_metadata or {}).get("images", 1)
+    else:
+        count = tiff.series[0].size // page.size if tiff.is_stk or tiff.is_shaped else 1
+    if isinstance(count, int) and count > room:
+        raise cut_off("TIFF")
+    return count if isinstance(count, int) else 1
+
+
+def _ome_channels(description: str) -> list[list[str]]:
+    def name(attributes: str) -> str:
+        found = re.search(r"""\bName=(["'])(.*?)\1""", attributes)
+        return unescape(found[2]).strip() if found else ""
+
+    images = _OME_PIXELS.findall(description)
+    return [[name(each) for each in _OME_CHANNEL.findall(image)] for image in images]

@@ -1,0 +1,45 @@
+"""The vignetting polynomials that multispectral cameras write into XMP."""
+
+import json
+
+from vigpipe.images.tags import xmp
+
+_SERIES = ("VignettingPolynomial", "VignettingData")
+_FIELD = "VignettingPolynomial2D"
+
+
+def factory_json(packet: bytes, make: str, size: tuple[int, int]) -> str:
+    """As `exchange.factory` reads it. Empty if there is none, or if it was already applied."""
+    if b":Vignetting" not in packet or xmp.number(packet, "VignettingFlag"):
+        return ""
+    factors, powers = xmp.numbers(packet, _FIELD), _powers(packet)
+    if factors and len(factors) == len(powers):
+        terms = [[i, j, factor] for (i, j), factor in zip(powers, factors, strict=True)]
+        varies = any(factor and (i or j) for i, j, factor in terms)
+        return json.dumps({"kind": "xy", "size": size, "terms": terms}) if varies else ""
+    series = xmp.numbers(packet, _SERIES[0]) or xmp.numbers(packet, _SERIES[1])
+    centre = xmp.numbers(packet, "VignettingCenter") or [
+        value for axis in "XY" for value in xmp.numbers(packet, "CalibratedOpticalCenter" + axis)
+    ]
+    if not any(series) or len(centre) != 2:
+        return ""
+    if "sentera" in make.lower():
+        series.reverse()
+    kind = "gain" if make.lower().startswith("dji") or b"drone-dji:" in packet else "falloff"
+    return json.dumps({"kind": kind, "size": size, "centre": centre, "coefficients": series})
+
+
+def corrected_packet(packet: bytes) -> bytes:
+    """The XMP of a corrected image: marked as such, and with every polynomial equal to 1."""
+    packet = xmp.as_utf8(packet)
+    for name in _SERIES:
+        packet = xmp.with_items(packet, name, [], b"0")
+    constant = [b"1" if power == (0, 0) else b"0" for power in _powers(packet)]
+    packet = xmp.with_items(packet, _FIELD, constant or [b"1"], b"0")
+    packet = xmp.with_items(packet, "VignettingFlag", [], b"1")
+    return xmp.with_mark(packet, "Corrected")
+
+
+def _powers(packet: bytes) -> list[tuple[int, int]]:
+    powers = [int(power) for power in xmp.numbers(packet, _FIELD + "Name")]
+    return list(zip(powers[::2], powers[1::2], strict=False))

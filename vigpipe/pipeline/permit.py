@@ -1,0 +1,68 @@
+"""A cluster's leave to work on OUT: a file there, which a worker looks for before each batch.
+
+Workers outlive a client that is killed, and its lock with it. Without the permit they could go on
+writing under the next run, or write to a disk of their own that only shares OUT's path.
+"""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import vigpipe
+from vigpipe.errors import StorageError, VigpipeError
+from vigpipe.state.workspace import Workspace
+from vigpipe.storage import Store
+
+_FOLDER = "permits"
+
+
+@dataclass(frozen=True)
+class Permit:
+    source: Store
+    workspace: Workspace
+    key: str
+    version: str
+
+    def call(self, function: Callable[[Any], Any], batch: list[Any]) -> Any:
+        """On a worker."""
+        if self.version != vigpipe.__version__:
+            raise VigpipeError(
+                f"a Dask worker has vigpipe {vigpipe.__version__}; install {self.version} there"
+            )
+        if not self.workspace.records.stat(self.key):
+            raise _unseen(self.workspace.out)
+        _check_source(self)
+        return function(batch)
+
+
+@contextmanager
+def issue_permit(source: Store, workspace: Workspace) -> Iterator[Permit]:
+    permit = Permit(source, workspace, f"{_FOLDER}/{os.urandom(12).hex()}", vigpipe.__version__)
+    workspace.write(permit.key, {})
+    try:
+        yield permit
+    finally:
+        with suppress(StorageError):  # the next run revokes it, and this must hide no other error
+            workspace.records.delete(permit.key)
+
+
+def revoke_permits(workspace: Workspace) -> None:
+    workspace.keep_only(_FOLDER, set())
+
+
+@lru_cache(maxsize=16)
+def _check_source(permit: Permit) -> None:
+    """Otherwise each image would fail for good, as one that was removed during the run."""
+    folder, name = permit.source.split()
+    if not ((name and folder.stat(name)) or permit.source.exists()):
+        raise _unseen(permit.source)
+
+
+def _unseen(store: Store) -> VigpipeError:
+    return VigpipeError(
+        f"a Dask worker does not see this run's {store.location}; "
+        "use an object store, or a disk that every worker mounts at the same path"
+    )

@@ -1,0 +1,68 @@
+"""What a finished run left in OUT."""
+
+import json
+import os
+from collections import Counter
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+from vigpipe.errors import VigpipeError
+from vigpipe.optics.profile import Profile
+from vigpipe.pipeline.opening import OUTPUT_NAMES
+from vigpipe.state.catalogue import read_catalogue
+from vigpipe.state.profiles import from_document
+from vigpipe.storage import Store, open_store
+
+if TYPE_CHECKING:
+    from xarray import DataArray, Dataset
+
+
+class Results:
+    """From `vigpipe.run` or `vigpipe.open_results`. The constructor is not public."""
+
+    catalogue: "Dataset"
+    """A row for each image and each group, in memory. Later runs do not change it."""
+
+    def __init__(self, out: Store) -> None:
+        self._out, self.catalogue = out, read_catalogue(out)
+
+    @cached_property
+    def profiles(self) -> dict[int, Profile]:
+        """Each group's current profile, by its number. A group that was refused one is left out."""
+        documents = self.catalogue["profile_document"].to_series()
+        names = self.catalogue["group_profile"].to_series()
+        return {
+            group: from_document(json.loads(documents[name]))
+            for group, name in names.items()
+            if name
+        }
+
+    def corrected(self, group: str | None = None) -> "DataArray":
+        """The corrected Zarr stack, opened lazily. `group` names a subgroup of the store."""
+        import xarray
+
+        from vigpipe.arrays.adapter import ReadOnlyAdapter
+
+        store = self._out.child(OUTPUT_NAMES["zarr"])
+        if not (store.stat("zarr.json") or store.stat(".zgroup")):
+            raise VigpipeError(
+                f"{store.location} is missing or unfinished; run with `--write zarr`"
+            )
+        dataset = xarray.open_zarr(ReadOnlyAdapter(store), group=group)
+        for stack in dataset.data_vars.values():
+            if "vigpipe_format" in stack.attrs:
+                return stack
+        raise VigpipeError(
+            f"{store.location} has no stack at {group or 'its root'}; name a group of it"
+        )
+
+    def __repr__(self) -> str:
+        counts = Counter(self.catalogue["status"].values.tolist())
+        statuses = ", ".join(f"{count:,} {status}" for status, count in sorted(counts.items()))
+        groups = self.catalogue.sizes["group"]
+        return f"<Results in {self._out.location}: {statuses}; groups: {groups}>"
+
+
+def open_results(out: str | os.PathLike[str]) -> Results:
+    """The last complete state of `out`. Raises `VigpipeError` if no run there has finished."""
+    return Results(open_store(os.fspath(out)))

@@ -1,1 +1,0 @@
-"""The stages of a run: plain functions over batches, which Dask runs."""

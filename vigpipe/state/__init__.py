@@ -1,0 +1,1 @@
+"""What OUT remembers: the ledger, statistics, profiles and the catalogue."""

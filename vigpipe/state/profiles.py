@@ -1,0 +1,113 @@
+"""Profiles as JSON. Each is stored once under a digest of its content, and never changed."""
+
+import base64
+import io
+import json
+from dataclasses import asdict
+from functools import lru_cache
+from math import isfinite, nan
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from vigpipe.errors import VigpipeError
+from vigpipe.optics.falloff import Field, Flat, Radial, Shading
+from vigpipe.optics.geometry import Geometry
+from vigpipe.optics.profile import Profile, Vignetting
+from vigpipe.state.workspace import Workspace, digest
+
+FORMAT = 1
+_PLAIN = ("method", "transfer", "black_level", "white_level", "reason", "origin", "image_count")
+
+
+def to_document(profile: Profile) -> dict[str, Any]:
+    return {name: getattr(profile, name) for name in _PLAIN} | {
+        "format": FORMAT,
+        "black_level": rounded(profile.black_level),
+        "strength": rounded(profile.strength),
+        "corner_interval": rounded(profile.corner_interval)
+        if isfinite(profile.corner_interval[0])
+        else None,
+        "aspect": profile.vignetting.aspect,
+        "shading": _shading_document(profile.vignetting.shading),
+        "colour": rounded(profile.vignetting.colour),
+        "stray": rounded(profile.vignetting.stray.coefficients)
+        if profile.vignetting.stray
+        else None,
+        "curve_margin": rounded(profile.vignetting.margins),
+    }
+
+
+def from_document(document: dict[str, Any]) -> Profile:
+    if document["format"] > FORMAT:
+        raise VigpipeError("a profile was written by a newer vigpipe")
+    low, high = document["corner_interval"] or (nan, nan)
+    return Profile(
+        **{name: document[name] for name in _PLAIN},
+        strength=document["strength"],
+        corner_interval=(low, high),
+        vignetting=Vignetting(
+            aspect=document["aspect"],
+            shading=_shading(document["shading"]),
+            colour=tuple(map(tuple, document["colour"])),
+            stray=Field(np.array(document["stray"])) if document["stray"] else None,
+            margins=tuple(document["curve_margin"]),
+        ),
+    )
+
+
+def store_profile(workspace: Workspace, profile: Profile) -> str:
+    """Returns its id."""
+    document = to_document(profile)
+    name = digest(document)
+    if not workspace.records.stat(_key(name)):
+        workspace.write(_key(name), document, durable=True)
+    return name
+
+
+@lru_cache(maxsize=256)
+def load_profile(workspace: Workspace, name: str) -> Profile:
+    return from_document(json.loads(profile_text(workspace, name)))
+
+
+def profile_text(workspace: Workspace, name: str) -> str:
+    data = workspace.records.read_if_present(_key(name))
+    if data is None:
+        raise VigpipeError(f"{workspace.records.location}/{_key(name)} is missing; use a new OUT")
+    return data.decode()
+
+
+def rounded(values: ArrayLike) -> Any:
+    """Plain numbers or lists, with the seven digits that a fit's float32 sums can carry."""
+    array = np.asarray(values, float)
+    return np.reshape([float(f"{value:.7g}") for value in array.ravel()], array.shape).tolist()
+
+
+def _key(name: str) -> str:
+    return f"profiles/{name}.json"
+
+
+def _shading_document(shading: Shading) -> dict[str, Any]:
+    if isinstance(shading, Radial):
+        geometry = {name: rounded(value) for name, value in asdict(shading.geometry).items()}
+        return {
+            "model": shading.model,
+            "parameters": rounded(shading.parameters),
+            "geometry": geometry,
+        }
+    if isinstance(shading, Field):
+        return {"model": "field", "coefficients": rounded(shading.coefficients)}
+    npy = io.BytesIO()
+    np.save(npy, shading.light.astype("<f4"))
+    return {"model": "flat", "npy_base64": base64.b64encode(npy.getbuffer()).decode()}
+
+
+def _shading(document: dict[str, Any]) -> Shading:
+    if document["model"] == "field":
+        return Field(np.array(document["coefficients"]))
+    if document["model"] == "flat":
+        return Flat(np.load(io.BytesIO(base64.b64decode(document["npy_base64"]))))
+    return Radial(
+        document["model"], tuple(document["parameters"]), Geometry(**document["geometry"])
+    )

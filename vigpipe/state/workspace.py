@@ -1,0 +1,77 @@
+"""OUT, and the records in `OUT/.vigpipe` that let a later run go on where this one stopped."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from typing import Any
+
+from vigpipe.errors import VigpipeError
+from vigpipe.storage.base import OWN_FOLDER, Store
+
+FORMAT = 1
+"""Of everything in `OUT/.vigpipe`."""
+_MARKER = "workspace.json"
+_HARMLESS = {OWN_FOLDER, ".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
+
+
+@dataclass(frozen=True)
+class Workspace:
+    out: Store
+
+    @property
+    def records(self) -> Store:
+        return self.out.child(OWN_FOLDER)
+
+    def inspect(self, purpose: str) -> str | None:
+        """The source that OUT was made from, or None if it is new. Raises if it is not ours."""
+        parent, name = self.out.split()
+        if name and parent.stat(name):
+            raise VigpipeError(f"{self.out.location} is a file; name a new or empty folder")
+        marker = self.read(_MARKER)
+        if marker is None:
+            if others := sorted(set(self.out.names()) - _HARMLESS):
+                raise VigpipeError(
+                    f"{self.out.location} holds files that vigpipe did not write, such as "
+                    f"{others[0]!r}; name a new or empty folder"
+                )
+            return None
+        if marker["format"] > FORMAT:
+            raise VigpipeError(f"{self.out.location} was written by a newer vigpipe")
+        if marker["purpose"] != purpose:
+            raise VigpipeError(
+                f"{self.out.location} was made by `vigpipe {marker['purpose']}`; "
+                "name another folder"
+            )
+        return str(marker["source"])
+
+    def claim(self, purpose: str, source: str) -> None:
+        marker = {"format": FORMAT, "purpose": purpose, "source": source}
+        if self.read(_MARKER) != marker:
+            self.write(_MARKER, marker, durable=True)
+
+    def read(self, key: str) -> Any:
+        """None if it is missing."""
+        data = self.records.read_if_present(key)
+        try:
+            return None if data is None else json.loads(data)
+        except ValueError:
+            raise self.damaged(key) from None
+
+    def write(self, key: str, value: Any, *, durable: bool = False) -> None:
+        self.records.write(key, to_json(value).encode(), durable=durable)
+
+    def keep_only(self, folder: str, names: set[str]) -> None:
+        for name in set(self.records.names(folder)) - names:
+            self.records.delete(f"{folder}/{name}")
+
+    def damaged(self, key: str) -> VigpipeError:
+        return VigpipeError(f"{self.records.location}/{key} is damaged; delete it and run again")
+
+
+def to_json(value: Any) -> str:
+    return json.dumps(value, sort_keys=True, separators=(",", ":"))
+
+
+def digest(*values: Any) -> str:
+    """A short name for some JSON values, which changes whenever they do."""
+    return hashlib.blake2b(to_json(values).encode(), digest_size=10).hexdigest()
