@@ -9,6 +9,7 @@ import numpy as np
 from vigpipe.optics.arrays import Floats, with_channels
 from vigpipe.optics.falloff import NO_SHADING, Field, Radial, Shading
 from vigpipe.optics.geometry import Geometry, Grid
+from vigpipe.optics.tone import ToneCurve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,6 +30,8 @@ class Vignetting:
     """Uneven light that is added to every frame, in stored levels above the black level."""
     margins: tuple[float, ...] = ()
     """Half the width of the 95% interval at `CURVE_RADII`, in stops."""
+    tone: ToneCurve | None = None
+    """The camera's tone curve. With none, the transfer alone turns stored values into light."""
 
     @property
     def geometry(self) -> Geometry:
