@@ -3,7 +3,7 @@
 import numpy as np
 from skimage.draw import disk
 
-from vigpipe.estimators import published
+from vigpipe.estimators import METHODS
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.geometry import Grid
 from vigpipe.optics.thumbnail import make_thumbnail
@@ -37,13 +37,13 @@ def eight_bit(light):
 
 def measured(method, image):
     encoding = Encoding("srgb" if image.dtype == np.uint8 else "linear")
-    return published(method).measure(make_thumbnail(image, encoding))
+    return METHODS[method].measure(make_thumbnail(image, encoding))
 
 
 def fitted(method, *images, model="auto", **options):
     statistics = [measured(method, image) for image in images]
     aspect = images[0].shape[1] / images[0].shape[0]
-    return published(method).fit(statistics, aspect=aspect, model=model, **options)
+    return METHODS[method].fit(statistics, aspect=aspect, model=model, **options)
 
 
 def error_stops(falloff, truth, grid=GRID):

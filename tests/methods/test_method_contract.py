@@ -19,13 +19,15 @@ from methods.method_scenes import (
 
 import vigpipe
 from vigpipe.errors import NoEstimateError
-from vigpipe.estimators import PUBLISHED, published
+from vigpipe.estimators import METHODS
 from vigpipe.estimators.curves import deliver
 from vigpipe.optics.falloff import NO_SHADING, Radial
 from vigpipe.optics.geometry import Geometry, Grid
 from vigpipe.optics.models import MODELS
 
-every_method = pytest.mark.parametrize("method", PUBLISHED)
+every_method = pytest.mark.parametrize(
+    "method", [name for name, method in METHODS.items() if method.published]
+)
 DIMMED = through(LENS, scene())
 
 
@@ -78,7 +80,7 @@ def test_a_group_outvotes_a_misleading_image(method):
 @every_method
 @pytest.mark.parametrize("model", MODELS)
 def test_gives_the_model_asked_for(method, model):
-    falloff = published(method).fit([statistics(method)], aspect=ASPECT, model=model)
+    falloff = METHODS[method].fit([statistics(method)], aspect=ASPECT, model=model)
     assert falloff.model == model
     # A cone, or two hyperbolic cosines, can only come near an off-axis curve.
     assert error_stops(falloff, LENS) < (0.25 if model == "aperture-limit" else 0.12)
@@ -90,7 +92,7 @@ def test_stored_statistics_give_the_very_same_fit(method):
     np.savez(stored, **statistics(method))
     stored.seek(0)
     loaded = dict(np.load(stored, allow_pickle=False))
-    falloff = published(method).fit([loaded], aspect=ASPECT, model="auto")
+    falloff = METHODS[method].fit([loaded], aspect=ASPECT, model="auto")
     assert falloff == fitted(method, eight_bit(DIMMED))
 
 

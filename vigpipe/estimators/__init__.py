@@ -1,8 +1,10 @@
-"""The methods, and the table of them. Knows arrays only."""
+"""What each method reads from an image, and the table of methods. Knows arrays only."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from importlib import import_module
-from typing import TYPE_CHECKING, Protocol, TypeAlias, cast
+from types import ModuleType
+from typing import TYPE_CHECKING, TypeAlias
 
 from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.falloff import Radial
@@ -15,35 +17,44 @@ Statistics: TypeAlias = dict[str, Pixels]
 """What is kept of one image: a few small numeric arrays."""
 
 
-class Method(Protocol):
-    """A published method. Its module's two functions are its implementation."""
+@dataclass(frozen=True)
+class Method:
+    """Every image is reduced to `gradient`'s cells, from which `pooling` gives the interval.
+
+    A published method adds its own `measure` and `fit`, which are its module's two functions.
+    """
+
+    module: str
+    published: bool = True
+    holds_back: bool = False
+    """Whether it corrects less than an unsure estimate."""
+    options: tuple[str, ...] = ()
+    """The switches that its `fit` takes."""
 
     def measure(self, thumbnail: "Thumbnail") -> Statistics:
         """Reduce one image. Raises `NoEstimateError` if the method cannot serve it."""
+        return self._imported().measure(thumbnail) if self.published else {}
 
     def fit(
         self, statistics: Sequence[Statistics], *, aspect: float, model: str, **options: bool
     ) -> Radial:
         """Fit one fall-off to one image or many. The model `auto` is the paper's own."""
+        return self._imported().fit(statistics, aspect=aspect, model=model, **options)
+
+    def _imported(self) -> ModuleType:
+        return import_module(f"{__name__}.{self.module}")  # late, since SciPy is slow to load
 
 
-PUBLISHED = {
-    "bright-channel": "bright_channel",
-    "entropy": "entropy",
-    "derivative": "derivative",
-    "chromaticity": "chromaticity",
-    "gradient-symmetry": "gradient_symmetry",
+METHODS = {
+    "auto": Method("gradient", published=False, holds_back=True),
+    "gradient": Method("gradient", published=False),
+    "bright-channel": Method("bright_channel", options=("naive",)),
+    "entropy": Method("entropy", options=("fixed_centre",)),
+    "derivative": Method("derivative"),
+    "chromaticity": Method("chromaticity"),
+    "gradient-symmetry": Method("gradient_symmetry"),
 }
-"""Each published method's module, imported on first use."""
-
-METHOD_NAMES = ("auto", "gradient", *PUBLISHED)
-
-OPTIONS = {"bright-channel": ("naive",), "entropy": ("fixed_centre",)}
-"""The switches that a method's `fit` takes."""
-
-
-def published(name: str) -> Method:
-    return cast(Method, import_module(f"{__name__}.{PUBLISHED[name]}"))
+METHOD_NAMES = tuple(METHODS)
 
 
 def check_choices(method: str, model: str, options: Iterable[str]) -> None:
@@ -51,9 +62,9 @@ def check_choices(method: str, model: str, options: Iterable[str]) -> None:
     for kind, name, names in ("method", method, METHOD_NAMES), ("model", model, MODEL_NAMES):
         if name not in names:
             raise ValueError(f"unknown {kind} {name!r}; use one of {', '.join(names)}")
-    if method in PUBLISHED and model == "field":
+    if METHODS[method].published and model == "field":
         raise ValueError(f"the method {method} cannot fit the model field; use auto or gradient")
     for option in options:
-        if option not in OPTIONS.get(method, ()):
-            known = ", ".join(OPTIONS.get(method, ())) or "none"
+        if option not in METHODS[method].options:
+            known = ", ".join(METHODS[method].options) or "none"
             raise ValueError(f"the method {method} has no option {option!r}; it has {known}")

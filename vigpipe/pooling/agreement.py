@@ -8,7 +8,7 @@ from math import hypot
 import numpy as np
 
 from vigpipe.errors import NoEstimateError
-from vigpipe.estimators import PUBLISHED
+from vigpipe.estimators import METHODS
 from vigpipe.estimators.gradient.cells import measure_cells
 from vigpipe.estimators.gradient.noise import LIGHTING_STOPS, Pairs, weigh_pairs
 from vigpipe.optics.arrays import Floats, Integers, Pixels, with_channels
@@ -22,13 +22,15 @@ RINGS = 12
 """Of equal width, from the frame's middle to its corners."""
 CELLS_ACROSS = 40
 MOST_FOR_SCATTER = 32
+"""These two keep the check quick."""
 ODD = 4.5
-"""Standard errors from its group, past which an image is an outlier."""
+"""Standard errors from its group, past which an image is an outlier. By trial."""
 LACKING = 3.0
 """The same for an image that shows almost none of the fall-off, which is a common mishap."""
 FEWEST_TO_JUDGE = 5
+"""Images that a group needs, for one of them to be the odd one. By judgement."""
 LEAST_ERROR_STOPS = 0.06
-"""Real frames of one lens differ by this much, with focus distance and exposure."""
+"""Real frames of one lens differ by this much, with focus distance and exposure. By judgement."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -67,7 +69,7 @@ def verdict(check: Check, profile: Profile, scatter: float) -> tuple[str, bool]:
     if not expected:  # nothing could be estimated, so there is nothing to disagree with
         return "", False
     departure = (own - expected) / (check.error_stops * scatter)
-    is_pooled = profile.origin == "estimated" and profile.method not in PUBLISHED
+    is_pooled = profile.origin == "estimated" and not METHODS[profile.method].published
     lacks_it = departure < -LACKING and own < expected / 3
     if not (lacks_it or abs(departure) > ODD) or (
         is_pooled and profile.image_count < FEWEST_TO_JUDGE

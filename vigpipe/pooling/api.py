@@ -12,7 +12,7 @@ from vigpipe.optics.arrays import Pixels, with_channels
 from vigpipe.optics.gain import apply_gain
 from vigpipe.optics.profile import Profile
 from vigpipe.optics.transfer import Encoding, parse_transfer, usual_transfer
-from vigpipe.pooling.fit import fit_profile
+from vigpipe.pooling.decision import fit_profile
 from vigpipe.pooling.group import Group, Recipe, pool_group
 from vigpipe.pooling.measure import measure
 

@@ -16,7 +16,7 @@ from vigpipe.optics.splines import cubic_basis
 from vigpipe.optics.trends import trends
 
 SPANS = 10
-"""Along the long side."""
+"""Along the long side. By judgement: the cost of a fit grows with its sixth power."""
 
 
 class Basis:

@@ -14,13 +14,14 @@ from vigpipe.optics.arrays import Floats
 
 ColourShading: TypeAlias = tuple[tuple[float, float], ...]
 
-FEWEST_SCENES = 6
-MOST_IMAGES = 48
+FEWEST_SCENES, MOST_IMAGES = 6, 48
+"""By judgement."""
 SCENES_ALIKE = 30
 """Subjects differ in colour from their surroundings, so more images than this prove no more."""
 CLEAR = 4.5
-"""Standard errors."""
+"""Standard errors. By trial."""
 VISIBLE_STOPS = 0.04
+"""A cast of 3%, about the least that shows on a white wall."""
 
 
 def fit_colour(

@@ -14,22 +14,25 @@ from vigpipe.estimators.gradient.cells import Cells
 from vigpipe.estimators.gradient.noise import Pairs
 from vigpipe.optics.arrays import Floats, Mask
 from vigpipe.pooling.basis import Basis
-from vigpipe.pooling.evidence import Evidence, pool
+from vigpipe.pooling.evidence.gradients import gradient_likelihood
 from vigpipe.pooling.field import FieldFit, fit_field
 from vigpipe.pooling.independence import scene_shares
+from vigpipe.pooling.likelihood import Likelihood
 
 FEWEST_IMAGES, MOST_IMAGES = 6, 32
-"""In each of the two classes."""
+"""In each of the two classes. By trial."""
 FEWEST_PAIRS = 0.15
-"""The share of a frame's pairs that makes it a member of a class."""
+"""The share of a frame's pairs that makes it a member of a class. By judgement."""
 LEAST_CONTRAST = 1.5
+"""The bright class over the dim one, for their difference to stand out. By judgement."""
 CLASSES_APART = 75.0
 """A chi-square of nine trends. Its error bars are rough, so frames with no dark level reach 55."""
 CLEAR = 50.0
-"""A chi-square of the objects against the background."""
+"""A chi-square of the objects against the background. By trial."""
 VISIBLE_STOPS = 0.03
+"""2%, about the least step that the eye sees in a mosaic."""
 GLARING = 0.15
-"""Stray light that is this share of the dim scenes' own needs no further test."""
+"""Stray light that is this share of the dim scenes' own needs no further test. By trial."""
 LEVELS = 1 - np.geomspace(1, 0.01, 60)
 """The dark levels that are tried, as shares of the background's dimmest place."""
 
@@ -83,7 +86,7 @@ def dark_from_classes(
     return Dark(level, basis.to_coefficients @ stray if is_uneven else None)
 
 
-def dark_from_objects(images: Sequence[Cells], objects: Evidence, loss: Floats) -> Dark:
+def dark_from_objects(images: Sequence[Cells], objects: Likelihood, loss: Floats) -> Dark:
     """For sparse objects: the level under which the background fades as the objects do."""
     basis = objects.basis
     background = _light(images, [cells.usable for cells in images], basis, loss)
@@ -122,7 +125,7 @@ def _pool_class(
         return None
     cells = [images[index] for index in chosen]
     own = [replace(pairs[index], trust=pairs[index].trust * inside[index]) for index in chosen]
-    fit = fit_field(pool(own, basis, scene_shares(cells), None, None, loss)[0])
+    fit = fit_field(gradient_likelihood(own, basis, scene_shares(cells), start=loss)[0])
     return fit, _light(cells, [members[index] for index in chosen], basis, fit.coefficients)
 
 

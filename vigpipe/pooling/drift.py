@@ -4,12 +4,11 @@ import numpy as np
 
 from vigpipe.optics.arrays import Floats
 
-FEWEST_IMAGES = 16
-MOST_BLOCKS = 16
+FEWEST_IMAGES, MOST_BLOCKS = 16, 16
 CLEAR = 5.0
 """A t-statistic. It is high because the best of many splits is taken."""
-VISIBLE_STOPS = 0.15
-LEAST_SCATTER_STOPS = 0.04
+VISIBLE_STOPS, LEAST_SCATTER_STOPS = 0.15, 0.04
+"""A change worth a warning, and the least that runs of images differ by. By judgement."""
 
 
 def drift_stops(corner_stops: Floats, errors: Floats) -> float:

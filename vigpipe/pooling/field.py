@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from itertools import product
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,15 +10,13 @@ from vigpipe.optics.falloff import Field
 from vigpipe.optics.geometry import radius
 from vigpipe.optics.trends import TREND_SPREAD_STOPS
 from vigpipe.pooling.basis import Basis
-
-if TYPE_CHECKING:
-    from vigpipe.pooling.evidence import Evidence
+from vigpipe.pooling.likelihood import Likelihood
 
 BOWL_STOPS = TREND_SPREAD_STOPS * [1, 0.4, 0.2, 1, 1, 2, 1, 0.4, 0.4]
-"""Uneven illumination is mostly a bowl, in any place and of any ellipticity."""
+"""Uneven illumination is mostly a bowl, in any place and of any ellipticity. By judgement."""
 DETAIL_STOPS = (0.003, 0.01, 0.03, 0.1, 0.3)
 LENGTHS = (0.15, 0.25, 0.4, 0.7)
-"""Of the detail, in half-diagonals."""
+"""The sizes of detail, and its lengths in half-diagonals, that the images choose among."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,14 +33,18 @@ class FieldFit:
         return self.basis.field(self.coefficients)
 
 
-def fit_field(evidence: "Evidence") -> FieldFit:
-    """A Gaussian process, averaged over its detail's size and length by marginal likelihood."""
-    basis, logs, means, spreads = evidence.basis, [], [], []
+def fit_field(likelihood: Likelihood) -> FieldFit:
+    """A Gaussian process, averaged over its detail's size and length by marginal likelihood.
+
+    Under a prior covariance K, the mean is (I + K A)⁻¹ K b for precision A and score b, and the
+    log marginal likelihood is (b·mean − log |I + K A|) / 2 (Rasmussen and Williams 2006, ch. 2).
+    """
+    basis, logs, means, spreads = likelihood.basis, [], [], []
     for detail_stops, length in product(DETAIL_STOPS, LENGTHS):
         prior = smooth_covariance(basis, detail_stops, length)
-        system = np.eye(basis.size) + prior @ evidence.precision
-        means.append(np.linalg.solve(system, prior @ evidence.score))
-        logs.append((evidence.score @ means[-1] - np.linalg.slogdet(system)[1]) / 2)
+        system = np.eye(basis.size) + prior @ likelihood.precision
+        means.append(np.linalg.solve(system, prior @ likelihood.score))
+        logs.append((likelihood.score @ means[-1] - np.linalg.slogdet(system)[1]) / 2)
         spreads.append((system, prior))
     weights = np.exp(np.array(logs) - max(logs))
     mean = weights @ np.array(means) / weights.sum()

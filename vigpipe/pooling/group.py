@@ -1,4 +1,4 @@
-"""From one group's measurements to its evidence, with any dark level taken off."""
+"""From one group's measurements to its likelihood, with any dark level taken off."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -7,7 +7,7 @@ from statistics import mode
 
 import numpy as np
 
-from vigpipe.estimators import PUBLISHED, Statistics
+from vigpipe.estimators import METHODS, Statistics
 from vigpipe.estimators.gradient.cells import Cells
 from vigpipe.estimators.gradient.noise import Pairs, weigh_pairs
 from vigpipe.optics.arrays import Floats
@@ -18,16 +18,17 @@ from vigpipe.pooling.agreement import scatter_of
 from vigpipe.pooling.basis import Basis, basis_of
 from vigpipe.pooling.colour import fit_colour
 from vigpipe.pooling.dark import Dark, dark_from_classes, dark_from_objects
-from vigpipe.pooling.evidence import Evidence, pool
-from vigpipe.pooling.foreground import foreground_evidence, has_lit_background
+from vigpipe.pooling.evidence.gradients import gradient_likelihood
+from vigpipe.pooling.evidence.objects import has_lit_background, object_likelihood
 from vigpipe.pooling.independence import scene_shares, time_blocks
+from vigpipe.pooling.likelihood import Likelihood
 from vigpipe.pooling.measure import Measurement
 from vigpipe.pooling.priors import Mixture, prior_for
 from vigpipe.pooling.radial import fit_radial
 
 FEW_SCENES = 2
 STRIKING_STOPS, STRIKING_STOPS_WITH_MODEL = 0.85, 0.17
-"""Standard deviations of the loss over the frame."""
+"""Standard deviations of the loss over the frame. By trial."""
 STRIKING_TRUST = 4.0
 LEAST_AGREEMENT = 0.02
 """The share of their trust that pairs keep around a fit. With less, it follows a scene's shapes."""
@@ -43,8 +44,12 @@ class Recipe:
     options: dict[str, bool] = field(default_factory=dict)
 
     @property
+    def published(self) -> bool:
+        return METHODS[self.method].published
+
+    @property
     def prior(self) -> Mixture:
-        return prior_for("spline" if self.method in PUBLISHED else self.model)
+        return prior_for("spline" if self.published else self.model)
 
     @property
     def elliptical(self) -> bool:
@@ -69,7 +74,7 @@ class Pooled:
 
     blank: Profile
     """The levels, the colour shading and the count, but no fall-off yet."""
-    evidence: Evidence | None = None
+    likelihood: Likelihood | None = None
     """None if no image could be used. The blank profile then says why."""
     statistics: Sequence[Statistics] = ()
     """A published method's own, for each image."""
@@ -107,9 +112,9 @@ def pool_group(group: Group, recipe: Recipe) -> Pooled:
     pairs, dark = [weigh_pairs(each) for each in cells], Dark()
     if shares.sum() < FEW_SCENES and guide:
         pairs = _trusted_if_striking(pairs, basis, shares, recipe)
-    evidence, surface = pool(pairs, basis, shares, blocks, guide)
+    likelihood, surface = gradient_likelihood(pairs, basis, shares, blocks, guide)
     if _is_scientific(group, cells[0], recipe):
-        objects = foreground_evidence(cells, shares, basis)
+        objects = object_likelihood(cells, shares, basis)
         if not group.black_level_known:
             dark = dark_from_classes(cells, pairs, basis, surface)
             if objects and not dark:
@@ -117,9 +122,9 @@ def pool_group(group: Group, recipe: Recipe) -> Pooled:
         if dark:
             cells = tuple(dark.taken_from(each, basis) for each in cells)
             pairs = [weigh_pairs(each) for each in cells]
-            evidence, surface = pool(pairs, basis, shares, blocks, guide)
+            likelihood, surface = gradient_likelihood(pairs, basis, shares, blocks, guide)
         if objects:
-            evidence = evidence + objects if has_lit_background(cells) else objects
+            likelihood = likelihood + objects if has_lit_background(cells) else objects
 
     span = encoding.white(group.dtype) - encoding.black_level
     blank = replace(
@@ -129,15 +134,13 @@ def pool_group(group: Group, recipe: Recipe) -> Pooled:
         vignetting=Vignetting(
             aspect=group.aspect,
             stray=None if dark.stray is None else basis.field(dark.stray * span),
-            colour=()
-            if recipe.method in PUBLISHED
-            else fit_colour(cells, pairs, shares, group.aspect),
+            colour=() if recipe.published else fit_colour(cells, pairs, shares, group.aspect),
         ),
     )
     scatter, spread_stops = scatter_of(pairs, basis, surface)
     independent = shares.sum() if blocks is None else min(shares.sum(), 2 * (blocks.max() + 1))
     least_error = spread_stops / np.sqrt(independent - 1) if independent >= FEW_SCENES else 0.0
-    return Pooled(blank, evidence, statistics, scatter, float(least_error))
+    return Pooled(blank, likelihood, statistics, scatter, float(least_error))
 
 
 def _trusted_if_striking(
@@ -148,7 +151,7 @@ def _trusted_if_striking(
     That cannot explain a very strong one, which the wide bar would only pull toward the usual lens.
     """
     trusted = [replace(each, trust=each.trust * np.float32(STRIKING_TRUST)) for each in pairs]
-    surface = _likeliest(pool(trusted, basis, shares, None, None)[0], recipe)
+    surface = _likeliest(gradient_likelihood(trusted, basis, shares)[0], recipe)
     least = STRIKING_STOPS if recipe.model == "auto" else STRIKING_STOPS_WITH_MODEL
     first, loss = pairs[0], basis.plane(pairs[0].layout.shape, surface)
     leverage = first.layout.differences(loss) ** 2
@@ -156,13 +159,13 @@ def _trusted_if_striking(
     return trusted if agrees and np.std(basis.to_values @ surface) > least else pairs
 
 
-def _likeliest(evidence: Evidence, recipe: Recipe) -> Floats:
-    shading = fit_radial(evidence, recipe.prior, elliptical=recipe.elliptical).shading
-    return evidence.basis.to_coefficients @ shading.stops(evidence.basis.grid).ravel()
+def _likeliest(likelihood: Likelihood, recipe: Recipe) -> Floats:
+    shading = fit_radial(likelihood, recipe.prior, elliptical=recipe.elliptical).shading
+    return likelihood.basis.to_coefficients @ shading.stops(likelihood.basis.grid).ravel()
 
 
 def _is_scientific(group: Group, cells: Cells, recipe: Recipe) -> bool:
     """Whether frames may sit on a dark level. Developed photos have had theirs taken off."""
     grey = cells.chroma.shape[2] == 1
-    ours = recipe.method not in PUBLISHED
+    ours = not recipe.published
     return ours and group.encoding.curve == LINEAR and (grey or recipe.model == "field")

@@ -8,8 +8,10 @@ from vigpipe.estimators.gradient.cells import Cells
 from vigpipe.optics.arrays import Floats, Integers
 
 SKETCH = 16
+"""Cosines along each axis: so coarse that a nudge of the camera changes little."""
 ALIKE = (0.6, 0.85)
-"""Correlations of two scenes' detail: below the first they are two, above the second one."""
+"""Correlations of two scenes' detail: below the first they are two, above the second one.
+By trial."""
 
 
 def scene_shares(images: Sequence[Cells]) -> Floats:

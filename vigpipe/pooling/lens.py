@@ -5,18 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vigpipe.estimators import PUBLISHED
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.geometry import Geometry
 from vigpipe.optics.profile import Profile
-from vigpipe.pooling.belief import Belief
-from vigpipe.pooling.fit import fit_profile, with_belief, with_caution
+from vigpipe.pooling.decision import fit_profile, with_caution, with_posterior
 from vigpipe.pooling.group import Pooled, Recipe
-from vigpipe.pooling.radial import KNOTS, RadialFit, knot_evidence
+from vigpipe.pooling.posterior import Posterior
+from vigpipe.pooling.radial import KNOTS, RadialFit, knot_likelihood
 from vigpipe.pooling.surface import Setting, neighbours_priors
 
 FEWEST_FOR_CENTRE = 8
-"""Independent scenes that a setting needs, to lend its optical centre to its body's others."""
+"""Scenes that a setting needs, to lend its optical centre to its body's others. By trial."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,7 +28,7 @@ class Member:
 
 def fit_lens(members: Sequence[Member], recipe: Recipe) -> list[tuple[Profile, Setting | None]]:
     """Each member's profile, and its evidence in the form that predicts other settings."""
-    if recipe.method in PUBLISHED or recipe.model == "field":
+    if recipe.published or recipe.model == "field":
         return [(fit_profile(member.pooled, recipe), None) for member in members]
     alone = {
         member: fit_profile(member.pooled, recipe)
@@ -41,11 +40,11 @@ def fit_lens(members: Sequence[Member], recipe: Recipe) -> list[tuple[Profile, S
     }
     settings = {}
     for member in members:
-        if member.pooled.evidence and (member not in alone or alone[member].model != "field"):
-            evidence = knot_evidence(
-                member.pooled.evidence.wary(), centres.get(member.body, Geometry())
+        if member.pooled.likelihood and (member not in alone or alone[member].model != "field"):
+            at_knots = knot_likelihood(
+                member.pooled.likelihood.with_shared_bias(), centres.get(member.body, Geometry())
             )
-            settings[member] = Setting(member.focal_length, member.aperture, *evidence)
+            settings[member] = Setting(member.focal_length, member.aperture, *at_knots)
     priors = neighbours_priors(list(settings.values())) if len(settings) > 1 else []
     neighbours = dict(zip(settings, priors, strict=False))
 
@@ -68,10 +67,10 @@ def predict(
     weights = prior.weights / prior.weights.sum()
     shading = Radial("spline", tuple((weights @ prior.means).tolist()), like.vignetting.geometry)
     fit = RadialFit(weights, prior.means, prior.roots @ prior.roots.mT, shading, 0.0)
-    belief = Belief.of_radial(fit, like.vignetting.aspect)
+    posterior = Posterior.of_radial(fit, like.vignetting.aspect)
     blank = replace(like, strength=1.0, reason="", image_count=0)
-    return with_caution(with_belief(blank, belief), belief, Recipe())
+    return with_caution(with_posterior(blank, posterior), posterior, Recipe())
 
 
 def _scenes(member: Member) -> float:
-    return member.pooled.evidence.scenes if member.pooled.evidence else 0.0
+    return member.pooled.likelihood.scenes if member.pooled.likelihood else 0.0

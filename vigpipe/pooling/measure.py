@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from vigpipe.errors import NoEstimateError
-from vigpipe.estimators import PUBLISHED, Statistics, published
+from vigpipe.estimators import METHODS, Statistics
 from vigpipe.estimators.gradient.cells import Cells, measure_cells
 from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.thumbnail import Thumbnail, apparent_white_level, make_thumbnail
@@ -45,7 +45,7 @@ def measure(image: Pixels, encoding: Encoding, method: str) -> tuple[Measurement
     thumbnail = make_thumbnail(image, encoding, saturation=apparent_white_level(brightest))
     try:
         cells = measure_cells(thumbnail)
-        statistics = published(method).measure(thumbnail) if method in PUBLISHED else {}
+        statistics = METHODS[method].measure(thumbnail)
     except NoEstimateError as problem:
         return Measurement(None, {}, str(problem), brightest), thumbnail
     return Measurement(cells, statistics, "", brightest), thumbnail

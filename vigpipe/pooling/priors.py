@@ -20,13 +20,15 @@ from vigpipe.optics.splines import RADIAL_KNOTS
 
 BAND_EDGES_STOPS = np.array([0, 0.08, 0.18, 0.32, 0.5, 0.75, 1.05, 1.45, 2, 2.7, 3.6, 4.8, 6.5])
 NONE_SHARE = 0.1
-"""Of images with no fall-off at all, such as those that the camera has corrected."""
+"""Of images with no fall-off at all, such as those that the camera has corrected. By judgement."""
 UNUSUAL_SHARE, UNUSUAL_FORMULA_SHARE = 0.15, 0.5
-"""Spread evenly over the bands, since not every lens is a photographer's."""
+"""Spread evenly over the bands, since not every lens is a photographer's. By trial."""
 FORMULAS = ("off-axis", "kang-weiss", "elliptical", "aperture-limit", "variable-cone")
 """The models with shapes of their own. The others can follow any real lens."""
 AUTO = {"spline": 0.75, "off-axis": 0.2, "variable-cone": 0.05}
+"""The model `auto`: mostly measured lenses, and two physical formulas. By judgement."""
 DRAWS = 1500
+"""Enough for a covariance in each band."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,20 +1,28 @@
-"""How sure a fit is: the distribution of the loss from the frame's middle to its corners."""
+"""The posterior: a shading, and the distribution of its loss from the middle to the corners."""
 
 from dataclasses import dataclass, replace
-from math import erf
+from math import erf, log
 
 import numpy as np
 
 from vigpipe.optics.arrays import Floats
 from vigpipe.optics.falloff import Shading
-from vigpipe.optics.geometry import Grid
+from vigpipe.optics.geometry import Geometry, Grid
 from vigpipe.optics.profile import CURVE_RADII
 from vigpipe.optics.splines import cubic_basis, radial_basis
-from vigpipe.pooling.field import FieldFit
-from vigpipe.pooling.radial import RadialFit
+from vigpipe.pooling.field import FieldFit, fit_field
+from vigpipe.pooling.group import Recipe
+from vigpipe.pooling.likelihood import Likelihood
+from vigpipe.pooling.priors import Mixture, blend
+from vigpipe.pooling.radial import RadialFit, fit_radial
 
 BIAS_STOPS, BIAS_SHARE = 0.015, 0.03
-"""The standard error that no number of images removes, and its growth with the loss."""
+"""The standard error that no number of images removes, and its growth with the loss. By trial."""
+FIELD_ODDS, FIELD_MISFIT_STOPS, FEWEST_FOR_FIELD = 1000.0, 0.03, 5
+"""`auto` takes a field if it is this much likelier than a curve, this far from it, and shown by
+this many scenes. By judgement: odds past 100 are decisive (Kass and Raftery 1995)."""
+NEIGHBOURS_SHARE = 0.98
+"""The prior chance that a setting is like its lens's others. By judgement."""
 
 _TRIED_STOPS = np.linspace(-2, 10, 1201)
 _Z = np.linspace(-6, 6, 601)
@@ -22,7 +30,7 @@ _BELOW_Z = np.array([(1 + erf(z / 2**0.5)) / 2 for z in _Z])
 
 
 @dataclass(frozen=True, eq=False)
-class Belief:
+class Posterior:
     """A shading, and a Gaussian mixture over its (component, radius) loss at `CURVE_RADII`."""
 
     shading: Shading
@@ -31,7 +39,7 @@ class Belief:
     variances: Floats
 
     @classmethod
-    def of_radial(cls, fit: RadialFit, aspect: float) -> "Belief":
+    def of_radial(cls, fit: RadialFit, aspect: float) -> "Posterior":
         corners = Grid.of_corners(aspect)
         x, y = (np.outer(each, CURVE_RADII) for each in np.broadcast_arrays(corners.x, corners.y))
         along = radial_basis(fit.shading.geometry.radius(x, y)).mean(axis=0)
@@ -39,14 +47,14 @@ class Belief:
         return cls(fit.shading, fit.weights, fit.means @ along.T, variances)
 
     @classmethod
-    def of_field(cls, fit: FieldFit) -> "Belief":
+    def of_field(cls, fit: FieldFit) -> "Posterior":
         signed = np.array([-CURVE_RADII, CURVE_RADII])
         down, across = (cubic_basis(signed, count).mean(axis=0) for count in fit.basis.shape)
         along = (down[:, :, None] * across[:, None, :]).reshape(len(CURVE_RADII), -1)
         variances = np.sum(along @ fit.covariance * along, axis=1)
         return cls(fit.shading, np.ones(1), (along @ fit.coefficients)[None], variances[None])
 
-    def at_least(self, error_stops: float) -> "Belief":
+    def at_least(self, error_stops: float) -> "Posterior":
         """Widened, if need be, to this standard error in the corners."""
         lacking = max(error_stops**2 - float(self.weights @ self.variances[:, -1]), 0.0)
         return replace(self, variances=self.variances + lacking * CURVE_RADII**4)
@@ -67,6 +75,31 @@ class Belief:
         corner = self.means[:, -1]
         spread = np.sqrt(self.variances[:, -1] + _bias(corner, 1.0) ** 2)
         return np.interp((stops[:, None] - corner) / spread, _Z, _BELOW_Z) @ self.weights
+
+
+def posterior_of(
+    likelihood: Likelihood, recipe: Recipe, neighbours: Mixture | None, around: Geometry | None
+) -> Posterior:
+    """Under the recipe's model. `auto` takes a field only where no curve will do."""
+    if recipe.model == "field":
+        return Posterior.of_field(fit_field(likelihood))
+    prior = recipe.prior
+    if neighbours:
+        prior = blend((NEIGHBOURS_SHARE, neighbours), (1 - NEIGHBOURS_SHARE, prior))
+    biased = likelihood.with_shared_bias()
+    radial = fit_radial(biased, prior, elliptical=recipe.elliptical, around=around)
+    if recipe.model == "auto" and _needs_field(biased, radial):
+        return Posterior.of_field(fit_field(likelihood))
+    return Posterior.of_radial(radial, likelihood.basis.aspect)
+
+
+def _needs_field(likelihood: Likelihood, radial: RadialFit) -> bool:
+    if likelihood.scenes < FEWEST_FOR_FIELD:
+        return False
+    field, grid = fit_field(likelihood), likelihood.basis.grid
+    apart = np.std(field.shading.stops(grid) - radial.shading.stops(grid))
+    log_odds = field.log_evidence - radial.log_evidence
+    return bool(log_odds > log(FIELD_ODDS) and apart > FIELD_MISFIT_STOPS)
 
 
 def _bias(stops: Floats, radius: Floats | float) -> Floats:

@@ -11,25 +11,28 @@ import numpy as np
 from vigpipe.estimators.gradient.cells import Cells
 from vigpipe.optics.arrays import Floats
 from vigpipe.pooling.basis import Basis
-from vigpipe.pooling.evidence import Evidence
+from vigpipe.pooling.likelihood import Likelihood
 
 ABOVE_NOISE = 5.0
-"""An object's cell has this many times the contrast of the background's."""
+"""An object's cell has this many times the contrast of the background's. Rose's criterion."""
 PLAIN = 2.5
-"""A plain background's contrast is noise, and varies by less than this factor."""
-MOST_COVER = 0.4
-FEWEST_OBJECTS = 4
+"""A plain background's contrast is noise, and varies by less than this factor. By trial."""
+MOST_COVER, FEWEST_OBJECTS = 0.4, 4
+"""The share of its cells and the count of objects that make a frame sparse. By judgement."""
 NOISY = 0.7
+"""The roughness past which a cell holds more noise than light. By judgement."""
+LEAST_SPREAD_STOPS = 0.3
+"""Of objects' brightness, lest a few alike ones count for too much. By judgement."""
 
 
-def foreground_evidence(images: Sequence[Cells], shares: Floats, basis: Basis) -> Evidence | None:
+def object_likelihood(images: Sequence[Cells], shares: Floats, basis: Basis) -> Likelihood | None:
     """None unless most frames are sparse."""
     parts = [(share, _of_image(cells, basis)) for cells, share in zip(images, shares, strict=True)]
     sparse = [(share, *part) for share, part in parts if part]
     if len(sparse) <= len(images) / 2:
         return None
     weights, precisions, scores = map(np.array, zip(*sparse, strict=True))
-    return Evidence(basis, np.tensordot(weights, precisions, 1), weights @ scores, weights.sum())
+    return Likelihood(basis, np.tensordot(weights, precisions, 1), weights @ scores, weights.sum())
 
 
 def has_lit_background(images: Sequence[Cells]) -> bool:
@@ -55,7 +58,7 @@ def _of_image(cells: Cells, basis: Basis) -> tuple[Floats, Floats] | None:
     if peaks.sum() < FEWEST_OBJECTS:
         return None
     stops = -np.log2(np.where(peaks, contrast - background, 1))
-    weights = peaks / (stops[peaks].var(ddof=1) + 0.3**2)
+    weights = peaks / (stops[peaks].var(ddof=1) + LEAST_SPREAD_STOPS**2)
     precision, score = basis.of_cells(weights, stops)
     # The frame's own exposure is unknown. B-splines sum to one, so it is the sum of the terms.
     shared = precision.sum(axis=1) / weights.sum()

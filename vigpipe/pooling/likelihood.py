@@ -1,0 +1,73 @@
+"""A Gaussian likelihood of a fall-off. Independent evidence adds up."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from vigpipe.optics.arrays import Floats
+from vigpipe.optics.trends import RADIAL_TRENDS
+from vigpipe.pooling.basis import Basis
+
+TAIL = 6.0
+"""Degrees of freedom of the Student distribution that whole images err by. By trial."""
+
+
+class Variances(NamedTuple):
+    """A factor on the error variance of each of three nested parts of a surface."""
+
+    radial: float
+    trends: float
+    """The other broad trends: tilts, saddles and lopsided bowls."""
+    detail: float
+
+
+MOST_SCENES_WORTH = Variances(np.inf, 8.0, 30.0)
+"""An archive's scenes share a bias, such as a bright sky at the top, that no number of them
+averages away. This is the most scenes' worth of evidence that each part can have. By trial."""
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """log p(images | c) = score·c − c·precision·c / 2, for a loss in stops with coefficients c."""
+
+    basis: Basis
+    precision: Floats
+    score: Floats
+    scenes: float
+    """How many independent scenes the images are worth."""
+
+    def __add__(self, other: "Likelihood") -> "Likelihood":
+        return replace(
+            self, precision=self.precision + other.precision, score=self.score + other.score
+        )
+
+    def posterior_mean(self, prior_precision: Floats, prior_mean: Floats | None = None) -> Floats:
+        """(precision + P)⁻¹ (score + P m), under a Gaussian prior of precision P and mean m."""
+        pull = 0 if prior_mean is None else prior_precision @ prior_mean
+        return np.linalg.solve(self.precision + prior_precision, self.score + pull)
+
+    def with_shared_bias(self) -> "Likelihood":
+        """Inflated by the design effect 1 + (n − 1) ρ of n correlated scenes (Kish 1965)."""
+        return self.inflated(Variances(*(1 + (self.scenes - 1) / np.array(MOST_SCENES_WORTH))))
+
+    def inflated(self, variances: Variances) -> "Likelihood":
+        """With each part's error variance multiplied, and the same maximum.
+
+        For shapes S, precision S (Sᵀ precision S)⁻¹ Sᵀ projects a score onto what it says of S.
+        """
+        keep = np.eye(self.basis.size) / variances.detail
+        for shapes, inner, outer in (
+            (self.basis.trends[:, :RADIAL_TRENDS], variances.radial, variances.trends),
+            (self.basis.trends, variances.trends, variances.detail),
+        ):
+            pulled = self.precision @ shapes
+            keep += (1 / inner - 1 / outer) * pulled @ ridge_inverse(shapes.T @ pulled) @ shapes.T
+        precision = keep @ self.precision
+        return replace(self, precision=(precision + precision.T) / 2, score=keep @ self.score)
+
+
+def ridge_inverse(matrix: Floats) -> Floats:
+    """The inverse, kept finite by a ridge at the size of float32's rounding."""
+    ridge = 1e-7 * np.trace(matrix) / len(matrix) + 1e-12
+    return np.linalg.inv(matrix + ridge * np.eye(len(matrix)))
