@@ -1,9 +1,12 @@
-"""What earlier releases stored must open whole. The archives in `stored/` are never remade.
+"""What earlier releases stored opens whole, and a rerun builds on it.
 
-Each holds a config, a source of 16-bit frames as files and as Zarr, and a finished OUT for each.
+`stored/make.py` made each archive in `stored/`, and says what it holds. To prove that something is
+reused, these tests wipe the source's pixels and headers but keep each file's size and time: a run
+that read them again would fail.
 """
 
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -11,58 +14,139 @@ import numpy as np
 import pytest
 import xarray as xr
 from PIL import Image
+from scenes import by_path
 
 import vigpipe
-from vigpipe.config import load_config
-from vigpipe.pipeline.run import open_run
+from vigpipe.cli import main
+
+ARCHIVES = sorted(Path(__file__).with_name("stored").glob("*.tar.xz"))
+GIVEN = ["given-files-out", "given-zarr-out", "gathered-out", "ingested-out"]
+ESTIMATED = ["files-out", "zarr-out"]
 
 
-@pytest.fixture(
-    params=sorted(Path(__file__).with_name("stored").glob("*.tar.xz")), ids=lambda path: path.name
-)
-def stored(request, tmp_path):
+@pytest.fixture(params=ARCHIVES, ids=lambda path: path.name.split(".")[0])
+def seen(request, tmp_path, monkeypatch):
+    """Unpacks an archive into the working folder. Returns what its release saw in each OUT."""
     shutil.unpack_archive(request.param, tmp_path, filter="data")
-    return tmp_path
+    monkeypatch.chdir(tmp_path)
+    return json.loads(Path("seen.json").read_text())
 
 
-def test_profile_still_gives_the_stored_pixels(stored):
-    results = vigpipe.open_results(stored / "zarr-out")
-    assert results.catalogue.status.values.tolist() == ["corrected"] * 4
-    assert results.profiles[0].corner_stops == pytest.approx(results.catalogue.corner_stops.item())
-    again = vigpipe.correct(xr.open_zarr(stored / "frames.zarr").frames, results.profiles[0])
-    assert np.abs(again.astype(int) - results.corrected()).max() <= 1
+def rerun(seen, out):
+    source, *flags = seen[out]["arguments"]
+    assert main(["run", source, out, "--config", "config.yaml", *flags]) == 0
+    return vigpipe.open_results(out)
 
 
-def test_catalogue_still_serves_as_profiles(stored):
-    vigpipe.run(
-        stored / "frames", stored / "new", stored / "config.yaml", profiles=stored / "files-out"
-    )
-    new, old = (
-        np.asarray(Image.open(stored / out / "files/0.png"), int) for out in ("new", "files-out")
-    )
+def pixel_files(folder):
+    """The images or the chunks of frames under a folder, with their times and bytes."""
+    patterns = ["*.jpg", "*.png", "frames/c/*/*/*", "frames/c.*", "images/c.*"]
+    paths = [path for pattern in patterns for path in Path(folder).rglob(pattern)]
+    assert paths
+    return {path: (path.stat().st_mtime_ns, path.read_bytes()) for path in paths}
+
+
+def wipe(files):
+    for path, (modified, content) in files.items():
+        path.write_bytes(bytes(len(content)))
+        os.utime(path, ns=(modified, modified))
+
+
+def grow_and_wipe(source):
+    """Adds images, since a run with nothing new stops early. Returns how many."""
+    kept = pixel_files(source)
+    if source == "frames.zarr":
+        more = xr.open_zarr(source).isel(image=[0, 1], y=slice(None, None, -1)).load()
+        more.to_zarr(source, append_dim="image")
+    else:
+        with Image.open("photos/1.jpg") as image:
+            image.rotate(180).save("photos/new.jpg", quality=95, exif=image.getexif())
+        if source == "ingested.zarr":
+            assert main(["ingest", "photos", source]) == 0
+    wipe(kept)
+    return 2 if source == "frames.zarr" else 1
+
+
+@pytest.mark.parametrize("out", ESTIMATED + GIVEN)
+def test_results_open_as_their_release_saw_them(seen, out):
+    results, then = vigpipe.open_results(out), seen[out]
+    for name, variable in (then["catalogue"]["coords"] | then["catalogue"]["data_vars"]).items():
+        assert list(results.catalogue[name].dims) == variable["dims"]
+        np.testing.assert_equal(results.catalogue[name].values.tolist(), variable["data"], name)
+    for name, value in then["profile"].items():
+        now = getattr(results.profiles[0], name)
+        assert now == pytest.approx(value, abs=1e-5, nan_ok=True), name
+    np.testing.assert_allclose(results.profiles[0].falloff((8, 12)), then["falloff"], rtol=1e-5)
+
+
+@pytest.mark.parametrize("out", ["zarr-out", "given-zarr-out", "ingested-out"])
+def test_a_stored_profile_still_gives_the_stored_pixels(seen, out):
+    results = vigpipe.open_results(out)
+    stored = results.corrected()
+    source = xr.open_zarr(seen[out]["arguments"][0])[stored.name]
+    assert stored.mean() > 1.1 * source.mean()
+    again = vigpipe.correct(source, results.profiles[0])
+    assert np.abs(again.astype(int) - stored).max() <= 1
+
+
+def test_a_stored_catalogue_and_config_still_give_the_stored_pixels(seen):
+    results = vigpipe.run("photos", "new", "config.yaml", profiles="files-out")
+    new, old = (np.asarray(Image.open(f"{out}/files/0.png"), int) for out in ("new", "files-out"))
     assert np.abs(new - old).max() <= 1
+    then = json.loads(seen["files-out"]["catalogue"]["attrs"]["config"])
+    now = json.loads(results.catalogue.attrs["config"])
+    assert {key: now[key] for key in then} | {"profiles": None} == then
 
 
-@pytest.mark.parametrize(("source", "out"), [("frames", "files-out"), ("frames.zarr", "zarr-out")])
-def test_a_run_goes_on_from_the_stored_state(stored, source, out):
-    (stored / "frames/3.png").unlink()
-    earlier = vigpipe.open_results(stored / out).catalogue
-    with open_run(
-        str(stored / source), str(stored / out), load_config(stored / "config.yaml")
-    ) as run:
-        assert not run.directly().failed
-    later = vigpipe.open_results(stored / out).catalogue
-    assert later.path.values.tolist() == earlier.path.values.tolist()
-    assert later.removed.sum() == (source == "frames")
+@pytest.mark.parametrize("out", ESTIMATED + GIVEN)
+def test_a_rerun_with_nothing_new_keeps_every_output(seen, out):
+    before = pixel_files(out)
+    wipe(pixel_files(seen[out]["arguments"][0]))
+    statuses = rerun(seen, out).catalogue["status"].values.tolist()
+    assert statuses == seen[out]["catalogue"]["data_vars"]["status"]["data"]
+    assert pixel_files(out) == before
+
+
+@pytest.mark.parametrize("out", ESTIMATED + GIVEN)
+def test_a_rerun_reads_and_writes_only_the_new_images(seen, out):
+    """The config's `tolerance_stops` is wide, so a refit leaves the old outputs current."""
+    earlier, before = vigpipe.open_results(out).catalogue, pixel_files(out)
+    added = grow_and_wipe(seen[out]["arguments"][0])
+    later = rerun(seen, out).catalogue
+
+    assert pixel_files(out).items() > before.items()
+    assert (later["status"] == "corrected").sum() == earlier["image_count"].item() + added
+    for name in "status", "output", "image_profile", "height":
+        assert by_path(later, name).items() >= by_path(earlier, name).items()
     assert set(later.variables) >= set(earlier.variables)
+    if out in ESTIMATED:  # the wiped images can count only through their stored measurements
+        assert later["fitted_count"].item() == earlier["fitted_count"].item() + added
+        assert later["corner_stops"].item() == pytest.approx(1.5, abs=0.25)
+
+
+def test_an_ingested_store_grows_in_place(seen):
+    before, earlier = pixel_files("ingested.zarr"), xr.open_zarr("ingested.zarr").load()
+    grow_and_wipe("photos")
+    assert main(["ingest", "photos", "ingested.zarr"]) == 0
+    later = xr.open_zarr("ingested.zarr")
+    assert pixel_files("ingested.zarr").items() > before.items()
+    assert later["path"].values[-1] == "new.jpg"
+    for name in earlier.variables:
+        np.testing.assert_array_equal(later[name][:-1], earlier[name], name)
+
+
+@pytest.mark.parametrize("source", ["files-out/files", "zarr-out/corrected.zarr"])
+def test_the_stored_mark_still_prevents_a_second_correction(seen, source):
+    statuses = vigpipe.run(source, "new").catalogue["status"]
+    assert statuses.values.tolist() == ["unchanged"] * 6
 
 
 @pytest.mark.parametrize("file", ["catalogue.zarr/zarr.json", ".vigpipe/workspace.json"])
-def test_a_newer_format_is_refused(stored, file):
-    path = stored / "files-out" / file
+def test_a_newer_format_is_refused(seen, file):
+    path = Path("files-out", file)
     document = json.loads(path.read_text())
     document.get("attributes", document).update(format=99, format_version=99)
     path.write_text(json.dumps(document))
     with pytest.raises(vigpipe.VigpipeError, match="newer vigpipe"):
-        vigpipe.open_results(stored / "files-out")
-        vigpipe.run(stored / "frames", stored / "files-out")
+        vigpipe.open_results("files-out")
+        vigpipe.run("photos", "files-out")
