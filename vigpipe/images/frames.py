@@ -1,6 +1,16 @@
 """What is known of an image before its pixels are read."""
 
+import re
 from dataclasses import dataclass, field
+
+_INSTRUMENTS = re.compile(
+    r"microscop|scan|perfection|hamamatsu|\bandor\b|photometrics|qimaging|\bpco\b|yokogawa|keyence"
+    r"|molecular devices|perkin ?elmer|revvity|cytiva|ge healthcare|thermo|cellomics|biotek|evident"
+    r"|axio|leica microsystems|\bdfc ?\d|\bds-[fqr]i|\bdp\d\d\b|toupcam|touptek|amscope|\bmotic"
+    r"|aperio|3dhistech|epson|plustek|noritsu|imacon|microtek",
+    re.IGNORECASE,
+)
+"""Makers and models of microscopes, their cameras, and scanners."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +40,22 @@ class Tags:
     """When it was taken, as `2024-05-31T14:02:09`."""
     factory: str = ""
     """The maker's calibration as JSON text, for `exchange.factory`."""
+    focus_distance: float = 0.0
+    """In metres."""
+    objective: str = ""
+    microscope: bool = False
+    """Whether a microscope's software wrote the file, or it is named as such software does."""
+
+    @property
+    def is_camera(self) -> bool:
+        """Whether the tags name a camera that takes photos or surveys, through a round lens.
+
+        >>> Tags("DJI", "FC6310").is_camera, Tags("Hamamatsu", "C11440").is_camera, Tags().is_camera
+        (True, False, False)
+        """
+        if self.microscope or _INSTRUMENTS.search(f"{self.make} {self.camera}"):
+            return False
+        return bool(self.make or self.camera or self.lens or self.focal_length)
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,3 +77,19 @@ class Frame:
     """Its path in the catalogue if that is not its entry's, such as `images/17` in a Zarr store."""
     stack: str = ""
     """Frames with no camera tags pool within this, such as a Zarr array. Empty means the folder."""
+    no_data: tuple[float, ...] = ()
+    """Stored values that stand for no measurement. NaN needs no entry."""
+    channel: int | None = None
+    """Its place among the bands of its stack, from 0."""
+    scalable: bool = False
+    """Whether its tags carry a scale, so that a result which would overflow can be made to fit."""
+    caveat: str = ""
+    """What a corrected copy cannot keep, for the catalogue."""
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "no_data", tuple(self.no_data))  # JSON gives a list
+
+    @property
+    def colours(self) -> int:
+        """The channels that hold light."""
+        return (self.shape[2] if len(self.shape) > 2 else 1) - self.alpha

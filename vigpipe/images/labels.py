@@ -1,0 +1,78 @@
+"""Know a label image by its content: patches of one value, where light always has noise."""
+
+import numpy as np
+
+from vigpipe.optics.arrays import Integers, Pixels, with_channels
+
+SAMPLED_ROWS = 24
+"""Enough to rule out nearly every image of light, at little cost."""
+MOST_LONE_SHARE = 0.3
+"""Of the runs of one value along rows, the share that is one pixel long. In discs of 3 pixels'
+radius it is under 0.2, and in noise of half a level it is over 0.4."""
+FEW_CLASSES = 16
+"""With more values than this, each must be one object's number."""
+
+
+def holds_labels(pixels: Pixels, no_data: tuple[float, ...] = ()) -> bool:
+    """Whether the values number objects or classes, as a segmentation's do.
+
+    Smooth ramps and enlarged images also have patches. But a ramp goes up a level at a time, and
+    an enlarged image has each value in many places.
+
+    >>> holds_labels(np.kron([[0, 7], [2, 0]], np.ones((8, 8), int)))
+    True
+    >>> holds_labels(np.kron([[100, 101], [101, 102]], np.ones((8, 8), int)))
+    False
+    """
+    step = max(len(pixels) // SAMPLED_ROWS, 1)
+    if not _has_patches(with_channels(pixels)[step // 2 :: step]):
+        return False
+    if pixels.dtype.kind == "f" and not np.array_equal(pixels, np.round(pixels), equal_nan=True):
+        return False
+    numbers = _numbers(with_channels(pixels))
+    if not _has_patches(numbers[..., None]):  # a few objects may lie between the sampled rows
+        return False
+    values = np.setdiff1d(numbers, no_data)
+    if len(values) < 2 or values[0] not in (-1, 0, 1):
+        return False
+    if len(values) == 2:  # else it is an even patch of light on black
+        return values[1] in (1, 2, 255, 65535, 0xFFFFFF) or _patch_count(numbers) > 4
+    if len(values) <= FEW_CLASSES:
+        return True
+    before, after = _steps(numbers)
+    if np.mean((before == values[0]) | (after == values[0])) > 0.5:
+        return True  # objects on a background
+    is_ramp = np.mean(np.abs(after - before) == 1) > 0.9
+    return not is_ramp and _patch_count(numbers) < 4 * len(values)
+
+
+def _has_patches(rows: Pixels) -> bool:
+    changes = rows[:, 1:, 0] != rows[:, :-1, 0]
+    for channel in range(1, rows.shape[2]):
+        changes |= rows[:, 1:, channel] != rows[:, :-1, channel]
+    lone = np.count_nonzero(changes[:, 1:] & changes[:, :-1])
+    return bool(lone <= MOST_LONE_SHARE * np.count_nonzero(changes))
+
+
+def _numbers(pixels: Pixels) -> Integers:
+    """(y, x): one number for each value, or for each colour of a painted mask."""
+    whole = np.nan_to_num(pixels, posinf=0, neginf=0) if pixels.dtype.kind == "f" else pixels
+    numbers = np.zeros(pixels.shape[:2], np.int64)
+    for channel in range(3 if pixels.shape[2] >= 3 else 1):
+        numbers = 256 * numbers + whole[..., channel].astype(np.int64)
+    return numbers
+
+
+def _steps(numbers: Integers) -> tuple[Integers, Integers]:
+    """The values on the two sides of every edge."""
+    across, down = numbers[:, 1:] != numbers[:, :-1], numbers[1:] != numbers[:-1]
+    before = np.concatenate([numbers[:, :-1][across], numbers[:-1][down]])
+    after = np.concatenate([numbers[:, 1:][across], numbers[1:][down]])
+    return before, after
+
+
+def _patch_count(numbers: Integers) -> int:
+    """Roughly: the pixels with no equal to their left or above, of which a round patch has one."""
+    here = numbers[1:, 1:-1]
+    earlier = numbers[1:, :-2], numbers[:-1, :-2], numbers[:-1, 1:-1], numbers[:-1, 2:]
+    return int(np.count_nonzero(np.all([here != each for each in earlier], axis=0)))

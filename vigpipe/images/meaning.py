@@ -1,0 +1,131 @@
+"""Whether an image's values are light. Nothing else may be multiplied by a gain.
+
+Three things can tell: what a file or a store calls the values, the file's path, and the pixels.
+Each function gives the reason for leaving an image as it is, or empty text for light.
+"""
+
+from __future__ import annotations
+
+import posixpath
+import re
+from functools import lru_cache
+from typing import TYPE_CHECKING
+
+from vigpipe.images.frames import Frame
+
+if TYPE_CHECKING:
+    from vigpipe.optics.arrays import Pixels
+
+THERMAL, DEPTH, ELEVATION = "a thermal image", "a depth map", "an elevation model"
+INDEX, LABELS, PROBABILITIES = "an index image", "a label image", "a probability map"
+
+_TERMS = {
+    THERMAL: "lwir mwir tir thermogram thermography bt lst sst",
+    DEPTH: "depthmap disparity zbuffer",
+    ELEVATION: "dsm dtm ndsm chm heightmap hillshade",
+    INDEX: "ndvi gndvi bndvi endvi ndre ndwi mndwi ndmi ndsi ndbi nbr savi msavi osavi evi vari "
+    "mcari tgi gli lci lai exg",
+    LABELS: "labelmap labelids instanceids gtfine fmask scl",
+}
+"""Terms of art, which mean one thing wherever they stand in a name."""
+_WORDS = {
+    THERMAL: "thermal temperature",
+    DEPTH: "depth",
+    ELEVATION: "elevation altitude height dem",
+    INDEX: "index",
+    LABELS: "label labels mask masks seg segmentation segmentations segmented outlines classes "
+    "classification annotation annotations instances qa",
+    PROBABILITIES: "probability probabilities",
+}
+"""Common words, which count only at the end: `nuclei_mask` is a mask, `mask_aligner` is not."""
+_ALSO_SAMPLES = {"bt", "lst", "sst", "tir", "scl", "gli", "lai", "evi", "vari", "index", "height"}
+"""In a path these are as often a gene, a cell line or a counter, so there they do not count."""
+_UNITS = {
+    THERMAL: r"[cm]?k|kelvins?|(deg(rees?)?[ _]?|°)([cfk]|celsius|fahrenheit)|celsius|fahrenheit",
+    "a map of heights or distances": r"[cmk]?m|\w*met(er|re)s?|ft|(us survey )?f(oo|ee)t",
+}
+_STAINS = re.compile(r"cell[ _-]?mask|nuclear[ _-]?mask", re.IGNORECASE)
+"""Trade names of dyes."""
+_PADDING = {"map", "maps", "image", "images", "img", "band", "ir", "ome", "tif", "tiff", "png"}
+_THERMAL_CAMERAS = re.compile(
+    r"flir(?!.*(blackfly|grasshopper|chameleon|flea|oryx|firefly|ladybug|bf[sl]))|thermo(map|vision)"
+    r"|workswell|optris|infratec|infiray|hikmicro|seek thermal|\btesto\b|\bfluke\b|^dji xt[sr]?$",
+    re.IGNORECASE,
+)
+"""FLIR also makes cameras for visible light, under the names that are left out here."""
+_THERMAL_FILES = re.compile(r"(DJI_[\d_]+_(T|R|THRM)|IRX_\d+)\.\w+$", re.IGNORECASE)
+"""DJI and Autel name a drone's thermal frames so, beside the visible ones."""
+
+
+def not_light(kind: str, sign: str) -> str:
+    return f"it is {kind}, not light, going by {sign}"
+
+
+@lru_cache(maxsize=1024)
+def why_not_light(*names: str, units: str = "") -> str:
+    """By what the values are called: the names of a band or a variable, and their units.
+
+    >>> why_not_light("LWIR")
+    "it is a thermal image, not light, going by the name 'LWIR'"
+    >>> why_not_light("Red edge", "CellMask Deep Red", units="W m-2 sr-1")
+    ''
+    """
+    for kind, pattern in _UNITS.items():
+        if re.fullmatch(pattern, units.strip(), re.IGNORECASE):
+            return not_light(kind, f"the unit {units.strip()!r}")
+    for name in names:
+        if kind := _kind_named(_words(name)):
+            return not_light(kind, f"the name {name!r}")
+    return ""
+
+
+def why_not_light_by_tags(frame: Frame) -> str:
+    tags = frame.tags
+    if tags.band:
+        return why_not_light(tags.band)
+    camera = f"{tags.make} {tags.camera}".strip()
+    return not_light(THERMAL, f"its camera, {camera}") if _THERMAL_CAMERAS.search(camera) else ""
+
+
+def why_not_light_by_path(path: str, frame: Frame) -> str:
+    """A photo's name tells of its subject, as in `carnival_mask.jpg`, so it does not count."""
+    folder, name = posixpath.split(path)
+    if _THERMAL_FILES.match(name):
+        return not_light(THERMAL, "its file's name")
+    is_photo = frame.colours > 1 and (
+        frame.tags.is_camera or not name.lower().endswith((".tif", ".tiff", ".png"))
+    )
+    if is_photo or frame.tags.raw:
+        return ""
+    words = _words(posixpath.splitext(name)[0])
+    kind = _kind_named(words, without=_ALSO_SAMPLES)
+    if kind:
+        return not_light(kind, "its file's name")
+    # A folder counts only if that is all its name says: `ndvi_flight` holds the bands for one.
+    words = _words(posixpath.basename(folder))
+    kind = _kind_named(words, without=_ALSO_SAMPLES) if len(words) == 1 else ""
+    numbered = re.search(r"\d", posixpath.basename(folder))
+    return not_light(kind, "its folder's name") if kind and not numbered else ""
+
+
+def why_not_light_by_content(pixels: Pixels, no_data: tuple[float, ...] = ()) -> str:
+    from vigpipe.images.labels import holds_labels  # listing a folder must not load NumPy
+
+    return not_light(LABELS, "its patches of one value") if holds_labels(pixels, no_data) else ""
+
+
+def _words(name: str) -> list[str]:
+    """In lower case, without numbers and without words that add nothing, such as `map`."""
+    parted = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z]{2})", " ", _STAINS.sub("stain", name))
+    return [word for word in re.findall(r"[^\W\d_]+", parted.lower()) if word not in _PADDING]
+
+
+def _kind_named(words: list[str], without: set[str] | None = None) -> str:
+    known = ["" if without and word in without else word for word in words]
+    for kind, terms in _TERMS.items():
+        if set(known) & set(terms.split()):
+            return kind
+    for kind, endings in _WORDS.items():
+        if known and known[-1] in endings.split():
+            return kind
+    return ""
