@@ -7,7 +7,7 @@ import xarray as xr
 from PIL import Image
 from storage.driving import Job, frames_of, keep, noise, picture, pixels_of, snapshot, source_at
 
-from vigpipe.arrays import gather
+from vigpipe.arrays import tables
 from vigpipe.errors import VigpipeError
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -73,7 +73,7 @@ def test_a_run_on_an_ingested_store_keeps_its_groups(folder, tmp_path):
 
 
 def test_slots_never_move(folder, tmp_path, monkeypatch):
-    monkeypatch.setattr(gather, "_COORDINATE_CHUNK", 3)
+    monkeypatch.setattr(tables, "ROWS_A_CHUNK", 3)
     job = Job(folder, tmp_path / "store", "zarr", name="")
     job.run(keep)
     first = xr.load_dataset(tmp_path / "store", engine="zarr")

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from vigpipe.arrays.decoding import Array
+from vigpipe.arrays.tables import Column
 from vigpipe.images.frames import Frame, Tags
 
 _TAGS = {field.name: type(field.default) for field in fields(Tags)}
@@ -20,21 +21,21 @@ KINDS: dict[str, type] = {"path": str, **_TAGS, **dict.fromkeys(_LEVELS, float),
 IN_ANY_STORE = ("path", "make", "camera", "serial", "lens", "focal_length", "aperture", "band")
 """The rest, such as `time` or `crop`, could mean something else in another's store."""
 
-DTYPES: dict[type, np.dtype[Any]] = {
-    str: np.dtypes.StringDType(),
-    float: np.dtype(float),
-    bool: np.dtype(bool),
-}
+_DTYPES = {str: "T", float: "float64", bool: "bool"}
+COLUMNS = [
+    Column(name, _DTYPES[kind], units="mm" if name.startswith("focal_length") else "")
+    for name, kind in KINDS.items()
+]
 
 
-def to_row(frame: Frame) -> list[Any]:
+def to_row(frame: Frame) -> dict[str, Any]:
     """A value for each of `KINDS`."""
-    return [
-        frame.name,
-        *(getattr(frame.tags, name) for name in _TAGS),
-        *(nan if (level := getattr(frame, name)) is None else level for name in _LEVELS),
-        *(getattr(frame, name) for name in _OF_THE_FRAME),
-    ]
+    return {
+        "path": frame.name,
+        **{name: getattr(frame.tags, name) for name in _TAGS},
+        **{name: nan if (level := getattr(frame, name)) is None else level for name in _LEVELS},
+        **{name: getattr(frame, name) for name in _OF_THE_FRAME},
+    }
 
 
 def with_row(frame: Frame, row: Mapping[str, Any]) -> Frame:

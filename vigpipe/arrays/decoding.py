@@ -88,8 +88,6 @@ class Array:
             data = blosc.decompress(data, np.empty(_BLOSC_SIZES.unpack_from(data)[0], np.uint8))
         elif plain.compressor:
             data = plain.compressor.decode(data)
-        if plain.is_text:
-            return numcodecs.VLenUTF8().decode(data).reshape(header.chunks)
         chunk = np.frombuffer(data, header.stored_dtype).reshape(header.chunks)
         return np.require(chunk, header.dtype, "W")
 
@@ -115,7 +113,6 @@ def _overlap(box: Box, index: Index, steps: Index) -> tuple[tuple[slice, ...], t
 @dataclass(frozen=True)
 class _Plain:
     compressor: Codec | None
-    is_text: bool
 
 
 @lru_cache(maxsize=256)
@@ -123,21 +120,20 @@ def _plain_codecs(header: Header) -> _Plain | None:
     """None unless a chunk is just its values in C order, through at most one compressor."""
     document = header.node.document
     if header.node.zarr_format == 2:
-        filters = [codec["id"] for codec in document.get("filters") or ()]
-        if document["order"] != "C" or filters not in ([], ["vlen-utf8"]):
+        if document["order"] != "C" or document.get("filters"):
             return None
         compressor = document.get("compressor")
-        return _Plain(numcodecs.get_codec(compressor) if compressor else None, bool(filters))
+        return _Plain(numcodecs.get_codec(compressor) if compressor else None)
     first, *rest = document["codecs"]
     compressors = [codec["name"] for codec in rest]
     if (
-        first["name"] not in ("bytes", "vlen-utf8")
+        first["name"] != "bytes"
         or first.get("configuration", {}).get("endian") == "big"
         or compressors not in ([], ["blosc"], ["zstd"], ["gzip"])
     ):
         return None
     compressor = numcodecs.get_codec({"id": compressors[0]}) if compressors else None
-    return _Plain(compressor, first["name"] == "vlen-utf8")
+    return _Plain(compressor)
 
 
 def _first_line(error: Exception) -> str:

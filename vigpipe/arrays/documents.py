@@ -1,27 +1,42 @@
 """The JSON documents that describe groups and arrays, in Zarr formats 2 and 3."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from itertools import chain
+from typing import Any, Literal, TypeAlias
 
 from vigpipe.errors import VigpipeError
-from vigpipe.storage.base import Store, join
+from vigpipe.storage.base import OWN_FOLDER, Store, join
 
 Json: TypeAlias = dict[str, Any]
 
 NAMES = (".zattrs", ".zarray", ".zgroup", ".zmetadata", "zarr.json")
 """In the order of publishing: what makes a node open comes after what it needs."""
+DEEPEST = 16
+_OPENERS = {3: ["zarr.json"], 2: [".zarray", ".zgroup"], None: ["zarr.json", ".zarray", ".zgroup"]}
 
 
 @dataclass(frozen=True)
 class Node:
     """A group or an array."""
 
-    zarr_format: int
+    zarr_format: Literal[2, 3]
     is_array: bool
     document: Json
-    """Without the attributes, which format 2 keeps in a file of their own."""
+    """Without the attributes, and without what a group repeats of its members."""
     attributes: Json
+
+    @classmethod
+    def of(cls, files: Mapping[str, Json]) -> "Node":
+        """The inverse of `files`."""
+        if "zarr.json" not in files:
+            name = ".zarray" if ".zarray" in files else ".zgroup"
+            return cls(2, name == ".zarray", files[name], files.get(".zattrs") or {})
+        document = dict(files["zarr.json"])
+        attributes = document.pop("attributes", None) or {}
+        document.pop("consolidated_metadata", None)
+        return cls(3, document.get("node_type") == "array", document, attributes)
 
     def files(self) -> dict[str, Json]:
         if self.zarr_format == 3:
@@ -34,14 +49,37 @@ class Node:
 
 def read_node(store: Store, path: str, zarr_format: int | None = None) -> Node | None:
     """The node at a path, if there is one. Knowing the format saves requests."""
-    if zarr_format != 2 and (document := read_json(store, join(path, "zarr.json"))) is not None:
-        attributes = document.pop("attributes", None) or {}
-        return Node(3, document.get("node_type") == "array", document, attributes)
-    for name in (".zarray", ".zgroup") if zarr_format != 3 else ():
+    for name in _OPENERS[zarr_format]:
         if (document := read_json(store, join(path, name))) is not None:
-            attributes = read_json(store, join(path, ".zattrs")) or {}
-            return Node(2, name == ".zarray", document, attributes)
+            attributes = None if name == "zarr.json" else read_json(store, join(path, ".zattrs"))
+            return Node.of({name: document, ".zattrs": attributes or {}})
     return None
+
+
+def read_hierarchy(store: Store, root: Node) -> dict[str, Node]:
+    """Every group and array, by path."""
+
+    def members(group: str) -> list[str]:
+        names = store.names(group)
+        return [join(group, name) for name in names if name not in (*NAMES, OWN_FOLDER)]
+
+    nodes, groups = {"": root}, [] if root.is_array else [""]
+    for _ in range(DEEPEST + 1):
+        paths = list(chain.from_iterable(store.map(members, groups)))
+        found = store.map(lambda path: read_node(store, path, root.zarr_format), paths)
+        level = {path: node for path, node in zip(paths, found, strict=True) if node}
+        nodes |= level
+        groups = [path for path, node in level.items() if not node.is_array]
+        if not groups:
+            return nodes
+    raise VigpipeError(f"{store.location} has groups over {DEEPEST} deep; is there a link loop?")
+
+
+def is_consolidated(store: Store, group: str, zarr_format: int) -> bool:
+    if zarr_format == 2:
+        return store.stat(join(group, ".zmetadata")) is not None
+    summary = (read_json(store, join(group, "zarr.json")) or {}).get("consolidated_metadata")
+    return bool(summary and summary.get("metadata"))
 
 
 def read_json(store: Store, key: str) -> Json | None:

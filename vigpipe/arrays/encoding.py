@@ -10,15 +10,15 @@ import numpy as np
 from numcodecs import blosc
 
 from vigpipe.arrays.decoding import covering
-from vigpipe.arrays.documents import Json, Node
-from vigpipe.arrays.header import Header, Index, Layout, header_of
+from vigpipe.arrays.documents import Json
+from vigpipe.arrays.header import Header, Index, header_of
+from vigpipe.arrays.hierarchy import LZ4, Draft
 from vigpipe.errors import ImageError
 from vigpipe.optics.arrays import Pixels
 from vigpipe.storage.base import KeyRefusedError, Store, join
 
 LARGEST_CHUNK_BYTES = 256 * 1024 * 1024
 _TILE_PX = 4096
-_LZ4 = {"cname": "lz4", "clevel": 5, "blocksize": 0}
 
 
 def frame_chunks(shape: Index, dtype: np.dtype[Any]) -> Index:
@@ -32,47 +32,35 @@ def new_header(
     shape: Index, chunks: Index, dtype: np.dtype[Any], dims: Sequence[str], attributes: Json
 ) -> Header:
     """An array in Zarr format 3."""
-    is_text = dtype.kind == "T"
-    document = {
-        "zarr_format": 3,
-        "node_type": "array",
-        "shape": shape,
-        "data_type": "string" if is_text else dtype.name,
-        "fill_value": "" if is_text else dtype.type(0).item(),
-        "dimension_names": dims,
-    }
-    node = Node(3, True, document | _format_3(chunks, dtype, "."), attributes)
-    return header_of(node, Layout(shape, chunks, dtype, document["fill_value"]))
+    options = {"shape": shape, "dtype": dtype, "dimension_names": dims, "attributes": attributes}
+    node = Draft(**options, **_storage(3, chunks, ".")).node
+    # zarr leaves this out for single bytes. Earlier stores state it, and a change of the
+    # metadata would make all their frames look new to a run that reads them.
+    node.document["codecs"][0]["configuration"] = {"endian": "little"}
+    return header_of(node)
 
 
 def rechunked_header(source: Header, chunks: Index, *, nested: bool) -> Header:
     """The same array in our chunks and codec. Flat keys spare a disk two folders a frame."""
-    separator, node = "/" if nested else ".", source.node
-    if node.zarr_format == 3:
-        storage = _format_3(chunks, source.dtype, separator)
-    else:
-        storage = {
-            "chunks": chunks,
-            "dtype": source.dtype.str,
-            "compressor": {"id": "blosc", **_LZ4, "shuffle": blosc.SHUFFLE},
-            "filters": None,
-            "order": "C",
-            "dimension_separator": separator,
-        }
-    return header_of(Node(node.zarr_format, True, node.document | storage, node.attributes))
+    node = source.node
+    draft = Draft(
+        shape=source.shape,
+        dtype=source.dtype,
+        fill_value=source.fill_value,
+        dimension_names=node.document.get("dimension_names"),
+        attributes=node.attributes,
+        **_storage(node.zarr_format, chunks, "/" if nested else "."),
+    )
+    return header_of(draft.node)
 
 
-def _format_3(chunks: Index, dtype: np.dtype[Any], separator: str) -> Json:
-    is_text = dtype.kind == "T"
-    layout = {"name": "bytes", "configuration": {"endian": "little"}}
-    compression = _LZ4 | {"shuffle": "shuffle", "typesize": 1 if is_text else dtype.itemsize}
+def _storage(zarr_format: int, chunks: Index, separator: str) -> Json:
+    keys = {"name": "default" if zarr_format == 3 else "v2", "separator": separator}
     return {
-        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": chunks}},
-        "chunk_key_encoding": {"name": "default", "configuration": {"separator": separator}},
-        "codecs": [
-            {"name": "vlen-utf8", "configuration": {}} if is_text else layout,
-            {"name": "blosc", "configuration": compression},
-        ],
+        "zarr_format": zarr_format,
+        "chunks": chunks,
+        "compressors": LZ4 if zarr_format == 3 else numcodecs.Blosc("lz4", 5, blosc.SHUFFLE),
+        "chunk_key_encoding": keys,
     }
 
 
@@ -87,9 +75,7 @@ def encode_chunks(header: Header, corner: Index, values: Pixels) -> Iterator[tup
             whole = np.zeros(steps, header.dtype)
             whole[tuple(map(slice, part.shape))] = part
             part = whole
-        plain: Any = np.ascontiguousarray(part, header.dtype)
-        if header.dtype.kind == "T":
-            plain = numcodecs.VLenUTF8().encode(plain.astype(object))
+        plain = np.ascontiguousarray(part, header.dtype)
         key = header.key([start // step + at for at, step, start in cells])
         yield key, blosc.compress(plain, b"lz4", 5, blosc.SHUFFLE, 0)
 

@@ -12,11 +12,13 @@ import numpy as np
 
 from vigpipe.arrays import coordinates, documents, slots
 from vigpipe.arrays.documents import Json, Node
-from vigpipe.arrays.encoding import encode_chunks, frame_chunks, new_header, write_chunks
+from vigpipe.arrays.encoding import frame_chunks, new_header, write_chunks
 from vigpipe.arrays.header import Header
+from vigpipe.arrays.hierarchy import documents_of, new_group
 from vigpipe.arrays.publishing import Publisher
 from vigpipe.arrays.slots import Slot, group_of, slots_in
 from vigpipe.arrays.stamp import Stamp, to_ranges
+from vigpipe.arrays.tables import write_table
 from vigpipe.errors import ImageError
 from vigpipe.images.frames import Frame
 from vigpipe.images.protocols import Change, Item, Items, Source
@@ -25,7 +27,6 @@ from vigpipe.storage.scratch import scratch_database
 
 FORMAT = 1
 _RECORD = f"{OWN_FOLDER}/zarr-slots.json"
-_COORDINATE_CHUNK = 4096
 _ROWS_TABLE = (
     "CREATE TABLE rows (array TEXT, number INT, written INT, row TEXT, PRIMARY KEY (array, number))"
 )
@@ -86,51 +87,41 @@ class GatherSink:
     def finish(self, items: Items) -> None:
         lengths = self._keep_record(items)
         publisher = Publisher(self.store, map(_images_path, lengths))
-        arrays: dict[str, Node] = {}
+        groups = {"", *map(group_of, lengths)}
+        nodes = dict.fromkeys(groups, new_group())
         # Items come in order of path, but coordinates are written in order of slot.
         with scratch_database(_ROWS_TABLE) as table:
             table.executemany("INSERT INTO rows VALUES (?, ?, ?, ?)", _rows(items))
             for array, length in lengths.items():
-                arrays |= self._write_coordinates(array, length, table, publisher)
-        files = {path: node.files()["zarr.json"] for path, node in arrays.items()}
-        for group in sorted({"", *map(group_of, lengths)}, reverse=True):
-            files[group] = _group_document(group, files)
-        published = {}
-        for path, file in files.items():
-            if path in publisher.nodes or not path:
-                published[join(path, "zarr.json")] = documents.encode(file)
-            else:
-                publisher.put(join(path, "zarr.json"), documents.encode(file))
-        publisher.publish(published)
+                nodes |= self._write_coordinates(array, length, table, publisher)
+        files = documents_of(nodes, consolidated=groups)
+        last = publisher.own(files)
+        publisher.put({key: data for key, data in files.items() if key not in last})
+        publisher.publish(last)
 
     def _write_coordinates(
         self, array: str, length: int, table: sqlite3.Connection, publisher: Publisher
     ) -> dict[str, Node]:
         """Returns the metadata of the coordinates and of their images, by path."""
-        chunks = (min(length, _COORDINATE_CHUNK),)
-        headers = {
-            join(group_of(array), name): new_header(
-                (length,), chunks, coordinates.DTYPES[kind], ["image"], _units(name)
-            )
-            for name, kind in coordinates.KINDS.items()
-        }
-        missing, vacant = np.ones(length, bool), np.ones(length, bool)
-        query = "SELECT number, written, row FROM rows WHERE array = ? AND number BETWEEN ? AND ?"
-        for start in range(0, length, chunks[0]):
-            rows = [coordinates.to_row(_UNKNOWN)] * min(chunks[0], length - start)
-            for number, written, row in table.execute(query, (array, start, start + len(rows) - 1)):
-                rows[number - start] = json.loads(row)
-                missing[number], vacant[number] = not written, False
-            for (path, header), column in zip(
-                headers.items(), zip(*rows, strict=True), strict=True
-            ):
-                for key, data in encode_chunks(header, (start,), np.array(column, header.dtype)):
-                    publisher.put(join(path, key), data)
+        group, missing, vacant = group_of(array), np.ones(length, bool), np.ones(length, bool)
+
+        def rows() -> Iterator[Json]:
+            query = "SELECT written, row FROM rows WHERE array = ? AND number = ?"
+            for number in range(length):
+                found = table.execute(query, (array, number)).fetchone()
+                if found:
+                    missing[number], vacant[number] = not found[0], False
+                yield json.loads(found[1]) if found else coordinates.to_row(_UNKNOWN)
+
+        def put(chunks: dict[str, bytes]) -> None:
+            publisher.put({join(group, key): data for key, data in chunks.items()})
+
+        columns = write_table("image", coordinates.COLUMNS, rows(), {"image": length}, put)
         images = _images_header(array, length)
         if vacant.any():
             self._clear(array, images, vacant, publisher)
         stamp = Stamp(self.mark_corrected, from_files=True, missing=to_ranges(missing))
-        nodes = {path: header.node for path, header in headers.items()}
+        nodes = {join(group, name): node for name, node in columns.items()}
         return nodes | {_images_path(array): stamp.on(images.node)}
 
     def _clear(self, array: str, header: Header, vacant: np.ndarray, publisher: Publisher) -> None:
@@ -180,10 +171,6 @@ def _images_header(array: str, length: int) -> Header:
     return new_header((length, *shape), (1, *frame_chunks(shape, dtype)), dtype, dims, attributes)
 
 
-def _units(name: str) -> Json:
-    return {"units": "mm"} if name.startswith("focal_length") else {}
-
-
 def _rows(items: Items) -> Iterator[tuple[str, int, bool, str]]:
     for item in items():
         held, path = slots_in(item.place), item.entry.path
@@ -193,22 +180,3 @@ def _rows(items: Items) -> Iterator[tuple[str, int, bool, str]]:
             stack = frame.stack or posixpath.dirname(path) or "."
             row = coordinates.to_row(replace(frame, name=name, stack=stack))
             yield *slot, item.written, json.dumps(row)
-
-
-def _group_document(group: str, files: Mapping[str, Json]) -> Json:
-    """With its members' metadata consolidated, which xarray looks for first."""
-    start = f"{group}/" if group else ""
-    members = {
-        path.removeprefix(start): file
-        if file["node_type"] == "array"
-        else _group_document(path, {})
-        for path, file in sorted(files.items())
-        if path.startswith(start)
-    }
-    summary = {"kind": "inline", "must_understand": False, "metadata": members}
-    return {
-        "zarr_format": 3,
-        "node_type": "group",
-        "attributes": {},
-        "consolidated_metadata": summary,
-    }

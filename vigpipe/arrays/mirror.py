@@ -3,16 +3,17 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import product
+from itertools import compress, product
 
 import numpy as np
 
 from vigpipe.arrays import documents, pyramid
 from vigpipe.arrays.companions import copy_companions
 from vigpipe.arrays.decoding import Array
-from vigpipe.arrays.documents import Json, Node
+from vigpipe.arrays.documents import Node
 from vigpipe.arrays.encoding import frame_chunks, rechunked_header, write_chunks
 from vigpipe.arrays.header import Header, Index
+from vigpipe.arrays.hierarchy import documents_of
 from vigpipe.arrays.publishing import Publisher
 from vigpipe.arrays.source import ZarrSource
 from vigpipe.arrays.stack import Stack, slices
@@ -20,7 +21,7 @@ from vigpipe.arrays.stamp import is_stamped, to_ranges
 from vigpipe.errors import VigpipeError
 from vigpipe.images.protocols import Change, Item, Items
 from vigpipe.optics.arrays import Pixels
-from vigpipe.storage.base import Store, join
+from vigpipe.storage.base import Store
 
 _OME_TILE_PX = 2048  # viewers fetch only the tiles on the screen
 _rechunked = lru_cache(maxsize=256)(rechunked_header)
@@ -66,14 +67,7 @@ class MirrorSink:
     def finish(self, items: Items) -> None:
         nodes = self._image_nodes(items)
         publisher = Publisher(self.store, nodes)
-        files = {
-            join(path, name): file
-            for path, node in nodes.items()
-            for name, file in node.files().items()
-        }
-        zarr_format = next(iter(nodes.values())).zarr_format
-        for group in publisher.nodes - nodes.keys():
-            files |= self._group_files(group, zarr_format, {**self.source.beside, **nodes})
+        files = publisher.own(self._documents(nodes, publisher.nodes - nodes.keys()))
         copy_companions(
             self.source.store,
             self.store,
@@ -82,7 +76,7 @@ class MirrorSink:
             publisher=publisher,
             records=self.records,
         )
-        publisher.publish({key: documents.encode(file) for key, file in files.items()})
+        publisher.publish(files)
 
     def _arrays(self) -> list[str]:
         stacks = self.source.stacks.values()
@@ -122,29 +116,21 @@ class MirrorSink:
             nodes |= {level.path: self._header(stack, level).node for level in stack.levels}
         return nodes
 
-    def _group_files(
-        self, group: str, zarr_format: int, arrays: Mapping[str, Node]
-    ) -> dict[str, Json]:
-        """The source's documents for a group, with what they repeat of the arrays renewed."""
-        names = ("zarr.json",) if zarr_format == 3 else (".zattrs", ".zgroup", ".zmetadata")
-        keys = [join(group, name) for name in names]
-        files = {key: documents.read_json(self.source.store, key) for key in keys}
-        found = {key: file for key, file in files.items() if file is not None}
-        if not group and not found:
-            raise VigpipeError(f"{self.source.store.location} lost its metadata during the run")
-        start = len(group) + 1 if group else 0
-        for key, file in found.items():
-            summary = file if key.endswith(".zmetadata") else None
-            if key.endswith("zarr.json"):
-                summary = file.get("consolidated_metadata")
-            if not summary or (not summary.get("metadata") and zarr_format == 3):
-                continue
-            for path, node in arrays.items():
-                if not group or path.startswith(f"{group}/"):
-                    for name, document in node.files().items():
-                        entry = path[start:] if zarr_format == 3 else join(path[start:], name)
-                        summary["metadata"][entry] = document
-        return found
+    def _documents(self, arrays: Mapping[str, Node], groups: set[str]) -> dict[str, bytes]:
+        """With the source's own groups, consolidated where they are in the source."""
+        store, zarr_format = self.source.store, next(iter(arrays.values())).zarr_format
+        found = store.map(lambda group: documents.read_node(store, group, zarr_format), groups)
+        nodes = {group: node for group, node in zip(groups, found, strict=True) if node}
+        if groups and "" not in nodes:
+            raise VigpipeError(f"{store.location} lost its metadata during the run")
+        flags = store.map(lambda group: documents.is_consolidated(store, group, zarr_format), nodes)
+        if consolidated := list(compress(nodes, flags)):
+            nodes |= documents.read_hierarchy(store, nodes[""]) | dict(self.source.beside)
+        try:
+            return documents_of(nodes | dict(arrays), consolidated)
+        except (ValueError, KeyError, TypeError):
+            # zarr cannot sum up a copied array whose codec it lacks. Readers then list the store.
+            return documents_of(nodes | dict(arrays), [])
 
 
 def place_at_own_path(items: Items) -> Iterator[tuple[str, str]]:

@@ -1,6 +1,5 @@
 """Find the images in an OME-Zarr 0.4 or 0.5 store: an image, a well, a plate or a series."""
 
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import chain
 
@@ -16,7 +15,6 @@ _KINDS = {
     "multiscales": "image",
     "bioformats2raw.layout": "series",
 }
-_REQUESTS_AT_ONCE = 16
 
 
 def kind_of(node: Node) -> str:
@@ -32,8 +30,7 @@ def find_stacks(store: Store, root: Node) -> list[Stack]:
     if finder.pool == "image":
         return finder.stacks("")
     # A plate has thousands of small documents, and an object store is slow to give each.
-    with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as threads:
-        return list(chain.from_iterable(threads.map(finder.stacks, finder.children("", root))))
+    return list(chain.from_iterable(store.map(finder.stacks, finder.children("", root))))
 
 
 def _metadata(node: Node) -> Json:

@@ -5,6 +5,8 @@ So the metadata is taken away before such a change, and comes back last.
 """
 
 from collections.abc import Iterable, Mapping
+from itertools import groupby
+from posixpath import basename, dirname
 
 from vigpipe.arrays.documents import NAMES
 from vigpipe.storage.base import Store, join
@@ -20,41 +22,48 @@ class Publisher:
     def withdraw(self) -> None:
         if self._withdrawn:
             return
-        was_published = any(map(self._store.stat, NAMES))
-        for node in sorted(self.nodes, key=_depth):
-            for name in reversed(NAMES):
-                self._store.delete(join(node, name))
+        was_published = any(list(self._store.map(self._store.stat, NAMES)))
+        keys = [join(node, name) for node in self.nodes for name in NAMES]
+        for step in reversed(_in_steps(keys)):
+            self._store.delete_many(step)
         if was_published:
             self._store.sync()
         self._withdrawn = True
 
-    def put(self, key: str, data: bytes) -> None:
-        """Store a part that readers depend on, unless it is there already."""
-        if self._store.read_if_present(key) != data:
+    def put(self, objects: Mapping[str, bytes]) -> None:
+        """Store parts that readers depend on, by key, unless they are there already."""
+        if changed := self._changed(objects):
             self.withdraw()
-            self._store.write(key, data)
+            self._store.write_many((key, objects[key]) for key in changed)
 
     def publish(self, documents: Mapping[str, bytes]) -> None:
         """Store the metadata of `nodes`, by key, unless it is all there already."""
-        if not self._withdrawn and all(
-            self._store.read_if_present(key) == data for key, data in documents.items()
-        ):
+        if not self._withdrawn and not self._changed(documents):
             return
         self.withdraw()
         self._store.sync()  # no metadata may reach the disk before its chunks
-        for key in sorted(documents, key=lambda key: (-_depth(key), _rank(key))):
-            self._store.write(key, documents[key])
+        for step in _in_steps(documents):
+            self._store.write_many((key, documents[key]) for key in step)
         self._store.sync()
+
+    def own(self, documents: Mapping[str, bytes]) -> dict[str, bytes]:
+        """Those of a hierarchy's documents that describe `nodes`."""
+        return {key: data for key, data in documents.items() if dirname(key) in self.nodes}
+
+    def _changed(self, objects: Mapping[str, bytes]) -> list[str]:
+        stored = zip(objects, self._store.read_many(objects), strict=True)
+        return [key for key, data in stored if data != objects[key]]
+
+
+def _in_steps(keys: Iterable[str]) -> list[list[str]]:
+    """Metadata in the order of publishing: deepest first. Within a step, any order will do."""
+
+    def turn(key: str) -> tuple[int, int]:
+        return -key.count("/"), NAMES.index(basename(key))
+
+    return [sorted(step) for _, step in groupby(sorted(keys, key=turn), turn)]
 
 
 def _from_root(path: str) -> list[str]:
     parts = path.split("/")
     return ["/".join(parts[:count]) for count in range(len(parts) + 1)]
-
-
-def _depth(path: str) -> int:
-    return path.count("/") + bool(path)
-
-
-def _rank(key: str) -> int:
-    return NAMES.index(key.rpartition("/")[2])

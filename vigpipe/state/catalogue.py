@@ -7,10 +7,10 @@ document comes last and goes first. So at every moment one of the two is complet
 import hashlib
 import json
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from itertools import islice
 from typing import TYPE_CHECKING, Any
 
+from vigpipe.arrays.documents import Node
+from vigpipe.arrays.tables import Column, write_table
 from vigpipe.errors import VigpipeError
 from vigpipe.storage import Store
 from vigpipe.storage.base import OWN_FOLDER
@@ -22,18 +22,6 @@ FORMAT = 1
 NAME = "catalogue.zarr"
 _STAGED = f"{OWN_FOLDER}/next-catalogue"
 _ROOT = "zarr.json"
-_ROWS_A_CHUNK = 4096
-
-
-@dataclass(frozen=True)
-class Column:
-    name: str
-    dtype: str
-    """NumPy's name for it. `T` is text."""
-    meaning: str
-    units: str = ""
-    dims: tuple[str, ...] = ()
-    """Beyond its table's own."""
 
 
 class CatalogueWriter:
@@ -41,58 +29,30 @@ class CatalogueWriter:
         """`sizes` are those of the dimensions that columns have beyond their table's."""
         settle(out)
         self._out, self._staged, self._sizes = out, out.child(_STAGED), sizes
-        self._members: dict[str, Any] = {}
+        self._columns: dict[str, Node] = {}
         self._content = hashlib.blake2b(digest_size=10)
 
     def add(
         self, dim: str, columns: Sequence[Column], rows: Iterable[Mapping[str, Any]], count: int
     ) -> None:
         """A table of `count` rows along `dim`."""
-        import numpy as np
-
-        from vigpipe.arrays.encoding import encode_chunks, new_header
-
-        step, headers = max(min(count, _ROWS_A_CHUNK), 1), {}
-        for column in columns:
-            rest = tuple(self._sizes[name] for name in column.dims)
-            attributes = {"long_name": column.meaning} | (
-                {"units": column.units} if column.units else {}
-            )
-            dims, dtype = [dim, *column.dims], np.dtype(column.dtype)
-            headers[column.name] = new_header(
-                (count, *rest), (step, *rest), dtype, dims, attributes
-            )
-        rows = iter(rows)
-        for start in range(0, count, step):
-            slab = list(islice(rows, step))
-            for name, header in headers.items():
-                values = np.array([row[name] for row in slab], header.dtype)
-                corner = (start,) + (0,) * (values.ndim - 1)
-                for key, data in encode_chunks(header, corner, values):
-                    self._put(f"{name}/{key}", data)
-        for name, header in headers.items():
-            self._members[name] = header.node.files()[_ROOT]
-            self._put(f"{name}/{_ROOT}", json.dumps(self._members[name]).encode())
+        self._columns |= write_table(dim, columns, rows, {**self._sizes, dim: count}, self._put)
 
     def commit(self, attributes: Mapping[str, Any]) -> None:
+        from vigpipe.arrays.hierarchy import documents_of, new_group
+
+        self._put(documents_of(self._columns, consolidated=[]))
         stamp = {"format_version": FORMAT, "content_digest": self._content.hexdigest()}
-        root = {
-            "zarr_format": 3,
-            "node_type": "group",
-            "attributes": {**attributes, **stamp},
-            "consolidated_metadata": {
-                "kind": "inline",
-                "must_understand": False,
-                "metadata": self._members,
-            },
-        }
+        nodes = {"": new_group({**attributes, **stamp}), **self._columns}
+        root = documents_of(nodes, consolidated=[""])[_ROOT]
         self._out.sync()
-        self._staged.write(_ROOT, json.dumps(root).encode(), durable=True)
+        self._staged.write(_ROOT, root, durable=True)
         settle(self._out)
 
-    def _put(self, key: str, data: bytes) -> None:
-        self._content.update(data)
-        self._staged.write(key, data)
+    def _put(self, objects: Mapping[str, bytes]) -> None:
+        for data in objects.values():
+            self._content.update(data)
+        self._staged.write_many(objects.items())
 
 
 def settle(out: Store) -> None:
@@ -102,9 +62,8 @@ def settle(out: Store) -> None:
     if root is not None and root != final.read_if_present(_ROOT):
         final.delete(_ROOT)
         out.delete_tree(NAME)
-        for found in staged.list():
-            if found.key != _ROOT:
-                final.write(found.key, staged.read(found.key))
+        keys = [found.key for found in staged.list() if found.key != _ROOT]
+        final.write_many(zip(keys, staged.map(staged.read, keys), strict=True))
         out.sync()
         final.write(_ROOT, root, durable=True)
     staged.delete(_ROOT)

@@ -1,12 +1,16 @@
 """What every store offers. Keys are relative, with `/` between their parts."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import BinaryIO, TypeAlias
+from typing import BinaryIO, ClassVar, TypeAlias, TypeVar
 
 from vigpipe.errors import StorageError
+from vigpipe.storage.overlap import REQUESTS_AT_ONCE, overlapped
+
+T = TypeVar("T")
+R = TypeVar("R")
 
 OWN_FOLDER = ".vigpipe"
 """Where a run keeps its working files. It also marks a folder as an output."""
@@ -45,6 +49,9 @@ class Obstacle:
 
 class Store(ABC):
     """Picklable, and free of credentials. Failures are `StorageError`s of one line."""
+
+    is_remote: ClassVar[bool] = False
+    """Whether each call waits for a server, so that it pays to overlap them."""
 
     @property
     @abstractmethod
@@ -129,6 +136,25 @@ class Store(ABC):
             return self.read(key)
         except FileNotFoundError:
             return None
+
+    def map(
+        self, function: Callable[[T], R], items: Iterable[T], at_once: int = REQUESTS_AT_ONCE
+    ) -> Iterator[R]:
+        """`map` for a function that calls this store. The calls overlap if it is remote."""
+        return overlapped(function, items, at_once) if self.is_remote else map(function, items)
+
+    def read_many(self, keys: Iterable[str]) -> Iterator[bytes | None]:
+        """In order, with None for a missing key."""
+        return self.map(self.read_if_present, keys)
+
+    def write_many(self, objects: Iterable[tuple[str, bytes]]) -> None:
+        """In any order. Each is atomic, but not all together."""
+        for _ in self.map(lambda pair: self.write(*pair), objects):
+            pass
+
+    def delete_many(self, keys: Iterable[str]) -> None:
+        for _ in self.map(self.delete, keys):
+            pass
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.location!r})"

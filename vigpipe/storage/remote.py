@@ -37,6 +37,7 @@ class ObjectStore(Store):
     scheme: str
     bucket: str
     prefix: str = ""
+    is_remote = True
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The client holds credentials, so it stays behind.
