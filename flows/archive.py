@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from .parameters import discreet_flow
-from .running import run_stages
+from .running import run_flow
 
 
 @discreet_flow
@@ -26,7 +26,7 @@ def correct_archive(
         The places of `out` and its `report`, the `counts` of images by status, and how much
         work each stage had `done` in this run.
     """
-    return run_stages(source, out, config, settings)
+    return run_flow(source, out, config, settings)
 
 
 @discreet_flow
@@ -40,7 +40,7 @@ def build_profiles(
 
     The arguments and the result are those of `correct_archive`.
     """
-    return run_stages(source, out, config, settings, write="none")
+    return run_flow(source, out, config, settings, write="none")
 
 
 @discreet_flow
@@ -55,4 +55,4 @@ def apply_profiles(
 
     The other arguments and the result are those of `correct_archive`.
     """
-    return run_stages(source, out, config, settings, profiles=profiles)
+    return run_flow(source, out, config, settings, profiles=profiles)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from prefect.artifacts import create_markdown_artifact
 
-from vigpipe.pipeline.summary import Summary, counted
+from vigpipe.state.summary import Summary, counted
 
 MOST_GROUPS = 100
 MOST_CHARACTERS = 400

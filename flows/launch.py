@@ -9,8 +9,8 @@ from prefect.logging.handlers import PrefectConsoleHandler
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
 from vigpipe.errors import VigpipeError
-from vigpipe.pipeline.job import Progress
-from vigpipe.pipeline.summary import Summary
+from vigpipe.execution.executor import Progress
+from vigpipe.state.summary import Summary
 
 from .archive import correct_archive
 from .running import Watcher, watcher

@@ -1,11 +1,9 @@
-"""The body of every flow: each stage of a run as a few coarse tasks, then the artifacts."""
+"""The body of every flow: each stage of a run as a task, then the artifacts."""
 
 import os
 from collections.abc import Callable
-from contextlib import closing
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +13,15 @@ from prefect.states import Completed, State
 
 from vigpipe.config import load_config
 from vigpipe.errors import TransientError, VigpipeError
-from vigpipe.execution.work import Work
-from vigpipe.pipeline.job import Job, Progress
-from vigpipe.pipeline.run import REPORT, open_run
-from vigpipe.pipeline.summary import Summary, counted
+from vigpipe.execution.executor import Progress
+from vigpipe.pipeline.opening import REPORT
+from vigpipe.pipeline.run import run_stages
+from vigpipe.state.summary import Summary, counted
+from vigpipe.storage import open_store
 
 from .artifacts import publish
 from .parameters import holds_secret
 
-TASKS_A_STAGE = 4
-"""Dask does the parallel work, and a Prefect task costs as much as a thousand of its own."""
 RETRY_DELAYS_SECONDS = [2.0, 15.0, 60.0]
 WITH_FAILURES = "CompletedWithFailures"
 
@@ -40,7 +37,7 @@ class Watcher:
 watcher: ContextVar[Watcher] = ContextVar("watcher")
 
 
-def run_stages(
+def run_flow(
     source: str | Path,
     out: str | Path,
     config: str | Path | None,
@@ -55,18 +52,13 @@ def run_stages(
     watching = watcher.get(Watcher())
     try:
         loaded = load_config(config, **(settings or {}) | fixed)
-        with (
-            open_run(os.fspath(source), os.fspath(out), loaded, watching.progress) as run,
-            closing(run.stages()) as stages,
-        ):
-            for work in stages:
-                _fan_out(run.job, work)
+        summary = run_stages(os.fspath(source), os.fspath(out), loaded, watching.progress, _as_task)
     except VigpipeError as error:
         # Prefect pickles a flow's error to disk, and those behind it may quote a credential.
         error.__cause__ = error.__context__ = None
         raise
-    summary = watching.summary = run.summary
-    place = run.job.workspace.out
+    watching.summary = summary
+    place = open_store(os.fspath(out))
     report = place.child(REPORT).location
     publish(summary, report)
     get_run_logger().info("%s. %s. See %s", summary.headline, summary.writing, report)
@@ -79,20 +71,13 @@ def run_stages(
     return result
 
 
-def _fan_out(job: Job, work: Work) -> None:
-    get_run_logger().info("%s: %d to do", work.name, work.total)
-    parts = min(work.batches, TASKS_A_STAGE)
-    futures = [
-        # The job goes inside a partial, where Prefect does not search it for futures or copy it.
-        _share.with_options(
-            name=work.name, task_run_name=f"{work.name} {part + 1} of {parts}"
-        ).submit(partial(job.do, work, part, parts))
-        for part in range(parts)
-    ]
-    for future in futures:
-        future.wait()  # all of them, so that none outlives the lock when another has failed
-    for future in futures:
-        future.result()
+def _as_task(stage: Callable[..., Any], *arguments: Any) -> Any:
+    """One task for a whole stage: a Prefect task costs as much as a thousand of Dask's."""
+    # Prefect would search and copy arguments and results, so they travel inside a closure.
+    results = []
+    named = _stage.with_options(name=stage.__name__, task_run_name=stage.__name__)
+    named(lambda: results.append(stage(*arguments)))
+    return results[0]
 
 
 def _may_pass(task: object, task_run: object, state: State[Any]) -> bool:
@@ -106,5 +91,5 @@ def _may_pass(task: object, task_run: object, state: State[Any]) -> bool:
     cache_policy=NO_CACHE,
     persist_result=False,
 )
-def _share(do_what_is_left: Callable[[], None]) -> None:
+def _stage(do_what_is_left: Callable[[], None]) -> None:
     do_what_is_left()

@@ -1,6 +1,7 @@
 """The README's commands and examples work as written, and the manual's links lead somewhere."""
 
 import logging
+import operator
 import re
 import shlex
 import tomllib
@@ -18,7 +19,6 @@ from vigpipe.cli import main
 from vigpipe.cli.arguments import parser
 from vigpipe.config import load_config
 from vigpipe.pipeline import rows
-from vigpipe.pipeline.job import Job
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -111,7 +111,7 @@ def test_flow_example(home, monkeypatch, capsys):
     from vigpipe import flows
 
     monkeypatch.setattr(flows, "correct_archive", flows.correct_archive.fn)
-    monkeypatch.setattr(flows.running, "_fan_out", Job.do)
+    monkeypatch.setattr(flows.running, "_as_task", operator.call)
     monkeypatch.setattr(flows.running, "publish", lambda *_: None)
     monkeypatch.setattr(flows.running, "get_run_logger", logging.getLogger)
     monkeypatch.chdir(home)

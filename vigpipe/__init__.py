@@ -11,8 +11,8 @@ from vigpipe.errors import VigpipeError
 
 if TYPE_CHECKING:
     from vigpipe.optics.profile import Profile
-    from vigpipe.pipeline.api import run
     from vigpipe.pipeline.results import Results, open_results
+    from vigpipe.pipeline.run import run
     from vigpipe.pooling.api import correct, estimate
 
 __all__ = ["Profile", "Results", "VigpipeError", "correct", "estimate", "open_results", "run"]
@@ -24,7 +24,7 @@ _HOMES = {
     "correct": "pooling.api",
     "estimate": "pooling.api",
     "open_results": "pipeline.results",
-    "run": "pipeline.api",
+    "run": "pipeline.run",
 }
 
 

@@ -25,8 +25,10 @@ from vigpipe.optics.transfer import parse_transfer
 from vigpipe.text import decode, number
 
 VERSION = 1
-_DIMS = ("image", "y", "x", "channel")
-_PATHS = ("source", "out", "profiles", "metadata")
+_DIMS = ("image", "y", "x", "channel", "band")
+_PATHS = ("source", "out", "profiles", "metadata", "darks")
+_LATER_SETTINGS = ("overlaps", "tone_curve", "darks", "subtract_black", "output")
+"""Left out of `Config.settings` at their defaults, so that an OUT from before them stays valid."""
 # One slash is enough, since a Path folds a URL's two.
 _URL = re.compile(r"\s*[a-z][a-z0-9+.-]+:/", re.IGNORECASE)
 _PASTED_SPACE = re.compile(r"(^|[:,])[ \xa0]+", re.MULTILINE)
@@ -89,6 +91,15 @@ class Grouping(_Section):
         return pattern
 
 
+class OutputLayout(_Section):
+    """How corrected pixels are stored. What is left out follows the source."""
+
+    dtype: Annotated[Literal["float32"] | None, _Lower] = None
+    chunks: dict[str, Count] | list[Count] | None = None
+    shards: dict[str, Count] | list[Count] | None = None
+    codec: Annotated[Literal["lz4", "zstd", "gzip", "none"] | None, _Lower] = None
+
+
 class Settings(_Section):
     """What changes results. The catalogue records these."""
 
@@ -102,11 +113,16 @@ class Settings(_Section):
     white_level: Annotated[Number, Field(gt=0)] | None = None
     max_gain: Annotated[Number, Field(ge=1, le=1024)] = 16.0
     sample: Count | None = None
+    overlaps: bool = True
+    tone_curve: bool = True
+    darks: str | None = None
+    subtract_black: bool = False
+    output: OutputLayout = Field(default_factory=OutputLayout)
     factory: bool = True
     profiles: str | None = None
     metadata: str | None = None
     grouping: Grouping = Field(default_factory=Grouping)
-    dims: dict[Annotated[str, _Lower], str] = {}
+    dims: dict[Annotated[str, _Lower], str | list[str]] = {}
     variable: str | None = None
     max_megapixels: Annotated[Number, Field(gt=0)] = 500.0
     tolerance_stops: Annotated[Number, Field(ge=0)] = 0.02
@@ -116,6 +132,11 @@ class Settings(_Section):
         check_choices(self.method, self.model, self.options)
         for name in self.dims.keys() - _DIMS:
             raise ValueError(f"dims: unknown key {name!r}; {_nearest(name, _DIMS)}")
+        for name, names in self.dims.items():
+            if isinstance(names, list) and name != "image":
+                raise ValueError(f"dims: {name} takes one name; only image takes a list")
+            if isinstance(names, list) and not 0 < len(names) == len(set(names)):
+                raise ValueError("dims: image must list one or more dimensions, each once")
         if self.transfer != "auto":
             parse_transfer(self.transfer)
         if self.white_level and (self.black_level or 0) >= self.white_level:
@@ -155,7 +176,11 @@ class Config(Settings):
 
     @property
     def settings(self) -> dict[str, Any]:
-        return self.model_dump(include=set(Settings.model_fields))
+        defaults = Settings()
+        unused = {
+            name for name in _LATER_SETTINGS if getattr(self, name) == getattr(defaults, name)
+        }
+        return self.model_dump(include=set(Settings.model_fields) - unused)
 
 
 def load_config(

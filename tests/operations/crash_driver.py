@@ -16,12 +16,11 @@ from pathlib import Path
 
 from vigpipe.config import load_config
 from vigpipe.errors import VigpipeError
-from vigpipe.pipeline.run import open_run
+from vigpipe.pipeline.run import run_stages
 
 
 def run(source, out, settings):
-    with open_run(source, out, load_config(settings)) as started:
-        return started.directly().done
+    return run_stages(source, out, load_config(settings)).done
 
 
 def watch(out, fault, at_step, note):

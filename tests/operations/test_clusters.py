@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 from distributed import Client
-from operations.archives import contents, differences, products
+from operations.archives import differences, products
 from operations.processes import finished, free_port, running, wait_for
 from s3_server import environment
 
@@ -14,7 +14,8 @@ import vigpipe
 from vigpipe import VigpipeError
 from vigpipe.config import load_config
 from vigpipe.execution import cluster as feeding
-from vigpipe.pipeline.run import open_run
+from vigpipe.pipeline.opening import open_run
+from vigpipe.pipeline.run import run_stages
 
 LOOPBACK = "--host", "127.0.0.1", "--protocol", "tcp", "--no-dashboard"
 LOOPBACK += "--dashboard-address", "127.0.0.1:0"
@@ -54,8 +55,7 @@ def cluster(moto, tmp_path_factory):
 
 
 def run(source, out, progress=None, **settings):
-    with open_run(str(source), str(out), load_config(settings), progress) as started:
-        return started.directly()
+    return run_stages(str(source), str(out), load_config(settings), progress)
 
 
 def test_s3_to_s3_with_a_worker_killed_equals_a_local_run(cluster, bucket, direct):
@@ -91,14 +91,11 @@ def test_s3_to_s3_with_a_worker_killed_equals_a_local_run(cluster, bucket, direc
 def test_workers_cannot_write_for_a_run_that_is_over(cluster, bucket):
     source, out = f"{bucket}/photos", f"{bucket}/out"
     with open_run(source, out, load_config(scheduler=cluster.address)) as dead:
-        stages = dead.stages()
-        work = next(stages)
-        late = dead.job.permit.call, work.function, next(work.waiting(0, 1))[1]
-        stages.close()
-    dead.job.workspace.write(dead.job.permit.key, {})  # as a kill would have left it
+        permit = dead.executor.permit
+        assert cluster.client.submit(lambda: permit.call(len, [1, 2])).result() == 2
+    dead.workspace.write(permit.key, {})  # as a kill would have left it
     with open_run(source, out, load_config()), pytest.raises(VigpipeError, match="does not see"):
-        cluster.client.submit(lambda: late[0](*late[1:])).result()
-    assert not contents(out, ".vigpipe/statistics")
+        cluster.client.submit(lambda: permit.call(len, [1])).result()
 
 
 @pytest.mark.skipif(not Path("/proc/self/cwd").exists(), reason="needs Linux's /proc")

@@ -10,7 +10,7 @@ from s3_server import flaky_proxy, use_endpoint
 import vigpipe
 from vigpipe import VigpipeError
 from vigpipe.config import load_config
-from vigpipe.pipeline.run import open_run
+from vigpipe.pipeline.run import run_stages
 from vigpipe.storage import open_store
 
 
@@ -21,8 +21,7 @@ def test_a_store_that_fails_one_request_in_ten_equals_a_local_run(
     with flaky_proxy(moto.endpoint, share=0.1) as proxy, monkeypatch.context() as patch:
         proxy.after_passing_on = takes_effect
         use_endpoint(patch, proxy.endpoint)
-        with open_run(f"{bucket}/photos", f"{bucket}/out", load_config()) as started:
-            started.directly()
+        run_stages(f"{bucket}/photos", f"{bucket}/out", load_config())
     assert proxy.failures > 20
     assert not differences(products(f"{bucket}/out"), direct)
 
@@ -36,10 +35,8 @@ def test_an_image_withheld_from_its_fit_is_taken_in_by_the_next_run(
     config = load_config(workers=1, batch_size=2)
     with flaky_proxy(moto.endpoint, share=0) as proxy:
         use_endpoint(monkeypatch, proxy.endpoint)
-        with open_run(f"{bucket}/photos", str(tmp_path), config, progress) as started:
-            assert not started.directly().failed
-        with open_run(f"{bucket}/photos", str(tmp_path), config) as started:
-            assert started.directly().done["measure"] == 2
+        assert not run_stages(f"{bucket}/photos", str(tmp_path), config, progress).failed
+        assert run_stages(f"{bucket}/photos", str(tmp_path), config).done["measure"] == 2
     assert vigpipe.open_results(tmp_path).catalogue["fitted_count"].sum() == 16
 
 

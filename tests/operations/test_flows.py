@@ -15,6 +15,7 @@ from vigpipe.storage import clients, open_store
 from vigpipe.storage.lock import hold
 
 SECRET = "hunter2-hunter2"
+STAGES = "scan", "group", "measure", "fit", "write", "catalogue"
 
 
 @pytest.fixture
@@ -35,8 +36,8 @@ def test_a_flow_makes_what_a_direct_run_does(flows, api, photos, direct, tmp_pat
     }
     [run] = api.runs(tmp_path)
     assert run["state_name"] == "Completed"
-    stages = sorted(task["name"].split()[0] for task in api.ended_tasks(run, 10))
-    assert stages == ["fit"] * 2 + ["measure"] * 4 + ["write"] * 4
+    stages = sorted(task["name"].split()[0] for task in api.ended_tasks(run, len(STAGES)))
+    assert stages == sorted(STAGES)
     artifacts = api.artifacts(run)
     assert list(artifacts) == ["vigpipe-summary"]
     assert result["report"] in artifacts["vigpipe-summary"].replace("\\", "")
@@ -116,30 +117,30 @@ def fail_halfway(stage, proxy, status):
 
 @pytest.mark.parametrize("stage", ["measure", "write"])
 def test_after_an_outage_a_task_does_only_what_is_left(
-    flows, api, bucket, proxy, direct, tmp_path, monkeypatch, stage
+    flows, api, bucket, proxy, direct, tmp_path, stage
 ):
-    from vigpipe.flows import launch, running
+    from vigpipe.flows import launch
 
-    monkeypatch.setattr(running, "TASKS_A_STAGE", 1)
     settings, progress = {"workers": 1, "batch_size": 2}, fail_halfway(stage, proxy, 503)
     launch.run_as_flow(f"{bucket}/photos", str(tmp_path), None, settings, progress)
     assert not differences(products(tmp_path), direct)
     [run] = api.runs(tmp_path)
-    tries = {task["name"].split()[0]: task["run_count"] for task in api.ended_tasks(run, 3)}
-    assert tries == {"measure": 1, "fit": 1, "write": 1} | {stage: 2}
+    tries = {
+        task["name"].split()[0]: task["run_count"] for task in api.ended_tasks(run, len(STAGES))
+    }
+    assert tries == dict.fromkeys(STAGES, 1) | {stage: 2}
     reads = [path for method, path in proxy.requests if method == "GET" and ".jpg" in path]
     assert len(reads) == 3 * 16 + proxy.failures  # to scan, measure and write
 
 
-def test_denied_access_is_not_retried(flows, api, bucket, proxy, photos, monkeypatch):
-    from vigpipe.flows import launch, running
+def test_denied_access_is_not_retried(flows, api, bucket, proxy, photos):
+    from vigpipe.flows import launch
 
-    monkeypatch.setattr(running, "TASKS_A_STAGE", 1)
     settings, progress = {"workers": 1, "batch_size": 2}, fail_halfway("measure", proxy, 403)
     with pytest.raises(VigpipeError, match="access was refused"):
         launch.run_as_flow(str(photos), f"{bucket}/out", None, settings, progress)
     [run] = api.runs(f"{bucket}/out")
-    [task] = api.ended_tasks(run, 1)
+    [task] = (each for each in api.ended_tasks(run, 3) if each["name"] == "measure")
     assert (run["state_name"], task["state_name"], task["run_count"]) == ("Failed", "Failed", 1)
     assert ACCESS_KEY not in api.everything()  # though the refusal quoted it
 

@@ -5,13 +5,13 @@ from scenes import bowl, by_path, frame, gain_error_stops, jpeg, photo, save, sh
 
 import vigpipe
 from vigpipe.config import load_config
-from vigpipe.pipeline.survey import survey
+from vigpipe.pipeline.run import dry_run
 
 Tag = ExifTags.Base
 
 
 def groups(source, **settings):
-    summary = survey(str(source), f"{source}-out", load_config(**settings))
+    summary = dry_run(str(source), f"{source}-out", load_config(**settings))
     return {
         group.title.replace(", uint16 grey linear", ""): group.count for group in summary.groups
     }, list(summary.all_notes())
@@ -38,7 +38,7 @@ def untagged(source, names, shape=(48, 64)):
 )
 def test_what_changes_the_fall_off_splits_a_group(tmp_path, other):
     shoot(shoot(tmp_path, 2), 1, first=2, **other)
-    summary = survey(str(tmp_path), f"{tmp_path}-out", load_config())
+    summary = dry_run(str(tmp_path), f"{tmp_path}-out", load_config())
     assert sorted(group.count for group in summary.groups) == [1, 2]
 
 

@@ -8,13 +8,12 @@ from scenes import bowl, by_path, contents, frame, save_stack, shoot
 import vigpipe
 from vigpipe.config import load_config
 from vigpipe.images.folder import FolderSource
-from vigpipe.pipeline.run import open_run
+from vigpipe.pipeline.run import run_stages
 
 
 def rerun(folder, source="in", **settings):
     """How much each stage did."""
-    with open_run(str(folder / source), str(folder / "out"), load_config(**settings)) as started:
-        return started.directly().done
+    return run_stages(str(folder / source), str(folder / "out"), load_config(**settings)).done
 
 
 def stamps(folder):

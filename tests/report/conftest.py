@@ -51,7 +51,7 @@ class Run:
     source: object
     out: object
     summary: object
-    findings: list
+    results: list
     workspace: object
 
     @property

@@ -8,16 +8,16 @@ import simplejpeg
 
 from vigpipe.optics.profile import with_vignetting
 from vigpipe.optics.transfer import SRGB
-from vigpipe.pipeline.summary import MOST_FAILURES_LISTED, Summary
 from vigpipe.report import render
 from vigpipe.report.contents import MOST_DETAILED, MOST_LISTED
 from vigpipe.state.statistics import load_statistics, store_statistics
+from vigpipe.state.summary import MOST_FAILURES_LISTED, Summary
 from vigpipe.state.workspace import Workspace
 from vigpipe.storage import open_store
 
 
 def largest(run):
-    return max(run.findings, key=lambda each: each.group.count)
+    return max(run.results, key=lambda each: each.group.count)
 
 
 def corner_stops(picture):
@@ -64,7 +64,7 @@ def test_undecodable_and_reversing_characters_are_replaced(survey):
 
 def test_the_bytes_depend_on_neither_the_place_nor_the_work_done(survey, moved):
     summary = replace(survey.summary, done={"measure": 123456})
-    assert render(summary, survey.findings, moved) == survey.html
+    assert render(summary, survey.results, moved) == survey.html
 
 
 def test_a_cause_loses_the_path_of_the_source(survey):
@@ -74,17 +74,17 @@ def test_a_cause_loses_the_path_of_the_source(survey):
 
 @pytest.mark.parametrize("max_gain", [16, 1.25])
 def test_after_is_brighter_in_the_corners_by_the_gain(survey, parse, max_gain):
-    finding = largest(survey)
-    page = parse(render(survey.summary, [finding], survey.workspace, max_gain))
+    result = largest(survey)
+    page = parse(render(survey.summary, [result], survey.workspace, max_gain))
     before, after = page.pictures("Before correction")[0], page.pictures("After correction")[0]
-    expected = min(finding.profile.corner_stops, np.log2(max_gain))
+    expected = min(result.profile.corner_stops, np.log2(max_gain))
     assert expected > 0.3
     assert corner_stops(before) - corner_stops(after) == pytest.approx(expected, rel=0.15)
 
 
 def test_the_pooled_image_is_flat_only_after_the_right_correction(survey, parse):
-    def unevenness(finding, when):
-        page = parse(render(survey.summary, [finding], survey.workspace))
+    def unevenness(result, when):
+        page = parse(render(survey.summary, [result], survey.workspace))
         return page.pictures(f"pooled image {when}")[0][..., 0].std()
 
     right = largest(survey)
@@ -100,15 +100,15 @@ def test_a_lens_is_drawn_against_the_settings_that_vary(survey, parse):
 
 
 def test_the_curve_ends_at_the_corner_loss_on_its_own_axis(survey, parse):
-    finding = largest(survey)
-    page = parse(render(survey.summary, [finding], survey.workspace))
+    result = largest(survey)
+    page = parse(render(survey.summary, [result], survey.workspace))
     curve = next(each["d"] for each in page.all("path") if each["class"] == "line main")
     heights = [float(point.split(",")[1]) for point in curve.split()]
     zero = next(float(each["y1"][:-1]) for each in page.all("line") if each["class"] == "zero")
     next_tick = next(y for each in page.all("line") if (y := float(each["y1"][:-1])) < zero)
     assert "stops lost 0 0.5 1" in page.text
     drawn = 0.5 * (zero - heights[-1]) / (zero - next_tick)
-    assert drawn == pytest.approx(finding.profile.corner_stops, abs=0.02)
+    assert drawn == pytest.approx(result.profile.corner_stops, abs=0.02)
 
 
 def test_a_factory_curve_has_the_blind_one_beside_it(survey, parse):
@@ -125,8 +125,8 @@ def test_a_factory_curve_has_the_blind_one_beside_it(survey, parse):
 
 
 def test_warnings_show_for_groups_with_and_without_detail(survey, parse):
-    finding = largest(survey)
-    warned = replace(finding, summary=replace(finding.summary, outliers=3, drift_stops=0.4))
+    result = largest(survey)
+    warned = replace(result, summary=replace(result.summary, outliers=3, drift_stops=0.4))
     refused = replace(warned, profile=None, tally=replace(warned.tally, seen=[]))
     for each in (warned, refused):
         text = parse(render(survey.summary, [each], survey.workspace)).text
@@ -165,12 +165,12 @@ def test_an_empty_archive_has_a_page(survey, parse):
 
 
 def test_lost_or_damaged_statistics_cost_only_pictures(survey, moved, parse):
-    finding = largest(survey)
-    first, *others = (f"statistics/{each.statistics}" for each in finding.group.sample)
+    result = largest(survey)
+    first, *others = (f"statistics/{each.statistics}" for each in result.group.sample)
     moved.records.write(first, b"damaged")
     for key in others:
         moved.records.delete(key)
-    page = parse(render(survey.summary, [finding], moved))
+    page = parse(render(survey.summary, [result], moved))
     assert len(page.all("img")) == len(page.pictures("loss that is corrected")) == 1
 
 
@@ -182,8 +182,8 @@ def test_the_worst_archive_stays_under_10_mb_and_says_what_is_left_out(survey, m
     sampled = model.group.sample[0]._replace(path=text)
     arrays = load_statistics(moved, sampled.statistics) | {"preview": preview}
     store_statistics(moved, sampled.statistics, arrays)
-    tally = replace(model.tally, seen=(model.tally.seen * 100)[:999])
-    findings = []
+    seen = (model.seen * 100)[:999]
+    results = []
     for number in range(count):
         key = model.group.key._replace(lens=str(number % MOST_DETAILED), focal_length=number + 1)
         shapes, tags = Counter({(480, 480): number + 1}), replace(model.group.tags, lens=text)
@@ -192,15 +192,15 @@ def test_the_worst_archive_stays_under_10_mb_and_says_what_is_left_out(survey, m
         )
         troubles = {"reason": text, "outliers": 1, "heavily_clipped": 1, "drift_stops": 1}
         summary = replace(model.summary, number=number, title=text, count=number + 1, **troubles)
-        findings.append(replace(model, group=group, tally=tally, summary=summary))
+        results.append(replace(model, group=group, seen=seen, summary=summary))
     summary = Summary(
         "files",
         {"corrected": 4_000_000, "unchanged": 100, "failed": 100_000},
-        [each.summary for each in findings],
+        [each.summary for each in results],
         [(text, text)] * MOST_FAILURES_LISTED,
         [("unchanged", text, 1)] * 20,
     )
-    source = render(summary, findings, moved)
+    source = render(summary, results, moved)
     assert len(source.encode()) < 10_000_000
     page = parse(source)
     largest_few = {f"group-{count - 1 - rank}" for rank in range(MOST_DETAILED)}

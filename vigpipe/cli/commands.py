@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from vigpipe.cli.arguments import OVERRIDES
 from vigpipe.cli.display import progress_bars, say, show_summary, show_table
 from vigpipe.errors import VigpipeError
-from vigpipe.pipeline.summary import Summary, counted
+from vigpipe.state.summary import Summary, counted
 
 if TYPE_CHECKING:
     from vigpipe.config import Config
@@ -20,9 +20,9 @@ def run(given: Namespace) -> bool:
     config = _config(given)
     with progress_bars() as progress:
         if given.dry_run:
-            from vigpipe.pipeline.survey import survey
+            from vigpipe.pipeline.run import dry_run
 
-            summary = survey(given.source, given.out, config, progress)
+            summary = dry_run(given.source, given.out, config, progress)
         elif given.prefect or server_is_configured():
             from vigpipe.flows.launch import run_as_flow
 
@@ -30,10 +30,9 @@ def run(given: Namespace) -> bool:
                 given.source, given.out, given.config, _overrides(given), progress
             )
         else:
-            from vigpipe.pipeline.run import open_run
+            from vigpipe.pipeline.run import run_stages
 
-            with open_run(given.source, given.out, config, progress) as started:
-                summary = started.directly()
+            summary = run_stages(given.source, given.out, config, progress)
     show_summary(summary)
     say(
         "This was a dry run: nothing was written."
@@ -46,14 +45,11 @@ def run(given: Namespace) -> bool:
 def demo(given: Namespace) -> bool:
     from vigpipe.config import load_config
     from vigpipe.evaluation.demo import LENSES, make_archive
-    from vigpipe.pipeline.run import open_run
+    from vigpipe.pipeline.run import run_stages
 
     source = make_archive(Path(given.out))
-    with (
-        progress_bars() as progress,
-        open_run(str(source), given.out, load_config(), progress) as started,
-    ):
-        summary = started.directly()
+    with progress_bars() as progress:
+        summary = run_stages(str(source), given.out, load_config(), progress)
     rows = [("lens", "images", "true loss", "recovered loss (95%)")]
     for lens in LENSES:
         group = next(group for group in summary.groups if lens.name in group.title)
@@ -67,7 +63,7 @@ def demo(given: Namespace) -> bool:
 
 
 def ingest(given: Namespace) -> bool:
-    from vigpipe.pipeline.ingest import ingest
+    from vigpipe.pipeline.run import ingest
 
     with progress_bars() as progress:
         summary = ingest(given.source, given.store, _config(given), progress)

@@ -6,10 +6,10 @@ from contextlib import contextmanager
 from threading import Lock
 from typing import TYPE_CHECKING
 
-from vigpipe.pipeline.summary import GroupSummary, Summary, counted
+from vigpipe.state.summary import GroupSummary, Summary, counted
 
 if TYPE_CHECKING:
-    from vigpipe.pipeline.job import Progress
+    from vigpipe.execution.executor import Progress
 
 MOST_GROUPS, MOST_LINES = 40, 12
 

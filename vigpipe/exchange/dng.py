@@ -7,7 +7,7 @@ from math import hypot
 import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
-from vigpipe.exchange.documents import Document, Entry
+from vigpipe.exchange.documents import Document, Exported
 from vigpipe.exchange.refit import Rings, Sample, as_gain, fit_rings
 from vigpipe.optics.arrays import with_channels
 from vigpipe.optics.geometry import Grid
@@ -30,7 +30,7 @@ def write(samples: list[Sample]) -> Iterator[Document]:
         rings = fit_rings(sample, (as_gain,), terms=5)
         if sample.error(rings.stops)[1] <= RADIAL_TOLERANCE_STOPS:
             opcode, parameters = _FIX_VIGNETTE_RADIAL, _radial(rings, sample.grid.aspect)
-            entry = Entry(sample, rings.stops)
+            entry = Exported(sample, rings.stops)
         else:
             opcode, (parameters, entry) = _GAIN_MAP, _gain_map(sample)
         header = struct.pack(">II4sII", 1, opcode, _DNG_VERSION, _OPTIONAL, len(parameters))
@@ -46,7 +46,7 @@ def _radial(rings: Rings, aspect: float) -> bytes:
     return struct.pack(">7d", *coefficients, (1 + x / half_width) / 2, (1 + y / half_height) / 2)
 
 
-def _gain_map(sample: Sample) -> tuple[bytes, Entry]:
+def _gain_map(sample: Sample) -> tuple[bytes, Exported]:
     nodes = np.linspace(-1, 1, MAP_POINTS)
     stops = with_channels(
         corrected_stops(sample.source.profile, Grid(nodes, nodes, sample.grid.aspect))
@@ -63,4 +63,4 @@ def _gain_map(sample: Sample) -> tuple[bytes, Entry]:
     layout = struct.pack(">2I4dI", MAP_POINTS, MAP_POINTS, spacing, spacing, 0, 0, gain.shape[2])
     points = sample.grid.rows[:, None], sample.grid.columns[None, :]
     applied = np.log2(RegularGridInterpolator((nodes, nodes), gain)(points))
-    return area + layout + gain.astype(">f4").tobytes(), Entry(sample, applied, warnings)
+    return area + layout + gain.astype(">f4").tobytes(), Exported(sample, applied, warnings)

@@ -42,7 +42,7 @@ class Export:
 
 
 @dataclass(frozen=True, eq=False)
-class Entry:
+class Exported:
     """One profile as a format holds it."""
 
     sample: Sample
@@ -57,7 +57,7 @@ class Document:
     """Any text. The file's name is made from it."""
     suffix: str
     data: bytes
-    entries: list[Entry]
+    entries: list[Exported]
 
 
 def assemble(
@@ -87,7 +87,7 @@ def _obstacle(sample: Sample) -> str:
     return ""
 
 
-def _note(entry: Entry, file: str) -> Note:
+def _note(entry: Exported, file: str) -> Note:
     source, warnings = entry.sample.source, list(entry.warnings)
     error = ErrorStops(*entry.sample.error(entry.stops))
     if error.worst > POOR_FIT_STOPS:

@@ -7,7 +7,7 @@ import numpy as np
 import tifffile
 
 from vigpipe.errors import VigpipeError
-from vigpipe.exchange.documents import Document, Entry
+from vigpipe.exchange.documents import Document, Exported
 from vigpipe.exchange.lens import LensProfile
 from vigpipe.exchange.refit import Sample
 from vigpipe.optics.arrays import Floats, Mask, Pixels, with_channels
@@ -40,7 +40,7 @@ def write(samples: list[Sample]) -> Iterator[Document]:
             metadata=None,
             software="vigpipe",
         )
-        entry = Entry(sample, -np.log2(light[np.ix_(sample.rows, sample.columns)]))
+        entry = Exported(sample, -np.log2(light[np.ix_(sample.rows, sample.columns)]))
         yield Document(sample.source.title, ".tif", file.getvalue(), [entry])
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from math import atan, degrees, hypot
 
-from vigpipe.exchange.documents import Document, Entry
+from vigpipe.exchange.documents import Document, Exported
 from vigpipe.exchange.lens import LensProfile
 from vigpipe.exchange.refit import Rings, Sample, fit_rings
 
@@ -32,7 +32,7 @@ def write(samples: list[Sample]) -> Iterator[Document]:
                 "the refit's error does not count that"
             )
         project = _project(source, rings, view).encode()
-        yield Document(source.title, ".pto", project, [Entry(sample, rings.stops, warnings)])
+        yield Document(source.title, ".pto", project, [Exported(sample, rings.stops, warnings)])
 
 
 def _view_degrees(source: LensProfile) -> float | None:

@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element, SubElement
 
 import numpy as np
 
-from vigpipe.exchange.documents import Document, Entry
+from vigpipe.exchange.documents import Document, Exported
 from vigpipe.exchange.refit import Rings, Sample, as_falloff, as_gain, fit_rings
 from vigpipe.exchange.settings import Setting, grouped, settings_of
 from vigpipe.optics.arrays import Floats
@@ -35,7 +35,7 @@ def write(samples: list[Sample]) -> Iterator[Document]:
             perspective = _add(profile, "stCamera:PerspectiveModel", {"Version": 2})
             _add(perspective, "stCamera:VignetteModel", _vignette(rings, setting.tags.shape))
             warnings = rings.losses + setting.warnings + _aperture_warnings(setting, settings)
-            entries.append(Entry(setting.sample, rings.stops, warnings))
+            entries.append(Exported(setting.sample, rings.stops, warnings))
         ElementTree.indent(root)
         yield Document(title, ".lcp", ElementTree.tostring(root, encoding="utf-8") + b"\n", entries)
 

@@ -15,7 +15,7 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import DefusedXMLParser
 
 from vigpipe.errors import VigpipeError
-from vigpipe.exchange.documents import Document, Entry
+from vigpipe.exchange.documents import Document, Exported
 from vigpipe.exchange.lensfun_database import Calibration, Camera, Database, Lens, half_short_side
 from vigpipe.exchange.refit import Sample, fit_rings
 from vigpipe.exchange.settings import Setting, grouped, settings_of
@@ -84,7 +84,7 @@ def _add_camera(root: Element, settings: list[Setting]) -> str:
     return mount
 
 
-def _add_lens(root: Element, settings: list[Setting], mount: str) -> list[Entry]:
+def _add_lens(root: Element, settings: list[Setting], mount: str) -> list[Exported]:
     tags = settings[0].tags
     children = {
         "maker": _OWN_NAME,
@@ -108,7 +108,9 @@ def _add_lens(root: Element, settings: list[Setting], mount: str) -> list[Entry]
     return [_add_vignetting(calibration, setting, (x * unit, y * unit)) for setting in settings]
 
 
-def _add_vignetting(calibration: Element, setting: Setting, centre: tuple[float, float]) -> Entry:
+def _add_vignetting(
+    calibration: Element, setting: Setting, centre: tuple[float, float]
+) -> Exported:
     rings, tags = fit_rings(setting.sample, centre=centre), setting.tags
     terms = {f"k{order}": round(k, 6) for order, k in enumerate(rings.coefficients, 1)}
     for distance in DISTANCES_M:
@@ -118,7 +120,7 @@ def _add_vignetting(calibration: Element, setting: Setting, centre: tuple[float,
         if tags.band or setting.unknown:
             extras = json.dumps({"band": tags.band, "unknown": setting.unknown})
             vignetting.append(ElementTree.PI(_OWN_NAME, extras.replace(">", r"\u003e")))
-    return Entry(setting.sample, rings.stops, rings.losses + setting.warnings)
+    return Exported(setting.sample, rings.stops, rings.losses + setting.warnings)
 
 
 def _camera(element: Element) -> Camera:

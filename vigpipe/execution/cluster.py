@@ -1,7 +1,7 @@
 """Reach or start a Dask distributed cluster, and keep it fed with batches."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sized
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
@@ -16,7 +16,6 @@ from threadpoolctl import threadpool_limits
 
 from vigpipe.config import Cluster, Config
 from vigpipe.errors import TransientError, VigpipeError
-from vigpipe.execution.work import Batches, Finish
 
 CONNECT_SECONDS = 30
 WAIT_FOR_WORKERS_SECONDS = 600
@@ -56,45 +55,55 @@ def cluster_class(cluster: Cluster) -> Any:
         ) from None
 
 
-class Feeder:
-    """Hands a window of batches to the cluster, and a new one for each that ends."""
+def map_on_cluster(
+    client: Client, function: Callable[[Any], Any], batches: Iterator[Sized]
+) -> Iterator[tuple[int, Any]]:
+    """Each batch's length and result. A new batch is handed over for each that ends.
 
-    def __init__(self, client: Client, function: Callable[[Any], Any], finish: Finish) -> None:
-        self._client, self._function, self._finish = client, function, finish
-        self._numbers: dict[Future, int] = {}
+    After a batch fails, the window is seen out: Dask cannot stop one that has begun.
+    """
+    window, failure = _Window(client, function), None
+    try:
+        window.top_up(batches)
+        while window.sizes:
+            future = window.next_ended()
+            try:
+                ended = window.take(future)
+            except Exception as error:
+                failure = failure or error
+            else:
+                yield ended
+            if not failure:
+                window.top_up(batches)
+    finally:
+        window.cancel()
+    if failure:
+        raise failure
+
+
+class _Window:
+    """The batches that the cluster has been given."""
+
+    def __init__(self, client: Client, function: Callable[[Any], Any]) -> None:
+        self._client, self._function = client, function
+        self.sizes: dict[Future, int] = {}
         self._ended: SimpleQueue[Future] = SimpleQueue()
         self._room = LEAST_WINDOW
         self._looked = self._last_had_workers = time.monotonic()
 
-    def feed(self, batches: Batches) -> None:
-        """After a batch fails, the window is seen out: Dask cannot stop one that has begun."""
-        failure = None
-        try:
-            while True:
-                if not failure:
-                    self._top_up(batches)
-                if not self._numbers:
-                    break
-                future = self._next_ended()
-                try:
-                    self._take(future)
-                except Exception as error:
-                    failure = failure or error
-        finally:
-            with suppress(VigpipeError), self._talking():
-                if self._numbers:
-                    self._client.cancel(list(self._numbers))
-        if failure:
-            raise failure
-
-    def _top_up(self, batches: Batches) -> None:
-        for number, batch in islice(batches, max(self._room - len(self._numbers), 0)):
+    def top_up(self, batches: Iterator[Sized]) -> None:
+        for batch in islice(batches, max(self._room - len(self.sizes), 0)):
             with self._talking():
                 future = self._client.submit(partial(_on_worker, self._function, batch), pure=False)
-                self._numbers[future] = number
+                self.sizes[future] = len(batch)
                 future.add_done_callback(self._ended.put)
 
-    def _next_ended(self) -> Future:
+    def cancel(self) -> None:
+        with suppress(VigpipeError), self._talking():
+            if self.sizes:
+                self._client.cancel(list(self.sizes))
+
+    def next_ended(self) -> Future:
         while True:
             if time.monotonic() - self._looked >= LOOK_EVERY_SECONDS:
                 self._look_at_workers()
@@ -112,16 +121,15 @@ class Feeder:
                 f"the Dask cluster has had no workers for {WAIT_FOR_WORKERS_SECONDS} s"
             )
 
-    def _take(self, future: Future) -> None:
-        number = self._numbers.pop(future)
+    def take(self, future: Future) -> tuple[int, Any]:
+        size = self.sizes.pop(future)
         try:
             with self._talking():
-                result = future.result()
+                return size, future.result()
         except KilledWorker:
             raise TransientError(
                 "several Dask workers died during one batch; they may need more memory"
             ) from None
-        self._finish(number, result)
 
     @contextmanager
     def _talking(self) -> Iterator[None]:
@@ -162,7 +170,7 @@ def _without(options: object, text: str) -> str:
     return text
 
 
-def _on_worker(function: Callable[[Any], Any], batch: list[Any]) -> Any:
+def _on_worker(function: Callable[[Any], Any], batch: Sized) -> Any:
     _limit_threads()
     return function(batch)
 

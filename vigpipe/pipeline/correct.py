@@ -10,8 +10,8 @@ from vigpipe.optics.gain import apply_gain
 from vigpipe.optics.transfer import Encoding
 from vigpipe.pipeline.measure import IMAGE_FAULTS
 from vigpipe.pooling.agreement import check_image, verdict
+from vigpipe.state.ledger import Outcome, Output, Status
 from vigpipe.state.profiles import load_profile
-from vigpipe.state.records import Outcome, Output, Status
 from vigpipe.state.workspace import Workspace
 
 
@@ -26,13 +26,6 @@ class Treatment:
     reason: str = ""
 
 
-@dataclass(frozen=True, slots=True)
-class Order:
-    item: Item
-    treatments: tuple[Treatment, ...]
-    basis: str
-
-
 @dataclass(frozen=True)
 class Corrector:
     source: Source
@@ -41,19 +34,16 @@ class Corrector:
     workspace: Workspace
     max_gain: float
 
-    def __call__(self, orders: list[Order]) -> list[tuple[str, Output]]:
-        return [(order.item.entry.path, self._output(order)) for order in orders]
-
-    def _output(self, order: Order) -> Output:
-        item, outcomes, size = order.item, [], 0
+    def __call__(self, item: Item, treatments: tuple[Treatment, ...], basis: str) -> Output:
+        outcomes, size = [], 0
 
         def change(index: int, pixels: Pixels) -> Pixels | None:
-            outcome, changed = self._treat(pixels, order.treatments[index])
+            outcome, changed = self._treat(pixels, treatments[index])
             outcomes.append(outcome)
             return changed
 
-        if all(treatment.status == "failed" for treatment in order.treatments):
-            return Output(item.place, basis=order.basis, failure=order.treatments[0].reason)
+        if all(treatment.status == "failed" for treatment in treatments):
+            return Output(item.place, basis=basis, failure=treatments[0].reason)
         try:
             if self.sink:
                 size = self.sink.write(item, change)
@@ -64,7 +54,7 @@ class Corrector:
                     change(index, pixels)
         except IMAGE_FAULTS as fault:
             # Memory may be free next time, so that is tried again.
-            basis = "" if isinstance(fault, MemoryError) else order.basis
+            basis = "" if isinstance(fault, MemoryError) else basis
             return Output(
                 item.place, basis=basis, failure=str(fault) or "it does not fit in memory"
             )
@@ -72,7 +62,7 @@ class Corrector:
             if isinstance(error, OutageError) or (self.sink and self._is_readable(item)):
                 raise  # so the fault lies in a server or in OUT, and would strike every image
             return Output(item.place, failure=str(error))
-        return Output(item.place, size, order.basis, tuple(outcomes))
+        return Output(item.place, size, basis, tuple(outcomes))
 
     def _treat(self, pixels: Pixels, treatment: Treatment) -> tuple[Outcome, Pixels | None]:
         if not treatment.profile:

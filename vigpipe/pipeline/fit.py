@@ -1,10 +1,8 @@
-"""Pool and fit: a profile for every group, one lens at a time, from stored statistics alone.
+"""Fit: a profile for every group, one lens at a time, from stored statistics alone.
 
 A lens's fit is stored under a digest of all that went into it, so only touched lenses are refitted.
 """
 
-from collections import defaultdict
-from collections.abc import Iterable, Iterator
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -12,20 +10,20 @@ from typing import Any
 import numpy as np
 
 from vigpipe import __version__
-from vigpipe.execution.work import Stages, batched, open_work
-from vigpipe.pipeline.grouping import GroupKey
-from vigpipe.pipeline.groups import ImageGroup
-from vigpipe.pipeline.job import Job
+from vigpipe.errors import NoEstimateError
+from vigpipe.execution.executor import batched
+from vigpipe.pipeline.given import Given, from_factory
+from vigpipe.pipeline.group import Groups
+from vigpipe.pipeline.opening import Run
 from vigpipe.pooling.group import Group, Recipe, pool_group
 from vigpipe.pooling.lens import Member, fit_lens
 from vigpipe.pooling.measure import Measurement
 from vigpipe.state import statistics
+from vigpipe.state.groups import GroupKey, ImageGroup, by_lens
 from vigpipe.state.profiles import rounded, store_profile
 from vigpipe.state.workspace import Workspace, digest
 
 FOLDER = "fits"
-SAME_CROP = 1.08
-"""Focal lengths are rounded in tags, so one sensor's crop factors differ by up to this."""
 
 
 @dataclass(frozen=True)
@@ -42,14 +40,40 @@ class Fit:
     """The precision and score of the curve, from which other settings can be predicted."""
 
 
-def fit_groups(job: Job, groups: Iterable[ImageGroup], fits: dict[GroupKey, Fit]) -> Stages:
-    """Fills in `fits`, and drops the stored fits that no longer apply."""
-    config, workspace = job.config, job.workspace
+def fit(run: Run, groups: Groups, measured: set[str], given: Given | None) -> dict[GroupKey, Fit]:
+    """Each group gets the given profile, else its factory's, else the blind estimate."""
+    if given:
+        return {group.key: _given_fit(run.workspace, given, group) for group in groups}
+    fits = _estimate(run, groups, measured)
+    for group in groups:
+        if group.key.factory and run.config.factory:
+            fits[group.key] = _factory_fit(run.workspace, group, fits[group.key])
+    return fits
+
+
+def _given_fit(workspace: Workspace, given: Given, group: ImageGroup) -> Fit:
+    try:
+        return Fit(store_profile(workspace, given(group)))
+    except NoEstimateError as refusal:
+        return Fit(refusal=f"the given profile does not fit: {refusal}")
+
+
+def _factory_fit(workspace: Workspace, group: ImageGroup, blind: Fit) -> Fit:
+    try:
+        return replace(blind, profile=store_profile(workspace, from_factory(group)))
+    except NoEstimateError as refusal:
+        remedy = "set `factory: false` to estimate instead"
+        return replace(blind, profile="", refusal=f"{refusal}; {remedy}")
+
+
+def _estimate(run: Run, groups: Groups, measured: set[str]) -> dict[GroupKey, Fit]:
+    """Also drops the stored fits that no longer apply."""
+    config, workspace = run.config, run.workspace
     recipe = Recipe(config.method, config.model, config.cautious, config.options)
-    stored, lenses = set(workspace.records.names(statistics.FOLDER)), {}
+    lenses = {}
     for lens in by_lens(groups):
         lens = [
-            replace(group, sample=[s for s in group.sample if s.statistics in stored])
+            replace(group, sample=[s for s in group.sample if s.statistics in measured])
             for group in lens
         ]
         inputs = [
@@ -58,17 +82,19 @@ def fit_groups(job: Job, groups: Iterable[ImageGroup], fits: dict[GroupKey, Fit]
         lenses[digest(__version__, vars(recipe), inputs) + ".json"] = lens
 
     fitted = set(workspace.records.names(FOLDER))
-    with open_work("fit", partial(fit_batch, workspace, recipe), lambda _: None) as work:
-        due = (pair for pair in lenses.items() if pair[0] not in fitted)
-        work.add(batched(due, 1 + len(lenses) // 1000))
-        yield work
+    due = [(name, lens) for name, lens in lenses.items() if name not in fitted]
+    batches = batched(due, 1 + len(lenses) // 1000)
+    list(run.executor.map("fit", partial(_fit_batch, workspace, recipe), batches, len(due)))
+
+    fits: dict[GroupKey, Fit] = {}
     for name, lens in lenses.items():
         documents = workspace.read(f"{FOLDER}/{name}")
         fits.update((group.key, Fit(**each)) for group, each in zip(lens, documents, strict=True))
     workspace.keep_only(FOLDER, set(lenses))
+    return fits
 
 
-def fit_batch(
+def _fit_batch(
     workspace: Workspace, recipe: Recipe, lenses: list[tuple[str, list[ImageGroup]]]
 ) -> None:
     for name, lens in lenses:
@@ -91,31 +117,6 @@ def fit_batch(
                 }
             fits.append(asdict(Fit(stored, stored, "", rounded(member.pooled.scatter), evidence)))
         workspace.write(f"{FOLDER}/{name}", fits, durable=True)
-
-
-def lens_of(key: GroupKey) -> GroupKey:
-    """The key without what varies from shot to shot, and from body to body of one model."""
-    if key.is_untagged or not (key.focal_length or key.aperture):
-        return key
-    long = round(max(key.aspect, 1 / key.aspect), 2)  # a frame may have been saved turned
-    return key._replace(
-        serial="", focal_length=0, focal_length_35mm=0, aperture=0, aspect=long, factory=""
-    )
-
-
-def by_lens(groups: Iterable[ImageGroup]) -> Iterator[list[ImageGroup]]:
-    """The groups that may borrow from one another. A crop mode counts as another lens."""
-    lenses = defaultdict(list)
-    for group in groups:
-        lenses[lens_of(group.key)].append(group)
-    for lens in lenses.values():
-        alike: list[ImageGroup] = []
-        for group in sorted(lens, key=lambda each: each.crop_factor):
-            if alike and group.crop_factor > SAME_CROP * alike[-1].crop_factor:
-                yield alike
-                alike = []
-            alike.append(group)
-        yield alike
 
 
 def _load(workspace: Workspace, group: ImageGroup) -> Group:

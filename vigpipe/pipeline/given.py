@@ -16,13 +16,12 @@ from vigpipe.errors import NoEstimateError, VigpipeError
 from vigpipe.images import formats
 from vigpipe.optics.falloff import Flat, Shading
 from vigpipe.optics.profile import Profile, Vignetting
-from vigpipe.pipeline.fit import SAME_CROP
-from vigpipe.pipeline.grouping import Grouper, GroupKey, aspect_of
-from vigpipe.pipeline.groups import ImageGroup
-from vigpipe.pipeline.job import file_name, read_file
+from vigpipe.pipeline.grouping import Grouper, aspect_of
+from vigpipe.pipeline.opening import file_name, read_file
 from vigpipe.pooling.lens import predict
 from vigpipe.pooling.surface import Setting
 from vigpipe.state.catalogue import find_catalogue, read_catalogue
+from vigpipe.state.groups import SAME_CROP, GroupKey, ImageGroup
 from vigpipe.state.profiles import from_document
 from vigpipe.storage import open_store
 

@@ -5,51 +5,21 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import chain
 from math import isfinite
-from typing import Any, NamedTuple
+from typing import Any
 
 from vigpipe.config import Settings
 from vigpipe.exchange.lens import spelling
 from vigpipe.images.frames import Frame, Tags
 from vigpipe.images.table import Table
 from vigpipe.optics.transfer import Encoding, usual_transfer
-from vigpipe.pipeline.job import Job
-from vigpipe.pipeline.summary import counted
-from vigpipe.state.records import Record
+from vigpipe.state.groups import GroupKey
+from vigpipe.state.ledger import Record
 from vigpipe.text import number
 
 USUAL_ASPECTS = (1, 5 / 4, 4 / 3, 3 / 2, 16 / 9, 2)
 NEAR_ASPECT = 0.008
 """Rounding in a resize, or a sensor's margin, moves an aspect by less than this share."""
-
-
-class GroupKey(NamedTuple):
-    """Images pool if all of this is equal. Names are in `spelling`'s form."""
-
-    camera: str
-    serial: str
-    lens: str
-    focal_length: float
-    focal_length_35mm: float
-    aperture: float
-    band: str
-    aspect: float
-    crop: str
-    raw: bool
-    lens_correction: str
-    transfer: str
-    dtype: str
-    colours: int
-    factory: str
-    label: str
-    """The user's name for the group or, with no camera tags, the folder or stack."""
-    size: str
-    """Only with no camera tags, since nothing then tells a resized frame from a cropped one."""
-
-    @property
-    def is_untagged(self) -> bool:
-        return bool(self.size)
 
 
 @dataclass(frozen=True, slots=True)
@@ -127,7 +97,7 @@ class Grouper:
 
     def _from_table(self, path: str) -> dict[str, Any]:
         return (
-            next(filter(None, map(self.table.lookup, _names_in_table(path))), {})
+            next(filter(None, map(self.table.lookup, names_in_table(path))), {})
             if self.table
             else {}
         )
@@ -145,40 +115,7 @@ class Grouper:
         }
 
 
-def grouper_for(job: Job) -> tuple[Grouper, list[str]]:
-    """With notes on a table or a pattern that does less than its author will have meant."""
-
-    def paths() -> Iterator[str]:
-        for record in job.ledger:
-            yield from (frame.name or record.entry.path for frame in record.frames)
-
-    def names() -> Iterator[str]:
-        return chain.from_iterable(map(_names_in_table, paths()))
-
-    table, pattern, notes = (
-        job.table and job.table.rebased(names()),
-        job.config.grouping.pattern,
-        [],
-    )
-    if table and (unmatched := table.unmatched(names())):
-        notes.append(
-            f"{counted(len(unmatched), 'row')} of the metadata table named no image, such as "
-            f"{unmatched[0]!r}."
-        )
-    if table and table.ignored_columns:
-        notes.append(
-            "Columns of the metadata table that were not used: "
-            f"{', '.join(table.ignored_columns[:8])}."
-        )
-    if pattern and (missed := sum(not re.search(pattern, path) for path in paths())):
-        notes.append(
-            f"The grouping pattern did not match {counted(missed, 'image')}, grouped as if "
-            "there were none."
-        )
-    return Grouper(job.config, table), notes
-
-
-def _names_in_table(path: str) -> tuple[str, ...]:
+def names_in_table(path: str) -> tuple[str, ...]:
     """A Zarr frame may be named by its index alone, and an ingested page by its file."""
     folder, name = posixpath.split(path)
     return (path, name, folder) if name.isdigit() else (path,)

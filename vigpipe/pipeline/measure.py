@@ -1,26 +1,27 @@
 """Measure: reduce each sampled image to its statistics, and store them in OUT."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable
 from functools import partial
 from math import prod
+from typing import TypeAlias
 
 import numpy as np
 import simplejpeg
 
 from vigpipe.errors import ImageError, OutageError, StorageError
-from vigpipe.execution.work import Stages, batched, open_work
+from vigpipe.execution.executor import batched
 from vigpipe.images.frames import Frame
 from vigpipe.images.protocols import Item, Source
 from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.thumbnail import Thumbnail
 from vigpipe.optics.transfer import Encoding
-from vigpipe.pipeline.grouping import Grouper
-from vigpipe.pipeline.groups import ImageGroup
-from vigpipe.pipeline.job import Job
-from vigpipe.pooling.measure import Measurement, measure
+from vigpipe.pipeline.group import Groups
+from vigpipe.pipeline.opening import Run
+from vigpipe.pooling.measure import Measurement
+from vigpipe.pooling.measure import measure as measure_image
 from vigpipe.state import statistics
+from vigpipe.state.ledger import Record
 from vigpipe.state.workspace import Workspace
 
 IMAGE_FAULTS = (ImageError, ValueError, MemoryError)
@@ -29,40 +30,43 @@ PREVIEW_SIDE_PX = 480
 MOST_A_BATCH = 8
 
 
-@dataclass(frozen=True)
-class _Order:
-    item: Item
-    wanted: dict[int, tuple[str, Encoding]]
-    """The statistics' name and the encoding, by ascending frame index."""
+Wanted: TypeAlias = dict[int, tuple[str, Encoding]]
+"""The statistics' name and the encoding of an entry's sampled frames, by ascending index."""
 
 
-def measure_samples(job: Job, grouper: Grouper, groups: Iterable[ImageGroup]) -> Stages:
-    stored = set(job.workspace.records.names(statistics.FOLDER))
+def measure(run: Run, groups: Groups) -> set[str]:
+    """The names of the samples' statistics, less any whose image the store withheld."""
+    stored = set(run.workspace.records.names(statistics.FOLDER))
     due: dict[str, dict[int, str]] = defaultdict(dict)
     for group in groups:
         for sampled in group.sample:
             if sampled.statistics not in stored:
                 due[sampled.entry][sampled.plane] = sampled.statistics
 
-    def orders() -> Iterator[_Order]:
-        for record in filter(None, map(job.ledger.get, sorted(due))):
-            names = sorted(due[record.entry.path].items())
-            wanted = {
-                index: (name, grouper.encoding(record.frames[index])) for index, name in names
-            }
-            yield _Order(record.item(job.kind), wanted)
+    def wanted_of(record: Record) -> tuple[Item, Wanted]:
+        names, encoding = sorted(due[record.entry.path].items()), groups.grouper.encoding
+        wanted = {index: (name, encoding(record.frames[index])) for index, name in names}
+        return record.item(run.kind), wanted
 
-    function = partial(measure_batch, job.source, job.workspace, job.config.method)
-    with open_work("measure", function, lambda _: None) as work:
-        most = min(job.config.batch_size, MOST_A_BATCH)
-        work.add(batched(orders(), most, lambda order: decoded_bytes(order.item.frames)))
-        yield work
+    entries = map(wanted_of, filter(None, map(run.ledger.get, sorted(due))))
+    most = min(run.config.batch_size, MOST_A_BATCH)
+    batches = batched(entries, most, lambda each: decoded_bytes(each[0].frames))
+    function = partial(_measure_batch, run.source, run.workspace, run.config.method)
+    for names in run.executor.map("measure", function, batches, len(due)):
+        stored.update(names)
+    return stored & groups.statistics
 
 
-def measure_batch(source: Source, workspace: Workspace, method: str, orders: list[_Order]) -> None:
-    for order in orders:
-        for name, arrays in _measurements(source, order, method):
+def _measure_batch(
+    source: Source, workspace: Workspace, method: str, batch: list[tuple[Item, Wanted]]
+) -> list[str]:
+    """On a worker. Returns the names that it stored."""
+    names = []
+    for item, wanted in batch:
+        for name, arrays in _measurements(source, item, wanted, method):
             statistics.store_statistics(workspace, name, arrays)
+            names.append(name)
+    return names
 
 
 def decoded_bytes(frames: Iterable[Frame]) -> int:
@@ -70,18 +74,18 @@ def decoded_bytes(frames: Iterable[Frame]) -> int:
 
 
 def _measurements(
-    source: Source, order: _Order, method: str
+    source: Source, item: Item, wanted: Wanted, method: str
 ) -> list[tuple[str, dict[str, Pixels]]]:
     """Nothing if the store refuses: the write stage reports that, and the next run tries again."""
     results = []
     try:
-        frames = source.read(order.item, list(order.wanted), reduced=True)
-        for (name, encoding), pixels in zip(order.wanted.values(), frames, strict=True):
-            measurement, thumbnail = measure(pixels, encoding, method)
+        frames = source.read(item, list(wanted), reduced=True)
+        for (name, encoding), pixels in zip(wanted.values(), frames, strict=True):
+            measurement, thumbnail = measure_image(pixels, encoding, method)
             results.append((name, measurement.to_arrays() | _preview(thumbnail)))
     except IMAGE_FAULTS as fault:
         nothing = Measurement(None, {}, str(fault)).to_arrays()
-        return [(name, nothing) for name, _ in order.wanted.values()]
+        return [(name, nothing) for name, _ in wanted.values()]
     except StorageError as error:
         if isinstance(error, OutageError):
             raise  # going on would fit the lens on whichever images came through

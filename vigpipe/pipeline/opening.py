@@ -1,24 +1,119 @@
-"""Choose the source for a location, and the sink for a source.
+"""Open a run: choose its source and sink, check them, and lock OUT.
 
 Zarr and NumPy are imported only when needed: they take longer than a rerun on a folder may.
 """
 
-from collections.abc import Mapping
+import posixpath
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from typing import Any
 
 from vigpipe.arrays.documents import read_node
+from vigpipe.config import Config
 from vigpipe.errors import VigpipeError
+from vigpipe.execution.executor import Executor, Progress
+from vigpipe.execution.permit import issue_permit, revoke_permits
 from vigpipe.images.folder import FilesSink, FolderSource
-from vigpipe.images.protocols import Kind, Sink, Source
+from vigpipe.images.protocols import Item, Kind, Sink, Source
+from vigpipe.images.table import Table, read_table
+from vigpipe.state.catalogue import NAME
+from vigpipe.state.ledger import Ledger, open_ledger
+from vigpipe.state.workspace import Workspace
 from vigpipe.storage import Store, open_store
+from vigpipe.storage.base import OWN_FOLDER
+from vigpipe.storage.lock import hold
 
 OUTPUT_NAMES: Mapping[Kind, str] = {"files": "files", "zarr": "corrected.zarr"}
+REPORT = "report.html"
+
+
+@dataclass(eq=False)
+class Run:
+    """What every stage is given."""
+
+    config: Config
+    source: Source
+    kind: str
+    """What is written: `files`, `zarr` or `none`."""
+    sink: Sink | None
+    workspace: Workspace
+    ledger: Ledger
+    table: Table | None
+    executor: Executor
+
+    @property
+    def is_dry(self) -> bool:
+        return self.executor.lock is None
+
+    def items(self) -> Iterator[Item]:
+        """What the sink holds, or should."""
+        for record in self.ledger:
+            if record.output(self.kind).size or (record.frames and not record.removed):
+                yield record.item(self.kind)
+
+    def check_lock(self) -> None:
+        if self.executor.lock:
+            self.executor.lock.check()
+
+
+@contextmanager
+def open_run(
+    source: str,
+    out: str,
+    config: Config,
+    progress: Progress | None = None,
+    *,
+    purpose: str = "run",
+    dry: bool = False,
+) -> Iterator[Run]:
+    """Whatever can be refused is refused before anything is written."""
+    origin, workspace = open_store(source), Workspace(open_store(out))
+    written = [workspace.out.child(name) for name in (*OUTPUT_NAMES.values(), NAME, OWN_FOLDER)]
+    is_inside = workspace.out.contains(origin)
+    if (is_inside and origin.contains(workspace.out)) or any(
+        each.contains(origin) for each in written
+    ):
+        raise VigpipeError(
+            f"writing to {workspace.out.location} would overwrite the source; name another OUT"
+        )
+    max_pixels = round(config.max_megapixels * 1e6)
+    images = open_source(
+        source, out=workspace.out, dims=config.dims, variable=config.variable, max_pixels=max_pixels
+    )
+    if all(entry.skip_because for entry in images.entries()):
+        raise VigpipeError(f"{origin.location} holds no images")
+    kind = config.write or images.kind
+    sink = (
+        None
+        if kind == "none"
+        else open_sink(images, workspace.out, kind, name="" if purpose == "ingest" else None)
+    )
+    table = read_table(read_file(config.metadata), config.metadata) if config.metadata else None
+    workspace.inspect(purpose)
+
+    with closing(Executor(config, progress)) as executor, ExitStack() as stack:
+        executor.connect()
+        executor.lock = None if dry else stack.enter_context(hold(workspace.out))
+        earlier = workspace.inspect(purpose)  # again, as another run may have ended meanwhile
+        ledger = stack.enter_context(open_ledger(workspace, read_only=dry))
+        stack.callback(executor.close)  # first, so that no batch outlives the lock
+        if earlier not in (None, origin.location):
+            _check_same_archive(images, ledger, workspace.out, str(earlier))
+        if not dry:
+            revoke_permits(workspace)
+            workspace.out.clear_temporary()  # first, since that may be what fills the disk
+            workspace.claim(purpose, origin.location)
+            if executor.is_remote:
+                executor.permit = stack.enter_context(issue_permit(origin, workspace))
+        yield Run(config, images, kind, sink, workspace, ledger, table, executor)
 
 
 def open_source(
     location: str,
     *,
     out: Store | None,
-    dims: Mapping[str, str],
+    dims: Mapping[str, Any],
     variable: str | None,
     max_pixels: int,
 ) -> Source:
@@ -66,6 +161,36 @@ def open_sink(source: Source, out: Store, kind: Kind, *, name: str | None = None
     if kind == "files":
         return TiffSink(source, store)
     return MirrorSink(source, store, out, mark_corrected=name != "")
+
+
+def read_file(location: str) -> bytes:
+    """A whole file, from a path or a URL."""
+    store = open_store(location)
+    folder, name = store.split()
+    if not name or not folder.stat(name):
+        raise VigpipeError(
+            f"{store.location} is not a file"
+            if store.exists()
+            else f"{store.location} does not exist"
+        )
+    return folder.read(name)
+
+
+def file_name(location: str) -> str:
+    return posixpath.basename(location.rstrip("/"))
+
+
+def _check_same_archive(source: Source, ledger: Ledger, out: Store, earlier: str) -> None:
+    """An archive may move, but another one's outputs must not replace these."""
+    alike = unlike = 0
+    for entry in source.entries():
+        if not entry.skip_because and (record := ledger.get(entry.path)):
+            alike += record.entry.size == entry.size
+            unlike += record.entry.size != entry.size
+    if alike <= unlike and any(True for _ in ledger):
+        raise VigpipeError(
+            f"{out.location} holds the results of another archive, {earlier}; name another OUT"
+        )
 
 
 def _keep_apart(source: Store, target: Store) -> None:

@@ -12,10 +12,10 @@ from vigpipe.optics.models import GIVEN_MODELS, MODELS
 from vigpipe.optics.profile import CURVE_RADII, Profile, corrected_curve
 from vigpipe.pipeline.fit import Fit
 from vigpipe.pipeline.grouping import Grouper, Image
-from vigpipe.pipeline.groups import ImageGroup
 from vigpipe.pooling.agreement import RINGS
 from vigpipe.state.catalogue import Column
-from vigpipe.state.records import Outcome, Record
+from vigpipe.state.groups import ImageGroup
+from vigpipe.state.ledger import Outcome, Record
 
 Row: TypeAlias = dict[str, Any]
 

@@ -1,131 +1,144 @@
-"""A run: scan, measure, fit, write, commit.
+"""A run, from top to bottom: scan, group, measure, fit, write, catalogue.
 
-`Run.stages` yields each stage's work for the caller to carry out, which is all that differs
-between a direct run and a Prefect flow.
+Each stage is a function that does what OUT does not yet hold, so it is safe to call again.
+The numerics are imported late, since they take longer to load than a rerun with nothing new may.
 """
 
 import hashlib
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
+import operator
+import os
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from vigpipe import __version__
-from vigpipe.config import Config
-from vigpipe.execution.work import Stages
-from vigpipe.pipeline.due import is_due, notice_lost_outputs
-from vigpipe.pipeline.job import Job, Progress, open_job, read_file
-from vigpipe.pipeline.scan import scan
-from vigpipe.pipeline.summary import Summary
+from vigpipe.config import Config, load_config
+from vigpipe.execution.executor import Progress
+from vigpipe.pipeline.opening import REPORT, Run, open_run, read_file
+from vigpipe.pipeline.scan import count_entries, scan
 from vigpipe.state.catalogue import NAME, find_catalogue, settle
+from vigpipe.state.summary import GroupSummary, Summary
 from vigpipe.state.workspace import digest
 from vigpipe.storage import open_store
 
 if TYPE_CHECKING:
-    from vigpipe.pipeline.fit import Fit
     from vigpipe.pipeline.given import Given
-    from vigpipe.pipeline.grouping import GroupKey
+    from vigpipe.pipeline.results import Results
 
-REPORT = "report.html"
 _FINISHED = "finished.json"
 """Present only while OUT is exactly as a finished run left it."""
-PREVIEWS = 3
 
 
-class Run:
-    summary: Summary
-    """Set once `stages` is exhausted."""
+def run(
+    source: str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    config: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+    **settings: Any,
+) -> "Results":
+    """Correct the archive at `source` into `out`, or bring an earlier run's `out` up to date.
 
-    def __init__(self, job: Job, given: "Given | None") -> None:
-        self.job, self._given = job, given
-        self._all_measured = False
+    `config` is a YAML file or a mapping. Any of its keys may be given by name, as in
+    `write="none"`, and then overrides it. Prefect is not involved: see `vigpipe.flows` for that.
 
-    def stages(self) -> Stages:
-        """Close the iterator if it is not exhausted."""
-        job, inputs = self.job, _inputs(self.job)
-        done: dict[str, int] = {}
-        settle(job.workspace.out)
-        yield from _counted(scan(job), done)
-        notice_lost_outputs(job)
-        finished = job.workspace.read(_FINISHED)
-        is_whole = all(map(job.workspace.out.stat, (REPORT, f"{NAME}/zarr.json")))
-        if finished and finished["inputs"] == inputs and is_whole and not job.ledger.changed:
-            if job.sink:
-                job.sink.finish(job.items)  # a Zarr source's other variables may have changed
-            self.summary = Summary.from_document(finished["summary"])
-        else:
-            job.workspace.records.delete(_FINISHED)
-            yield from _counted(self._update(), done)
-            if self._all_measured and not any(is_due(record, job.kind) for record in job.ledger):
-                finished = {"inputs": inputs, "summary": self.summary.to_document()}
-                job.workspace.write(_FINISHED, finished, durable=True)
-        self.summary = replace(self.summary, done=done)
+    Raises `VigpipeError` if the job cannot run. An image that fails is listed in the catalogue.
+    """
+    from vigpipe.pipeline.results import open_results
 
-    def directly(self) -> Summary:
-        with closing(self.stages()) as stages:
-            for work in stages:
-                self.job.do(work)
-        return self.summary
+    run_stages(os.fspath(source), os.fspath(out), load_config(config, **settings))
+    return open_results(out)
 
-    def _update(self) -> Stages:
-        # Imported here, since the numerics take longer to load than a rerun with nothing new may.
-        from vigpipe.pipeline.assign import assign_profiles
-        from vigpipe.pipeline.commit import write_catalogue
-        from vigpipe.pipeline.grouping import grouper_for
-        from vigpipe.pipeline.groups import find_groups
-        from vigpipe.pipeline.measure import measure_samples
-        from vigpipe.pipeline.write import by_profile, write_outputs
-        from vigpipe.report import render
-        from vigpipe.state import statistics
 
-        job, workspace = self.job, self.job.workspace
-        fits: dict[GroupKey, Fit] = {}
-        grouper, notes = grouper_for(job)
-        groups = find_groups(job, grouper, PREVIEWS if self._given else job.config.sample)
-        yield from measure_samples(job, grouper, groups.values())
-        yield from assign_profiles(job, groups.values(), self._given, fits)
-        yield from write_outputs(job, partial(by_profile, workspace, grouper, fits))
-        self.summary, findings = write_catalogue(job, grouper, groups, fits, notes)
-        workspace.out.write(
-            REPORT, render(self.summary, findings, workspace, job.config.max_gain).encode()
-        )
-        job.ledger.save()
-        kept = {each.statistics for group in groups.values() for each in group.sample}
-        workspace.keep_only(statistics.FOLDER, kept)
+def run_stages(
+    source: str,
+    out: str,
+    config: Config,
+    progress: Progress | None = None,
+    call: Callable[..., Any] = operator.call,
+) -> Summary:
+    """`call(stage, *arguments)` is a plain call here, and a Prefect task in a flow."""
+    given = _open_given(config)
+    with open_run(source, out, config, progress) as run:
+        inputs = _inputs(run)
+        settle(run.workspace.out)
+        call(scan, run)
+        if summary := _summary_if_nothing_is_new(run, inputs):
+            return replace(summary, done=dict(run.executor.done))
+        run.workspace.records.delete(_FINISHED)
+
+        from vigpipe.pipeline.catalogue import catalogue
+        from vigpipe.pipeline.fit import fit
+        from vigpipe.pipeline.group import group
+        from vigpipe.pipeline.measure import measure
+        from vigpipe.pipeline.write import write
+
+        groups = call(group, run)
+        measured = call(measure, run, groups)
+        fits = call(fit, run, groups, measured, given)
+        call(write, run, groups, fits)
+        summary = call(catalogue, run, groups, fits)
+
+        run.ledger.save()
         # An image that the store withheld is missing from its fit, so the next run must try again.
-        self._all_measured = kept <= set(workspace.records.names(statistics.FOLDER))
+        if measured == groups.statistics and not any(each.is_due(run.kind) for each in run.ledger):
+            finished = {"inputs": inputs, "summary": summary.to_document()}
+            run.workspace.write(_FINISHED, finished, durable=True)
+        return replace(summary, done=dict(run.executor.done))
 
 
-@contextmanager
-def open_run(
-    source: str, out: str, config: Config, progress: Progress | None = None
-) -> Iterator[Run]:
-    given = None
-    if config.profiles:
-        from vigpipe.pipeline.given import open_given
+def dry_run(source: str, out: str, config: Config, progress: Progress | None = None) -> Summary:
+    """What a run would find, from headers alone. Nothing is written."""
+    from vigpipe.pipeline.group import group
 
-        given = open_given(config)
-    with open_job(source, out, config, progress) as job:
-        yield Run(job, given)
+    _open_given(config)
+    with open_run(source, out, config, progress, dry=True) as run:
+        scan(run)
+        groups = group(run)
+        found = [
+            GroupSummary(each.number, each.title, each.count, each.key.is_untagged)
+            for each in groups
+        ]
+        return replace(count_entries(run, "found"), groups=found, notes=groups.notes)
 
 
-def _inputs(job: Job) -> str:
+def ingest(source: str, store: str, config: Config, progress: Progress | None = None) -> Summary:
+    """Decode a folder into a Zarr store, and correct nothing."""
+    from vigpipe.pipeline.write import write
+
+    config = config.model_copy(update={"write": "zarr", "metadata": None})
+    with open_run(source, store, config, progress, purpose="ingest") as run:
+        scan(run)
+        write(run, groups=None, fits={})
+        run.ledger.save()
+        return count_entries(run, "ingested")
+
+
+def _open_given(config: Config) -> "Given | None":
+    if not config.profiles:
+        return None
+    from vigpipe.pipeline.given import open_given
+
+    return open_given(config)
+
+
+def _summary_if_nothing_is_new(run: Run, inputs: str) -> Summary | None:
+    finished = run.workspace.read(_FINISHED)
+    if not finished or finished["inputs"] != inputs or run.ledger.changed:
+        return None
+    if not all(map(run.workspace.out.stat, (REPORT, f"{NAME}/zarr.json"))):
+        return None
+    if run.sink:
+        run.sink.finish(run.items)  # a Zarr source's other variables may have changed
+    return Summary.from_document(finished["summary"])
+
+
+def _inputs(run: Run) -> str:
     """A digest of all that a run depends on beside the images."""
     profiles = b""
-    if location := job.config.profiles:
+    if location := run.config.profiles:
         place = open_store(location)
         found = find_catalogue(place) if place.exists() and place.names() else None
         profiles = found[1] if found else read_file(location)
-    table = job.table and job.table.digest
+    table = run.table and run.table.digest
     return digest(
-        __version__, job.config.settings, job.kind, table, hashlib.sha256(profiles).hexdigest()
+        __version__, run.config.settings, run.kind, table, hashlib.sha256(profiles).hexdigest()
     )
-
-
-def _counted(stages: Stages, done: dict[str, int]) -> Stages:
-    with closing(stages):
-        for work in stages:
-            if work.total:
-                done[work.name] = work.total
-                yield work

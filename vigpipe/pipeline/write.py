@@ -1,117 +1,145 @@
 """Write: decide which outputs are out of date, and have workers make them."""
 
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import replace
-from functools import lru_cache
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 
-from vigpipe.execution.work import Stages, batched, open_work
+from vigpipe.execution.executor import batched
 from vigpipe.optics.profile import stops_apart
-from vigpipe.pipeline.correct import Corrector, Order, Treatment
-from vigpipe.pipeline.due import RECORDS_A_JOURNAL, made_due, plan_places, with_output
+from vigpipe.pipeline.correct import Corrector, Treatment
 from vigpipe.pipeline.fit import Fit
-from vigpipe.pipeline.grouping import Grouper, GroupKey, Image
-from vigpipe.pipeline.job import Job
+from vigpipe.pipeline.group import Groups
+from vigpipe.pipeline.grouping import Grouper, Image
 from vigpipe.pipeline.measure import decoded_bytes
+from vigpipe.pipeline.opening import Run
+from vigpipe.state.groups import GroupKey
+from vigpipe.state.ledger import RECORDS_A_JOURNAL, Batch, Outcome, Output, Record
 from vigpipe.state.profiles import load_profile
-from vigpipe.state.records import Outcome, Output, Record
 from vigpipe.state.workspace import Workspace, digest
+from vigpipe.storage.scratch import scratch_database
 
-_SEEN_THROUGH_PROFILES = {"write", "profiles", "metadata", "tolerance_stops", "max_megapixels"}
+_SEEN_THROUGH_PROFILES = {
+    *("write", "profiles", "metadata", "tolerance_stops", "max_megapixels"),
+    *("overlaps", "tone_curve"),
+}
 """Settings that change an output only if they move its profile."""
 
 
-def write_outputs(job: Job, treat: Callable[[Record], tuple[Treatment, ...]]) -> Stages:
-    config, ledger, kind = job.config, job.ledger, job.kind
+def write(run: Run, groups: Groups | None, fits: Mapping[GroupKey, Fit]) -> None:
+    """With no groups, as in an ingest, every frame is stored as it is."""
+    config, ledger, sink = run.config, run.ledger, run.sink
     settings = digest({k: v for k, v in config.settings.items() if k not in _SEEN_THROUGH_PROFILES})
-    plan_places(job)
-    overwriting = False
+    grouper = groups.grouper if groups else None
+    plan = _Plan(run.workspace, run.kind, settings, config.tolerance_stops, grouper, fits)
+    _give_places(run)
+    count, overwriting = _mark_due(run, plan)
+    if sink:
+        run.check_lock()
+        if overwriting:
+            run.workspace.out.sync()  # the journal must say so before an output is replaced
+        sink.begin(run.items, overwriting=overwriting)
 
-    def orders() -> Iterator[Order]:
-        nonlocal overwriting
-        for records in batched(
-            (each for each in ledger if each.frames and not each.removed), RECORDS_A_JOURNAL
-        ):
-            due = []
-            for record in records:
-                treatments = treat(record)
-                refusals = [each.reason for each in treatments if each.status == "failed"]
-                basis = digest(record.entry.version, settings, refusals[:1])
-                if not _is_current(job, record.output(kind), treatments, basis):
-                    due.append(record)
-                    yield Order(record.item(kind), treatments, basis)
-            # Said first, so that a crash cannot leave a replaced output under its old record.
-            ledger.put(made_due(record, kind) for record in due if record.output(kind).basis)
-            overwriting |= any(record.output(kind).size for record in due)
+    due = (record for record in ledger if record.is_due(run.kind))
+    batches = batched(due, config.batch_size, lambda record: decoded_bytes(record.frames))
+    corrector = Corrector(run.source, sink, run.workspace, config.max_gain)
+    function = partial(_write_batch, plan, corrector)
+    stage = "write" if sink else "check"
+    for records in run.executor.map(stage, function, map(ledger.batch, batches), count):
+        ledger.take(records)
 
-    def take(outputs: list[tuple[str, Output]]) -> None:
-        records = ((ledger.get(path), output) for path, output in outputs)
-        ledger.put(
-            with_output(record, kind, _merged(record.output(kind), new))
-            for record, new in records
-            if record
-        )
-
-    corrector = Corrector(job.source, job.sink, job.workspace, config.max_gain)
-    with open_work("write" if job.sink else "check", corrector, take) as work:
-        work.add(
-            batched(orders(), config.batch_size, lambda order: decoded_bytes(order.item.frames))
-        )
-        if job.sink:
-            job.check_lock()
-            if overwriting:
-                job.workspace.out.sync()  # the journal must say so before an output is replaced
-            job.sink.begin(job.items, overwriting=overwriting)
-        yield work
-    if job.sink:
-        job.check_lock()
-        job.workspace.out.sync()
-        job.sink.finish(job.items)
+    if sink:
+        run.check_lock()
+        run.workspace.out.sync()
+        sink.finish(run.items)
 
 
-def by_profile(
-    workspace: Workspace, grouper: Grouper, fits: Mapping[GroupKey, Fit], record: Record
-) -> tuple[Treatment, ...]:
-    """Each frame gets its group's profile."""
+@dataclass(frozen=True)
+class _Plan:
+    """What each entry's output should be."""
 
-    def treatment(image: Image) -> Treatment:
+    workspace: Workspace
+    kind: str
+    settings: str
+    tolerance_stops: float
+    grouper: Grouper | None
+    fits: Mapping[GroupKey, Fit]
+
+    def treatments(self, record: Record) -> tuple[Treatment, ...]:
+        if not self.grouper:
+            return (Treatment(),) * len(record.frames)
+        return tuple(self._treatment(self.grouper, image) for image in self.grouper.images(record))
+
+    def basis(self, record: Record, treatments: tuple[Treatment, ...]) -> str:
+        refusals = [each.reason for each in treatments if each.status == "failed"]
+        return digest(record.entry.version, self.settings, refusals[:1])
+
+    def is_current(self, record: Record) -> bool:
+        output, treatments = record.output(self.kind), self.treatments(record)
+        if output.basis != self.basis(record, treatments):
+            return False
+        return bool(output.failure) or all(map(self._still_holds, output.outcomes, treatments))
+
+    def _treatment(self, grouper: Grouper, image: Image) -> Treatment:
+        """Each frame gets its group's profile."""
         if image.key is None:
             return Treatment(reason=image.keep_because)
-        fit = fits[image.key]
+        fit = self.fits[image.key]
         if fit.refusal:
             return Treatment(status="failed", reason=fit.refusal)
-        profile, own = load_profile(workspace, fit.profile), grouper.encoding(image.frame)
+        profile, own = load_profile(self.workspace, fit.profile), grouper.encoding(image.frame)
         black = own.black_level if grouper.knows_black(image.frame) else profile.black_level
-        encoding = replace(
-            own, black_level=black, white_level=own.white_level or profile.white_level
+        white = own.white_level or profile.white_level
+        return Treatment(
+            fit.profile, replace(own, black_level=black, white_level=white), fit.scatter
         )
-        return Treatment(fit.profile, encoding, fit.scatter)
 
-    return tuple(map(treatment, grouper.images(record)))
-
-
-def _is_current(job: Job, output: Output, treatments: tuple[Treatment, ...], basis: str) -> bool:
-    def still_holds(outcome: Outcome, treatment: Treatment) -> bool:
+    def _still_holds(self, outcome: Outcome, treatment: Treatment) -> bool:
         if not (outcome.profile and treatment.profile):
             return not (outcome.profile or treatment.profile) and outcome.reason == treatment.reason
-        return (
-            _stops_apart(job.workspace, outcome.profile, treatment.profile)
-            <= job.config.tolerance_stops
-        )
+        apart = _stops_apart(self.workspace, outcome.profile, treatment.profile)
+        return apart <= self.tolerance_stops
 
-    if output.basis != basis:
-        return False
-    return bool(output.failure) or all(map(still_holds, output.outcomes, treatments))
+
+def _write_batch(plan: _Plan, corrector: Corrector, batch: Batch) -> list[Record]:
+    """On a worker."""
+    written = []
+    for record in batch:
+        treatments = plan.treatments(record)
+        output = corrector(record.item(plan.kind), treatments, plan.basis(record, treatments))
+        if output.failure:  # an older copy is still there, and still traced to its profile
+            output = replace(record.output(plan.kind), basis=output.basis, failure=output.failure)
+        written.append(record.with_output(plan.kind, output))
+    return batch.commit(written)
+
+
+def _give_places(run: Run) -> None:
+    if not run.sink:
+        return
+    # The places are kept aside until all are known, since the sink reads the ledger as it goes.
+    with scratch_database("CREATE TABLE places (path TEXT, place TEXT)") as table:
+        table.executemany("INSERT INTO places VALUES (?, ?)", run.sink.plan(run.items))
+        for rows in batched(table.execute("SELECT * FROM places"), RECORDS_A_JOURNAL):
+            records = ((run.ledger.get(path), Output(place)) for path, place in rows)
+            run.ledger.put(each.with_output(run.kind, output) for each, output in records if each)
+
+
+def _mark_due(run: Run, plan: _Plan) -> tuple[int, bool]:
+    """How many entries are due, and whether any has an output already.
+
+    The ledger says so first, so that a crash cannot leave a replaced output under its old record.
+    """
+    count, overwriting = 0, False
+    images = (record for record in run.ledger if record.frames and not record.removed)
+    for records in batched(images, RECORDS_A_JOURNAL):
+        due = [each for each in records if each.is_due(run.kind) or not plan.is_current(each)]
+        run.ledger.put(each.made_due(run.kind) for each in due if not each.is_due(run.kind))
+        count += len(due)
+        overwriting |= any(each.output(run.kind).size for each in due)
+    return count, overwriting
 
 
 @lru_cache(maxsize=4096)
 def _stops_apart(workspace: Workspace, old: str, new: str) -> float:
-    return (
-        0.0
-        if old == new
-        else stops_apart(load_profile(workspace, old), load_profile(workspace, new))
-    )
-
-
-def _merged(old: Output, new: Output) -> Output:
-    """After a failure, an older copy is still there, and still traced to its profile."""
-    return replace(old, basis=new.basis, failure=new.failure) if new.failure else new
+    if old == new:
+        return 0.0
+    return stops_apart(load_profile(workspace, old), load_profile(workspace, new))

@@ -9,10 +9,10 @@ import numpy as np
 from vigpipe.optics.arrays import Floats, with_channels
 from vigpipe.optics.geometry import Grid
 from vigpipe.optics.profile import CURVE_RADII, Profile, corrected_curve
-from vigpipe.pipeline.commit import Finding
 from vigpipe.pooling.agreement import RINGS
 from vigpipe.report.drawing import Axis, Chart, linear_axis, log_axis
 from vigpipe.report.pooled import finite_median
+from vigpipe.state.summary import GroupResult
 
 MOST_TRACES = 40
 MOST_SETTINGS = 200
@@ -23,15 +23,15 @@ _RADIUS = Axis("distance from the middle", 0, 1, {0: "middle", 0.5: "halfway", 1
 _SETTINGS = {"focal_length": ("focal length", "{:g} mm"), "aperture": ("aperture", "f/{:g}")}
 
 
-def by_radius(finding: Finding, profile: Profile) -> Chart:
+def by_radius(result: GroupResult, profile: Profile) -> Chart:
     estimate, applied = profile.vignetting.curve(), corrected_curve(profile)
     margin = np.array(profile.vignetting.margins or 0.0)
-    has_blind = finding.summary.blind_corner_stops is not None
-    blind = finding.blind.vignetting.curve() if finding.blind and has_blind else None
+    has_blind = result.summary.blind_corner_stops is not None
+    blind = result.blind.vignetting.curve() if result.blind and has_blind else None
     curves = np.r_[estimate - margin, estimate + margin, () if blind is None else blind]
     chart = Chart("Fall-off", _RADIUS, _stops_axis(curves, room=0.25))
 
-    rings = _ring_losses(finding, profile)
+    rings = _ring_losses(result, profile)
     if len(rings):
         chart.lines("trace", _RING_RADII, rings[:: -(-len(rings) // MOST_TRACES)], "single images")
     if profile.vignetting.margins:
@@ -47,9 +47,9 @@ def by_radius(finding: Finding, profile: Profile) -> Chart:
     return chart
 
 
-def by_image(finding: Finding, profile: Profile) -> Iterator[Chart]:
+def by_image(result: GroupResult, profile: Profile) -> Iterator[Chart]:
     """Where outliers and drift show. Nothing for a single image."""
-    seen = finding.tally.seen
+    seen = result.seen
     if len(seen) < 2:
         return
     is_timed = all(each.time for each in seen)
@@ -67,7 +67,7 @@ def by_image(finding: Finding, profile: Profile) -> Iterator[Chart]:
     yield chart
 
 
-def by_setting(lens: Sequence[Finding]) -> list[Chart]:
+def by_setting(lens: Sequence[GroupResult]) -> list[Chart]:
     """Against focal length and against aperture, each if it varies."""
     fitted = [each for each in lens if each.summary.model]
     largest = sorted(fitted, key=lambda each: -each.group.count)[:MOST_SETTINGS]
@@ -82,14 +82,14 @@ def by_setting(lens: Sequence[Finding]) -> list[Chart]:
     return charts
 
 
-def _against(findings: list[Finding], along: str, across: str) -> Chart:
+def _against(results: list[GroupResult], along: str, across: str) -> Chart:
     """With a series for each of the commonest values of the setting `across`."""
-    findings = sorted(findings, key=lambda each: getattr(each.group.key, along))
+    results = sorted(results, key=lambda each: getattr(each.group.key, along))
     x, series = (
-        np.array([getattr(each.group.key, name) for each in findings]) for name in (along, across)
+        np.array([getattr(each.group.key, name) for each in results]) for name in (along, across)
     )
-    loss = np.array([each.summary.corner_stops for each in findings], float)
-    intervals = np.array([each.summary.interval or (np.nan, np.nan) for each in findings])
+    loss = np.array([each.summary.corner_stops for each in results], float)
+    intervals = np.array([each.summary.interval or (np.nan, np.nan) for each in results])
     name, label = _SETTINGS[along]
     stops = _stops_axis(np.r_[loss, intervals.ravel()], room=0.08)
     chart = Chart(f"Corner loss against {name}", log_axis(name, x.tolist(), label), stops)
@@ -104,9 +104,9 @@ def _against(findings: list[Finding], along: str, across: str) -> Chart:
     return chart
 
 
-def _ring_losses(finding: Finding, profile: Profile) -> Floats:
+def _ring_losses(result: GroupResult, profile: Profile) -> Floats:
     """(image, ring). Exposure is unknown, so each image is given the profile's mean loss."""
-    rings = np.array([each.ring_stops for each in finding.tally.seen], float).reshape(-1, RINGS)
+    rings = np.array([each.ring_stops for each in result.seen], float).reshape(-1, RINGS)
     grid = Grid.of_pixels((24, 24), profile.vignetting.aspect)
     return rings + with_channels(profile.vignetting.stops(grid)).mean()
 

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from vigpipe.pipeline.commit import Finding
-from vigpipe.pipeline.fit import by_lens
 from vigpipe.report import charts
 from vigpipe.report.drawing import Chart
 from vigpipe.report.maps import Maps, draw_maps
 from vigpipe.report.pairs import Pair, draw_pairs
 from vigpipe.report.samples import Correction, load_samples
+from vigpipe.state.groups import by_lens
+from vigpipe.state.summary import GroupResult
 from vigpipe.state.workspace import Workspace
 
 MOST_DETAILED = 12
@@ -18,7 +18,7 @@ MOST_LISTED = 300
 
 @dataclass(frozen=True)
 class Detail:
-    finding: Finding
+    result: GroupResult
     setting: str
     """What sets the group apart from its lens's others."""
     charts: list[Chart]
@@ -38,43 +38,45 @@ class Lens:
 @dataclass(frozen=True)
 class Contents:
     lenses: list[Lens]
-    listed: list[Finding]
+    listed: list[GroupResult]
     """The groups that get only a row of a table."""
-    left_out: list[Finding]
+    left_out: list[GroupResult]
 
     @property
-    def detailed(self) -> list[Finding]:
-        return [detail.finding for lens in self.lenses for detail in lens.details]
+    def detailed(self) -> list[GroupResult]:
+        return [detail.result for lens in self.lenses for detail in lens.details]
 
 
-def choose_contents(findings: Sequence[Finding], workspace: Workspace, max_gain: float) -> Contents:
-    by_size = sorted(findings, key=lambda each: (-each.group.count, each.group.number))
-    drawable = [each for each in by_size if _is_corrected(each) or each.tally.seen]
+def choose_contents(
+    results: Sequence[GroupResult], workspace: Workspace, max_gain: float
+) -> Contents:
+    by_size = sorted(results, key=lambda each: (-each.group.count, each.group.number))
+    drawable = [each for each in by_size if _is_corrected(each) or each.seen]
     chosen = set(sorted(drawable, key=lambda each: not _is_corrected(each))[:MOST_DETAILED])
-    finding_of, lenses = {each.group: each for each in findings}, []
-    for groups in by_lens(finding_of):
-        members = [finding_of[group] for group in sorted(groups, key=lambda each: each.number)]
+    result_of, lenses = {each.group: each for each in results}, []
+    for groups in by_lens(result_of):
+        members = [result_of[group] for group in sorted(groups, key=lambda each: each.number)]
         if details := [_detail(each, workspace, max_gain) for each in members if each in chosen]:
             count = sum(group.count for group in groups)
-            title = details[0].finding.group.lens_title
+            title = details[0].result.group.lens_title
             lenses.append(Lens(title, count, len(groups), charts.by_setting(members), details))
     lenses.sort(key=lambda lens: -lens.image_count)
     others = [each for each in by_size if each not in chosen]
     return Contents(lenses, others[:MOST_LISTED], others[MOST_LISTED:])
 
 
-def _is_corrected(finding: Finding) -> bool:
-    return bool(finding.profile and finding.profile.strength)
+def _is_corrected(result: GroupResult) -> bool:
+    return bool(result.profile and result.profile.strength)
 
 
-def _detail(finding: Finding, workspace: Workspace, max_gain: float) -> Detail:
-    group, profile = finding.group, finding.profile
+def _detail(result: GroupResult, workspace: Workspace, max_gain: float) -> Detail:
+    group, profile = result.group, result.profile
     setting = group.title.removeprefix(group.lens_title).removeprefix(", ")
     if profile is None:
-        return Detail(finding, setting, [], None, [])
-    drawn = [charts.by_radius(finding, profile), *charts.by_image(finding, profile)]
+        return Detail(result, setting, [], None, [])
+    drawn = [charts.by_radius(result, profile), *charts.by_image(result, profile)]
     if not profile.strength:
-        return Detail(finding, setting, drawn, None, [])
-    samples, correction = load_samples(finding, workspace), Correction(group, profile, max_gain)
+        return Detail(result, setting, drawn, None, [])
+    samples, correction = load_samples(result, workspace), Correction(group, profile, max_gain)
     maps, pairs = draw_maps(samples, correction), draw_pairs(samples, correction)
-    return Detail(finding, setting, drawn, maps, pairs)
+    return Detail(result, setting, drawn, maps, pairs)

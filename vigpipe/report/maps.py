@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from vigpipe.optics.arrays import Floats, Pixels
-from vigpipe.pipeline.summary import FEW_IMAGES
 from vigpipe.report.drawing import Axis, linear_axis
 from vigpipe.report.pictures import Picture, embed, fit_into
 from vigpipe.report.pooled import alike, pool
 from vigpipe.report.samples import Correction, Sample
+from vigpipe.state.summary import FEW_IMAGES
 
 FLAT_FIELD_SIDE_PX = 160
 QUALITY = 92

@@ -12,9 +12,8 @@ from markupsafe import Markup
 
 from vigpipe import __version__
 from vigpipe.optics.gain import MAX_GAIN
-from vigpipe.pipeline.commit import Finding
-from vigpipe.pipeline.summary import Summary, counted
 from vigpipe.report.contents import choose_contents
+from vigpipe.state.summary import GroupResult, Summary, counted
 from vigpipe.state.workspace import Workspace
 
 LONGEST_TEXT = 300
@@ -24,7 +23,10 @@ _UNPRINTABLE = re.compile("[\0-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\ud
 
 
 def render(
-    summary: Summary, findings: Sequence[Finding], workspace: Workspace, max_gain: float = MAX_GAIN
+    summary: Summary,
+    results: Sequence[GroupResult],
+    workspace: Workspace,
+    max_gain: float = MAX_GAIN,
 ) -> str:
     style, script = (
         Markup((_FOLDER / name).read_text("utf-8")) for name in ("page.css", "slider.js")
@@ -40,7 +42,7 @@ def render(
     return template.render(
         summary=summary,
         failures=[(path, roots.sub("", cause)) for path, cause in summary.failures],
-        contents=choose_contents(findings, workspace, max_gain),
+        contents=choose_contents(results, workspace, max_gain),
         counted=counted,
         version=__version__,
         policy=Markup(policy),

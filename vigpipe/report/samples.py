@@ -10,10 +10,10 @@ from vigpipe.estimators.gradient.cells import Cells
 from vigpipe.optics.arrays import Floats, with_channels
 from vigpipe.optics.geometry import Grid
 from vigpipe.optics.profile import Profile, corrected_stops
-from vigpipe.pipeline.commit import Finding
-from vigpipe.pipeline.groups import ImageGroup
 from vigpipe.pooling.measure import Measurement
+from vigpipe.state.groups import ImageGroup
 from vigpipe.state.statistics import load_statistics
+from vigpipe.state.summary import GroupResult
 from vigpipe.state.workspace import Workspace
 
 MOST_LOADED = 16
@@ -63,12 +63,12 @@ class Correction:
         return Grid.of_pixels(shape, self.group.key.aspect)
 
 
-def load_samples(finding: Finding, workspace: Workspace) -> list[Sample]:
+def load_samples(result: GroupResult, workspace: Workspace) -> list[Sample]:
     """Without the images that could not be read, nor those known to disagree with the group."""
-    odd_times = {each.time for each in finding.tally.seen if each.outlier and each.time}
-    usual = [each for each in finding.group.sample if each.time not in odd_times]
+    odd_times = {each.time for each in result.seen if each.outlier and each.time}
+    usual = [each for each in result.group.sample if each.time not in odd_times]
     samples = []
-    for sampled in (usual or finding.group.sample)[:MOST_LOADED]:
+    for sampled in (usual or result.group.sample)[:MOST_LOADED]:
         try:
             arrays = load_statistics(workspace, sampled.statistics)
         except (VigpipeError, FileNotFoundError):

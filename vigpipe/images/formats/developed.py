@@ -9,7 +9,7 @@ import numpy as np
 from vigpipe.errors import ImageError
 from vigpipe.images.formats import jpeg_segments
 from vigpipe.images.tags import icc, ifd
-from vigpipe.images.tags.ifd import Block, Directory, Entry, exif_directory
+from vigpipe.images.tags.ifd import Block, Directory, TiffField, exif_directory
 from vigpipe.optics.arrays import Pixels
 
 _HEAD_BYTES = 1 << 18
@@ -69,10 +69,10 @@ def write_tiff(target: BinaryIO, pixels: Pixels, tags: RawTags, packet: bytes) -
         head.extend(bytes(len(head) % 2) + data)
         return len(head) - len(data)
 
-    def numbers(kind: int, *values: int) -> Entry:
+    def numbers(kind: int, *values: int) -> TiffField:
         return block.entry(kind, block.pack_numbers(kind, *values), store)
 
-    def copied(source: Directory, codes: set[int]) -> dict[int, Entry]:
+    def copied(source: Directory, codes: set[int]) -> dict[int, TiffField]:
         values = ((code, source.data(code)) for code in sorted(codes & source.entries.keys()))
         return {
             code: block.entry(source.entries[code].kind, data, store)
@@ -80,11 +80,11 @@ def write_tiff(target: BinaryIO, pixels: Pixels, tags: RawTags, packet: bytes) -
             if data
         }
 
-    def link(parent: dict[int, Entry], code: int, child: dict[int, Entry]) -> None:
+    def link(parent: dict[int, TiffField], code: int, child: dict[int, TiffField]) -> None:
         if child:
             parent[code] = numbers(ifd.LONG, store(block.pack_directory(child)))
 
-    exif: dict[int, Entry] = {}
+    exif: dict[int, TiffField] = {}
     if tags.note:
         if len(head) <= tags.note_offset < _FARTHEST_NOTE:
             head.extend(bytes(tags.note_offset - len(head)))

@@ -19,7 +19,7 @@ from vigpipe.images.formats import jpeg_segments
 from vigpipe.images.formats.jpeg_quality import matching_quality
 from vigpipe.images.formats.tiff_samples import JPEG_COMPRESSIONS
 from vigpipe.images.tags.calibration import corrected_packet
-from vigpipe.images.tags.ifd import BYTE, LONG, LONG8, XMP, Block, Directory, Entry
+from vigpipe.images.tags.ifd import BYTE, LONG, LONG8, XMP, Block, Directory, TiffField
 from vigpipe.optics.arrays import Pixels
 
 _COMPRESSION, _PHOTOMETRIC, _STRIP_ROWS, _JPEG_TABLES = 259, 262, 278, 347
@@ -46,7 +46,7 @@ class Editor:
         distinct = {page.offset: page for page in pages}.values()
         self._users = Counter(offset for page in distinct for offset in page.dataoffsets)
         self._gaps: deque[list[int]] = deque()
-        self._edits: dict[int, dict[int, Entry]] = {}
+        self._edits: dict[int, dict[int, TiffField]] = {}
 
     def replace(self, page: TiffPage, stored: Pixels, skip: int = 0) -> None:
         """Give a page new (y, x, sample) pixels."""
@@ -76,7 +76,7 @@ class Editor:
                 self._write(block.word, block.pack_offset(self._store(table)))
         self._target.seek(self._end)
 
-    def _entries(self, offset: int) -> dict[int, Entry]:
+    def _entries(self, offset: int) -> dict[int, TiffField]:
         if offset not in self._edits:
             self._edits[offset] = Directory(self._block, offset).entries
         return self._edits[offset]

@@ -22,7 +22,7 @@ _SIZES = {
 _MOST_ENTRIES = 4096
 
 
-class Entry(NamedTuple):
+class TiffField(NamedTuple):
     kind: int
     length: int
     """The number of values."""
@@ -78,16 +78,16 @@ class Block:
         offset = self.integer(self.fetch(self.word, self.word))
         return Directory(self, offset or -1)
 
-    def entry(self, kind: int, data: bytes, store: Callable[[bytes], int]) -> Entry:
+    def entry(self, kind: int, data: bytes, store: Callable[[bytes], int]) -> TiffField:
         """An entry for packed values. `store` keeps those that do not fit and says where."""
         fits = len(data) <= self.word
         field = data.ljust(self.word, b"\0") if fits else self.pack_offset(store(data))
-        return Entry(kind, len(data) // _SIZES[kind], field)
+        return TiffField(kind, len(data) // _SIZES[kind], field)
 
     def pack_numbers(self, kind: int, *numbers: int) -> bytes:
         return struct.pack(f"{self.order}{len(numbers)}{_LETTERS[kind]}", *numbers)
 
-    def pack_directory(self, entries: Mapping[int, Entry], following: int = 0) -> bytes:
+    def pack_directory(self, entries: Mapping[int, TiffField], following: int = 0) -> bytes:
         count, row = self.layout
         rows = (struct.pack(row, code, *entries[code]) for code in sorted(entries))
         return struct.pack(count, len(entries)) + b"".join(rows) + self.pack_offset(following)
@@ -110,7 +110,7 @@ class Directory:
         size = count * struct.calcsize(row_format) if count <= _MOST_ENTRIES else 0
         rows = struct.iter_unpack(row_format, block.fetch(offset + head, size))
         # Of two entries with one code, readers take the first.
-        self.entries = {row[0]: Entry(*row[1:]) for row in reversed(list(rows))}
+        self.entries = {row[0]: TiffField(*row[1:]) for row in reversed(list(rows))}
         self._end = offset + head + size
 
     def __contains__(self, code: int) -> bool:

@@ -1,4 +1,4 @@
-"""A cluster's leave to work on OUT: a file there, which a worker looks for before each batch.
+"""A permit is a file in OUT that a cluster's worker must find before it starts each batch.
 
 Workers outlive a client that is killed, and its lock with it. Without the permit they could go on
 writing under the next run, or write to a disk of their own that only shares OUT's path.
@@ -26,7 +26,7 @@ class Permit:
     key: str
     version: str
 
-    def call(self, function: Callable[[Any], Any], batch: list[Any]) -> Any:
+    def call(self, function: Callable[[Any], Any], batch: Any) -> Any:
         """On a worker."""
         if self.version != vigpipe.__version__:
             raise VigpipeError(

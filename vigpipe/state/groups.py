@@ -1,20 +1,43 @@
-"""Count each group's images, and choose the sample that its profile is fitted on."""
+"""A group of images that share one fall-off, and the groups of one lens."""
 
-from bisect import insort
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from math import prod
 from typing import NamedTuple
 
-from vigpipe import __version__
 from vigpipe.images.frames import Frame, Tags
 from vigpipe.optics.transfer import Encoding
-from vigpipe.pipeline.grouping import Grouper, GroupKey, Image
-from vigpipe.pipeline.job import Job
-from vigpipe.state.workspace import digest
 
-SAMPLE_OF_SMALL, SAMPLE_OF_LARGE, LARGE_PIXELS = 160, 48, 2_000_000
-"""Past these counts, what scenes have in common limits a fit more than their number does."""
+SAME_CROP = 1.08
+"""Focal lengths are rounded in tags, so one sensor's crop factors differ by up to this."""
+
+
+class GroupKey(NamedTuple):
+    """Images pool if all of this is equal. Names are in `spelling`'s form."""
+
+    camera: str
+    serial: str
+    lens: str
+    focal_length: float
+    focal_length_35mm: float
+    aperture: float
+    band: str
+    aspect: float
+    crop: str
+    raw: bool
+    lens_correction: str
+    transfer: str
+    dtype: str
+    colours: int
+    factory: str
+    label: str
+    """The user's name for the group or, with no camera tags, the folder or stack."""
+    size: str
+    """Only with no camera tags, since nothing then tells a resized frame from a cropped one."""
+
+    @property
+    def is_untagged(self) -> bool:
+        return bool(self.size)
 
 
 class Sampled(NamedTuple):
@@ -81,51 +104,33 @@ class ImageGroup:
         return ", ".join(filter(None, words))
 
 
+def lens_of(key: GroupKey) -> GroupKey:
+    """The key without what varies from shot to shot, and from body to body of one model."""
+    if key.is_untagged or not (key.focal_length or key.aperture):
+        return key
+    long = round(max(key.aspect, 1 / key.aspect), 2)  # a frame may have been saved turned
+    return key._replace(
+        serial="", focal_length=0, focal_length_35mm=0, aperture=0, aspect=long, factory=""
+    )
+
+
+def by_lens(groups: Iterable[ImageGroup]) -> Iterator[list[ImageGroup]]:
+    """The groups that may borrow from one another. A crop mode counts as another lens."""
+    lenses = defaultdict(list)
+    for group in groups:
+        lenses[lens_of(group.key)].append(group)
+    for lens in lenses.values():
+        alike: list[ImageGroup] = []
+        for group in sorted(lens, key=lambda each: each.crop_factor):
+            if alike and group.crop_factor > SAME_CROP * alike[-1].crop_factor:
+                yield alike
+                alike = []
+            alike.append(group)
+        yield alike
+
+
 def _kind(key: GroupKey) -> str:
     """What tells apart untagged groups of one size in one folder."""
     return (
         f"{key.dtype} {'grey' if key.colours == 1 else 'colour'} {key.transfer.partition(':')[0]}"
     )
-
-
-def find_groups(job: Job, grouper: Grouper, most: int | None) -> dict[GroupKey, ImageGroup]:
-    """In order of key. A sample has `most` images at most, or by default as their size suggests."""
-    groups: dict[GroupKey, ImageGroup] = {}
-    for record in job.ledger:
-        for image in () if record.removed else grouper.images(record):
-            if image.key is None:
-                continue
-            if image.key not in groups:
-                encoding, known = grouper.encoding(image.frame), grouper.knows_black(image.frame)
-                groups[image.key] = ImageGroup(image.key, image.tags, image.frame, encoding, known)
-            group = groups[image.key]
-            group.shapes[image.frame.shape[:2]] += 1
-            _offer(
-                group,
-                image,
-                record.entry.path,
-                record.entry.version,
-                grouper,
-                most or SAMPLE_OF_SMALL,
-            )
-    for number, key in enumerate(sorted(groups)):
-        group = groups[key] = groups.pop(key)
-        group.number = number
-        if not most and prod(group.shape) > LARGE_PIXELS:
-            del group.sample[SAMPLE_OF_LARGE:]
-    return groups
-
-
-def _offer(
-    group: ImageGroup, image: Image, entry: str, version: str, grouper: Grouper, most: int
-) -> None:
-    # An ingested file keeps its path, so it ranks as it did in its folder.
-    rank = digest(image.path, 0 if image.frame.name else image.index)
-    if len(group.sample) < most or rank < group.sample[-1].rank:
-        encoding = vars(grouper.encoding(image.frame))
-        name = (
-            digest(__version__, entry, version, image.index, encoding, grouper.settings.method)
-            + ".npz"
-        )
-        insort(group.sample, Sampled(rank, entry, image.index, image.tags.time, name, image.path))
-        del group.sample[most:]

@@ -2,7 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    from vigpipe.optics.profile import Profile
+    from vigpipe.state.groups import ImageGroup
 
 FEW_IMAGES = 8
 WIDE_INTERVAL_STOPS = 0.5
@@ -67,6 +71,29 @@ class GroupSummary:
                 "images. If the optics changed, group the periods apart, by folder or with "
                 "--metadata."
             )
+
+
+class Seen(NamedTuple):
+    """The fall-off that one image alone shows."""
+
+    time: str
+    corner_stops: float
+    error_stops: float
+    outlier: bool
+    ring_stops: tuple[float | None, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class GroupResult:
+    """A group's summary, with all else that the report draws."""
+
+    summary: GroupSummary
+    group: "ImageGroup"
+    profile: "Profile | None"
+    """None if it was refused one."""
+    blind: "Profile | None"
+    """The estimate from its images alone, if one was made."""
+    seen: list[Seen]
 
 
 @dataclass(frozen=True)
