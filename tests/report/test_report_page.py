@@ -127,7 +127,7 @@ def test_a_factory_curve_has_the_blind_one_beside_it(survey, parse):
 def test_warnings_show_for_groups_with_and_without_detail(survey, parse):
     result = largest(survey)
     warned = replace(result, summary=replace(result.summary, outliers=3, drift_stops=0.4))
-    refused = replace(warned, profile=None, tally=replace(warned.tally, seen=[]))
+    refused = replace(warned, profile=None, seen=[])
     for each in (warned, refused):
         text = parse(render(survey.summary, [each], survey.workspace)).text
         assert "3 images disagreed with the group. Look for outlier in the catalogue" in text
