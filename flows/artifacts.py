@@ -1,13 +1,15 @@
-"""A run's summary and its failed images, as Markdown artifacts."""
+"""A run's groups, warnings and failed images, and a picture, as artifacts."""
 
 import re
 from collections.abc import Iterable, Sequence
 
-from prefect.artifacts import create_markdown_artifact
+from prefect.artifacts import create_image_artifact, create_markdown_artifact
 
 from vigpipe.state.summary import Summary, counted
+from vigpipe.state.workspace import Workspace
+from vigpipe.storage import Store
 
-MOST_GROUPS = 100
+MOST_GROUPS = MOST_WARNINGS = 100
 MOST_CHARACTERS = 400
 """Of a name or a cause. A server refuses an artifact that is too large."""
 _MARKUP = re.compile(r"[\\`*_\[\]<>()#!|~&$:@]|(?<=www)\.", re.IGNORECASE)
@@ -15,12 +17,30 @@ _MARKUP = re.compile(r"[\\`*_\[\]<>()#!|~&$:@]|(?<=www)\.", re.IGNORECASE)
 
 def publish(summary: Summary, report: str) -> None:
     create_markdown_artifact(_overview(summary, report), "vigpipe-summary", summary.headline)
+    if warnings := list(summary.warnings()):
+        headline = counted(len(warnings), "warning")
+        lines = [f"- {_text(text)}" for text in warnings[:MOST_WARNINGS]]
+        parts = [f"# {headline}", "\n".join(lines)]
+        if len(warnings) > MOST_WARNINGS:
+            parts.append(f"These are the first {MOST_WARNINGS}.")
+        create_markdown_artifact("\n\n".join(parts), "vigpipe-warnings", headline)
     if summary.failed:
         headline = f"{counted(summary.failed, 'image')} failed"
         parts = [f"# {headline}", _table(("Image", "Cause"), summary.failures)]
         if summary.failed > len(summary.failures):
             parts.append(f"These are the first {len(summary.failures)}. The catalogue lists all.")
         create_markdown_artifact("\n\n".join(parts), "vigpipe-failures", headline)
+
+
+def publish_comparison(summary: Summary, out: Store, max_gain: float) -> None:
+    """A run with nothing new has none, so an idle schedule does not fill the server's database."""
+    if not summary.results:
+        return
+    from vigpipe.report.comparison import draw_comparison
+
+    if comparison := draw_comparison(summary.results, Workspace(out), max_gain):
+        caption = f"Before and after: {_text(comparison.path[:MOST_CHARACTERS])}"
+        create_image_artifact(comparison.uri, "vigpipe-before-after", caption)
 
 
 def _overview(summary: Summary, report: str) -> str:

@@ -5,12 +5,14 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from prefect.exceptions import CancelledRun
 from prefect.logging.handlers import PrefectConsoleHandler
 from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_settings
 
 from vigpipe.errors import VigpipeError
-from vigpipe.execution.executor import Progress
+from vigpipe.execution.progress import Progress
 from vigpipe.state.summary import Summary
+from vigpipe.stopping import Stopped
 
 from .archive import correct_archive
 from .running import Watcher, watcher
@@ -31,7 +33,10 @@ def run_as_flow(
         if not get_current_settings().api.url:
             stack.enter_context(_temporary_server())
         with reaching_server():
-            correct_archive(source, out, config, overrides)
+            try:
+                correct_archive(source, out, config, overrides)
+            except CancelledRun:
+                raise Stopped from None
     if watching.summary is None:
         raise VigpipeError("Prefect ended the flow run early; the same command goes on from here")
     return watching.summary

@@ -1,28 +1,29 @@
 """The body of every flow: each stage of a run as a task, then the artifacts."""
 
 import os
-from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from prefect import get_run_logger, task
-from prefect.cache_policies import NO_CACHE
-from prefect.states import Completed, State
+from prefect import get_run_logger
+from prefect.states import Cancelled, Completed
 
-from vigpipe.config import load_config
-from vigpipe.errors import TransientError, VigpipeError
-from vigpipe.execution.executor import Progress
+from vigpipe.config import Config, load_config
+from vigpipe.errors import VigpipeError
+from vigpipe.execution.executor import as_task
+from vigpipe.execution.progress import Progress
 from vigpipe.pipeline.opening import REPORT
 from vigpipe.pipeline.run import run_stages
 from vigpipe.state.summary import Summary, counted
+from vigpipe.stopping import Stopped
 from vigpipe.storage import open_store
 
-from .artifacts import publish
+from .artifacts import publish, publish_comparison
+from .monitor import monitored
 from .parameters import holds_secret
+from .tasks import batch_as_task, stage_as_task
 
-RETRY_DELAYS_SECONDS = [2.0, 15.0, 60.0]
 WITH_FAILURES = "CompletedWithFailures"
 
 
@@ -52,7 +53,9 @@ def run_flow(
     watching = watcher.get(Watcher())
     try:
         loaded = load_config(config, **(settings or {}) | fixed)
-        summary = run_stages(os.fspath(source), os.fspath(out), loaded, watching.progress, _as_task)
+        summary = _run(os.fspath(source), os.fspath(out), loaded, watching.progress)
+    except Stopped:
+        return Cancelled(message="It was stopped. The next run goes on from here.")
     except VigpipeError as error:
         # Prefect pickles a flow's error to disk, and those behind it may quote a credential.
         error.__cause__ = error.__context__ = None
@@ -61,6 +64,7 @@ def run_flow(
     place = open_store(os.fspath(out))
     report = place.child(REPORT).location
     publish(summary, report)
+    publish_comparison(summary, place, loaded.max_gain)
     get_run_logger().info("%s. %s. See %s", summary.headline, summary.writing, report)
     result = {"out": place.location, "report": report, "counts": summary.counts}
     result["done"] = summary.done
@@ -71,25 +75,10 @@ def run_flow(
     return result
 
 
-def _as_task(stage: Callable[..., Any], *arguments: Any) -> Any:
-    """One task for a whole stage: a Prefect task costs as much as a thousand of Dask's."""
-    # Prefect would search and copy arguments and results, so they travel inside a closure.
-    results = []
-    named = _stage.with_options(name=stage.__name__, task_run_name=stage.__name__)
-    named(lambda: results.append(stage(*arguments)))
-    return results[0]
-
-
-def _may_pass(task: object, task_run: object, state: State[Any]) -> bool:
-    return isinstance(state.data, TransientError) or not isinstance(state.data, VigpipeError)
-
-
-@task(
-    retries=len(RETRY_DELAYS_SECONDS),
-    retry_delay_seconds=RETRY_DELAYS_SECONDS,
-    retry_condition_fn=_may_pass,
-    cache_policy=NO_CACHE,
-    persist_result=False,
-)
-def _stage(do_what_is_left: Callable[[], None]) -> None:
-    do_what_is_left()
+def _run(source: str, out: str, config: Config, also: Progress | None) -> Summary:
+    token = as_task.set(batch_as_task)
+    try:
+        with monitored(also) as progress:
+            return run_stages(source, out, config, progress, stage_as_task)
+    finally:
+        as_task.reset(token)

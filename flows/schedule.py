@@ -1,8 +1,12 @@
 """`vigpipe serve`: rerun an archive on a schedule."""
 
 import os
+import signal
+import threading
+from contextlib import nullcontext
 from pathlib import Path
 from typing import cast
+from uuid import UUID
 from zoneinfo import ZoneInfo
 
 import prefect
@@ -19,6 +23,7 @@ from vigpipe.errors import VigpipeError
 from vigpipe.storage import open_store
 
 from .archive import correct_archive
+from .leftovers import clearing_leftovers
 from .server import reaching_server
 
 # A run takes in all that is new, so one that comes due during another has nothing to wait for.
@@ -50,9 +55,13 @@ def serve(config_path: str | os.PathLike[str]) -> None:
             "and set PREFECT_API_URL to its address, such as http://127.0.0.1:4200/api"
         )
     with reaching_server():
-        _check_name_is_free(deployment)
-        # No limit here: runs held back by this process would queue, not be cancelled.
-        prefect.serve(deployment, limit=None, prefetch_seconds=0)
+        earlier = _earlier_deployment(deployment)
+        with clearing_leftovers(earlier, open_store(config.out)) if earlier else nullcontext():
+            # Prefect's runner has its own way to stop, which cancels a run and pauses the schedule.
+            if threading.current_thread() is threading.main_thread():
+                signal.signal(signal.SIGINT, lambda *_: signal.raise_signal(signal.SIGTERM))
+            # No limit here: runs held back by this process would queue, not be cancelled.
+            prefect.serve(deployment, limit=None, prefetch_seconds=0)
 
 
 def _deployment(schedule: Schedule, parameters: dict[str, str]) -> RunnerDeployment:
@@ -83,16 +92,17 @@ def _deployment(schedule: Schedule, parameters: dict[str, str]) -> RunnerDeploym
     return deployment
 
 
-def _check_name_is_free(deployment: RunnerDeployment) -> None:
-    """Prefect would replace the other archive's schedule in silence."""
+def _earlier_deployment(deployment: RunnerDeployment) -> UUID | None:
+    """Refuses one of another archive, whose schedule Prefect would replace in silence."""
     name = f"{deployment.flow_name}/{deployment.name}"
     with get_client(sync_client=True) as client:
         try:
-            known = client.read_deployment_by_name(name).parameters
+            known = client.read_deployment_by_name(name)
         except ObjectNotFound:
-            return
-    if all(known.get(key) != deployment.parameters[key] for key in ("out", "config")):
+            return None
+    if all(known.parameters.get(key) != deployment.parameters[key] for key in ("out", "config")):
         raise VigpipeError(
             f"the deployment {name} belongs to another archive; give this schedule another "
             f"`name`, or run `prefect deployment delete {name}`"
         )
+    return known.id

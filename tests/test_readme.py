@@ -5,7 +5,7 @@ import operator
 import re
 import shlex
 import tomllib
-from contextlib import chdir
+from contextlib import chdir, nullcontext
 from pathlib import Path
 from xml.etree import ElementTree
 
@@ -111,8 +111,10 @@ def test_flow_example(home, monkeypatch, capsys):
     from vigpipe import flows
 
     monkeypatch.setattr(flows, "correct_archive", flows.correct_archive.fn)
-    monkeypatch.setattr(flows.running, "_as_task", operator.call)
+    monkeypatch.setattr(flows.running, "stage_as_task", operator.call)
+    monkeypatch.setattr(flows.running, "monitored", nullcontext)
     monkeypatch.setattr(flows.running, "publish", lambda *_: None)
+    monkeypatch.setattr(flows.running, "publish_comparison", lambda *_: None)
     monkeypatch.setattr(flows.running, "get_run_logger", logging.getLogger)
     monkeypatch.chdir(home)
     [block] = (block for block in blocks("python") if "vigpipe.flows" in block)

@@ -4,10 +4,13 @@ import base64
 import os
 import shutil
 from pathlib import Path
+from urllib.request import urlopen
 
+import numpy as np
 import pytest
 from operations.archives import contents, differences, photo, products
 from operations.processes import finished, free_port, wait_for
+from PIL import Image
 from s3_server import ACCESS_KEY, SECRET_KEY, flaky_proxy, use_endpoint
 
 from vigpipe import VigpipeError
@@ -36,10 +39,13 @@ def test_a_flow_makes_what_a_direct_run_does(flows, api, photos, direct, tmp_pat
     }
     [run] = api.runs(tmp_path)
     assert run["state_name"] == "Completed"
-    stages = sorted(task["name"].split()[0] for task in api.ended_tasks(run, len(STAGES)))
-    assert stages == sorted(STAGES)
+    names = [*STAGES, "fit Test Camera, fast", "fit Test Camera, wide"]
+    assert sorted(task["name"] for task in api.ended_tasks(run, len(names))) == sorted(names)
     artifacts = api.artifacts(run)
-    assert list(artifacts) == ["vigpipe-summary"]
+    assert [artifacts[f"vigpipe-{stage}"] for stage in result["done"]] == [100, 100, 100]
+    picture = Image.open(urlopen(artifacts["vigpipe-before-after"])).convert("L")
+    before, after = np.array_split(np.asarray(picture)[-40:], 2, axis=1)
+    assert after[:, -40:].mean() > 1.2 * before[:, -50:-10].mean()  # a corner of each
     assert result["report"] in artifacts["vigpipe-summary"].replace("\\", "")
 
 
@@ -56,7 +62,7 @@ def test_profiles_built_by_one_flow_are_applied_by_another(flows, photos, direct
 def test_failed_images_show_in_prefect_as_text_and_give_exit_1(api, photos, tmp_path):
     source, out = shutil.copytree(photos, tmp_path / "source"), tmp_path / "out"
     (source / "![x](y)|<b>\n.jpg").write_bytes(b"no image")
-    (source / "odd.jpg").write_bytes(photo("wide", 0, lens_name="<img src=x>"))
+    (source / "odd.jpg").write_bytes(photo("wide", 0, lens_name="<img src=x>{x}"))
     status, output = finished(tmp_path, "vigpipe", "run", source, out)
     assert status == 1, output
     assert "1 failed" in output
@@ -65,6 +71,9 @@ def test_failed_images_show_in_prefect_as_text_and_give_exit_1(api, photos, tmp_
     artifacts = api.artifacts(run)
     assert r"| \!\[x\]\(y\)\|\<b\>\\n.jpg | its content is not" in artifacts["vigpipe-failures"]
     assert r"\<img src=x\>" in artifacts["vigpipe-summary"]
+    assert "The estimate rests on 1 image" in artifacts["vigpipe-warnings"]
+    tasks = api.ended_tasks(run, len(STAGES) + 3)
+    assert "fit Test Camera, <img src=x>{x}" in [task["name"] for task in tasks]
 
 
 def test_the_temporary_server_serves_a_run(photos, direct, tmp_path):
@@ -125,10 +134,8 @@ def test_after_an_outage_a_task_does_only_what_is_left(
     launch.run_as_flow(f"{bucket}/photos", str(tmp_path), None, settings, progress)
     assert not differences(products(tmp_path), direct)
     [run] = api.runs(tmp_path)
-    tries = {
-        task["name"].split()[0]: task["run_count"] for task in api.ended_tasks(run, len(STAGES))
-    }
-    assert tries == dict.fromkeys(STAGES, 1) | {stage: 2}
+    tries = {task["name"]: task["run_count"] for task in api.ended_tasks(run, len(STAGES) + 2)}
+    assert {name: count for name, count in tries.items() if count > 1} == {stage: 2}
     reads = [path for method, path in proxy.requests if method == "GET" and ".jpg" in path]
     assert len(reads) == 3 * 16 + proxy.failures  # to scan, measure and write
 

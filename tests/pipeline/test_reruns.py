@@ -29,7 +29,7 @@ def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("finished")
     shoot(shoot(folder / "in", 10, lens="A"), 4, first=10, lens="B")
     (folder / "in/broken.jpg").write_bytes((folder / "in/000.jpg").read_bytes()[:3000])
-    assert rerun(folder) == {"measure": 15, "fit": 2, "write": 15}
+    assert rerun(folder) == {"measure": 15, "fit": 2, "write": 14}  # not the broken one
     return folder
 
 
@@ -69,7 +69,7 @@ def test_outputs_follow_a_profile_that_moved(folder):
 def test_setting_rewrites_but_resources_do_not(folder):
     before = contents(folder / "out/files")
     assert rerun(folder, workers=1, batch_size=3) == {}
-    assert rerun(folder, max_gain=1.5) == {"write": 15}
+    assert rerun(folder, max_gain=1.5) == {"write": 14}
     assert all(data != before[name] for name, data in contents(folder / "out/files").items())
 
 

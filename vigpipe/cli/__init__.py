@@ -3,12 +3,17 @@
 import atexit
 import gc
 import os
-import sys
+import signal
+import traceback
+from argparse import Namespace
 from collections.abc import Sequence
 
+from vigpipe.cli.signals import stopping_on_signals
+from vigpipe.cli.streams import flush, log
 from vigpipe.errors import VigpipeError
+from vigpipe.stopping import Stopped
 
-COULD_NOT_RUN, INTERRUPTED = 2, 130
+COULD_NOT_RUN, INTERRUPTED, TERMINATED = 2, 130, 143
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -18,22 +23,41 @@ def main(arguments: Sequence[str] | None = None) -> int:
     # The libraries' objects live to the end, so searching them for garbage only costs time.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
-    from vigpipe.cli import commands
-    from vigpipe.cli.arguments import parser
-    from vigpipe.cli.display import printable
-
-    given = parser().parse_args(arguments)
+    given = Namespace(json=False)
+    signals: list[signal.Signals] = []
     try:
-        return int(getattr(commands, given.command)(given))
-    except VigpipeError as error:
-        print(f"vigpipe: {printable(str(error))}", file=sys.stderr)
-        return COULD_NOT_RUN
-    except KeyboardInterrupt:
-        print("vigpipe: interrupted; the same command goes on from here", file=sys.stderr)
-        return INTERRUPTED
-    except Exception:
-        # Python's own status would be 1, which promises that the other images are done.
-        import traceback
+        with stopping_on_signals(signals):
+            from vigpipe.cli import commands
+            from vigpipe.cli.arguments import parser
 
-        traceback.print_exc()
-        return COULD_NOT_RUN
+            parser().parse_args(arguments, given)
+            return int(getattr(commands, given.command)(given))
+    except SystemExit:
+        raise
+    except BaseException as error:
+        status, message = _explain(error, signals)
+        log(f"vigpipe: {message}")
+        if given.json:
+            from vigpipe.cli.document import show_error
+
+            show_error(message)
+        return status
+    finally:
+        flush()
+
+
+def _explain(error: BaseException, signals: list[signal.Signals]) -> tuple[int, str]:
+    """After a signal, that is the cause, whatever error a library has made of it."""
+    advice = "the same command goes on from here"
+    if signal.SIGTERM in signals:
+        return TERMINATED, f"terminated; {advice}"
+    if signals or isinstance(error, KeyboardInterrupt):
+        return INTERRUPTED, f"interrupted; {advice}"
+    if isinstance(error, Stopped):
+        return INTERRUPTED, f"cancelled in Prefect; {advice}"
+    if isinstance(error, VigpipeError):
+        return COULD_NOT_RUN, str(error)
+    # Python's own status would be 1, which promises that the other images are done.
+    for line in "".join(traceback.format_exception(error)).splitlines():
+        log(line)
+    return COULD_NOT_RUN, f"stopped by an unexpected {type(error).__name__}"

@@ -21,7 +21,8 @@ def parser() -> ArgumentParser:
     top = _Parser(
         "vigpipe",
         description="Remove lens vignetting from image archives, with no calibration shots.",
-        epilog="Exit status: 0 done; 1 done, but some images failed; 2 could not run.",
+        epilog="Exit status: 0 done; 1 done, but some images failed; 2 could not run; "
+        "130 or 143 stopped.",
         allow_abbrev=False,
     )
     top.add_argument("--version", action="version", version=f"vigpipe {__version__}")
@@ -58,6 +59,7 @@ def parser() -> ArgumentParser:
     run.add_argument(
         "--dry-run", action="store_true", help="list the groups from headers, and write nothing"
     )
+    run.add_argument("--json", action="store_true", help="print the result as one JSON object")
 
     ingest = command("ingest", "decode a folder into a Zarr store, with its tags as coordinates")
     ingest.add_argument("source", metavar="SOURCE")

@@ -1,12 +1,15 @@
 """A function for each command. Each returns whether some images failed."""
 
 import os
+import sys
 from argparse import Namespace
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from vigpipe.cli.arguments import OVERRIDES
-from vigpipe.cli.display import progress_bars, say, show_summary, show_table
+from vigpipe.cli.display import progress_bars, show_summary, show_table
+from vigpipe.cli.streams import say
 from vigpipe.errors import VigpipeError
 from vigpipe.state.summary import Summary, counted
 
@@ -18,7 +21,8 @@ def run(given: Namespace) -> bool:
     from vigpipe.prefect_settings import server_is_configured
 
     config = _config(given)
-    with progress_bars() as progress:
+    # Standard output is for the result alone, whatever a library or a cluster's class prints.
+    with progress_bars() as progress, redirect_stdout(sys.stderr):
         if given.dry_run:
             from vigpipe.pipeline.run import dry_run
 
@@ -33,12 +37,14 @@ def run(given: Namespace) -> bool:
             from vigpipe.pipeline.run import run_stages
 
             summary = run_stages(given.source, given.out, config, progress)
-    show_summary(summary)
-    say(
-        "This was a dry run: nothing was written."
-        if given.dry_run
-        else _closing(summary, given.out)
-    )
+    if given.json:
+        from vigpipe.cli.document import show_document
+
+        show_document(summary, given.out, is_dry=given.dry_run)
+    else:
+        show_summary(summary)
+        dry = "This was a dry run: nothing was written."
+        say(dry if given.dry_run else _closing(summary, given.out))
     return bool(summary.failed)
 
 

@@ -1,37 +1,25 @@
-"""Progress bars and summaries. Names and tags stay text, never markup or escape codes."""
+"""Progress bars and summaries."""
 
 import sys
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from datetime import datetime
 from threading import Lock
-from typing import TYPE_CHECKING
 
+from vigpipe.cli.streams import log, printable, say
+from vigpipe.execution.progress import Progress, Tracker, repeating
 from vigpipe.state.summary import GroupSummary, Summary, counted
-
-if TYPE_CHECKING:
-    from vigpipe.execution.executor import Progress
 
 MOST_GROUPS, MOST_LINES = 40, 12
 
 
-def printable(text: str) -> str:
-    r"""
-    >>> printable("a\x1b[31m\n.jpg")
-    'a\\x1b[31m\\n.jpg'
-    """
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
-
-
-def say(text: str = "") -> None:
-    encoding = sys.stdout.encoding or "utf-8"
-    print(printable(text).encode(encoding, "backslashreplace").decode(encoding), flush=True)
-
-
 @contextmanager
-def progress_bars() -> Iterator["Progress"]:
-    """Bars on a terminal. A log gets a line for each tenth of a stage that is long."""
-    if not sys.stderr.isatty():
-        yield _log_lines()
+def progress_bars() -> Iterator[Progress]:
+    """Bars on a terminal, and timed lines in a log."""
+    if not (sys.stderr and sys.stderr.isatty()):
+        with _timed_lines() as tracker:
+            yield tracker
         return
     from rich import progress
     from rich.console import Console
@@ -42,6 +30,7 @@ def progress_bars() -> Iterator["Progress"]:
         progress.TimeRemainingColumn(elapsed_when_finished=True),
         console=Console(stderr=True),
         refresh_per_second=4,
+        redirect_stdout=False,
     )
     tasks, turn = {}, Lock()
 
@@ -69,16 +58,8 @@ def show_summary(summary: Summary) -> None:
     if groups:
         header = "group", "images", "corner loss, stops (95%)", "model", "lens"
         rows = [header, *map(_group_row, groups)]
-        show_table(
-            [
-                [
-                    cell
-                    for at, cell in enumerate(row)
-                    if at not in (2, 3) or "found" not in summary.counts
-                ]
-                for row in rows
-            ]
-        )
+        is_dry = "found" in summary.counts
+        show_table([(number, count, lens) for number, count, *_, lens in rows] if is_dry else rows)
         if len(summary.groups) > len(groups):
             say(f"and {counted(len(summary.groups) - len(groups), 'smaller group')}")
         say()
@@ -114,12 +95,14 @@ def _show_lines(lines: Iterable[str], kind: str) -> None:
         say(line)
 
 
-def _log_lines() -> "Progress":
-    tenths: dict[str, int] = {}
+@contextmanager
+def _timed_lines() -> Iterator[Progress]:
+    tracker = Tracker()
 
-    def show(stage: str, done: int, total: int) -> None:
-        if total >= 1000 and tenths.get(stage) != 10 * done // total:
-            tenths[stage] = 10 * done // total
-            print(f"{stage}: {done:,} of {total:,}", file=sys.stderr, flush=True)
+    def show(lines: list[str]) -> None:
+        for line in lines:
+            log(f"{datetime.now().astimezone().isoformat(timespec='seconds')} {line}")
 
-    return show
+    with repeating(1.0, lambda: show(tracker.due_lines(time.monotonic()))):
+        yield tracker
+    show(tracker.last_lines())

@@ -16,8 +16,11 @@ from threadpoolctl import threadpool_limits
 
 from vigpipe.config import Cluster, Config
 from vigpipe.errors import TransientError, VigpipeError
+from vigpipe.stopping import check_for_stop
 
 CONNECT_SECONDS = 30
+STOP_SECONDS = 20
+"""Kubernetes and Prefect kill a process 30 s after they ask it to stop."""
 WAIT_FOR_WORKERS_SECONDS = 600
 LOOK_EVERY_SECONDS = 1.0
 WINDOW_A_THREAD = 2
@@ -25,7 +28,7 @@ LEAST_WINDOW = 8
 
 
 @contextmanager
-def open_client(config: Config) -> Iterator[Client]:
+def open_cluster(config: Config) -> Iterator["Feeder"]:
     with ExitStack() as resources:
         if config.cluster and not config.scheduler:
             make = cluster_class(config.cluster)
@@ -41,7 +44,9 @@ def open_client(config: Config) -> Iterator[Client]:
                 ) from None
         else:
             client = _connect(str(config.scheduler))
-        yield resources.enter_context(client)
+        feeder = Feeder(resources.enter_context(client))
+        resources.callback(feeder.wait_until_idle)
+        yield feeder
 
 
 def cluster_class(cluster: Cluster) -> Any:
@@ -55,30 +60,50 @@ def cluster_class(cluster: Cluster) -> Any:
         ) from None
 
 
-def map_on_cluster(
-    client: Client, function: Callable[[Any], Any], batches: Iterator[Sized]
-) -> Iterator[tuple[int, Any]]:
-    """Each batch's length and result. A new batch is handed over for each that ends.
+class Feeder:
+    """Hands batches to a cluster."""
 
-    After a batch fails, the window is seen out: Dask cannot stop one that has begun.
-    """
-    window, failure = _Window(client, function), None
-    try:
-        window.top_up(batches)
-        while window.sizes:
-            future = window.next_ended()
-            try:
-                ended = window.take(future)
-            except Exception as error:
-                failure = failure or error
-            else:
-                yield ended
-            if not failure:
-                window.top_up(batches)
-    finally:
-        window.cancel()
-    if failure:
-        raise failure
+    def __init__(self, client: Client) -> None:
+        self._client = client
+        self._abandoned: list[Future] = []
+
+    def map(
+        self, function: Callable[[Any], Any], batches: Iterator[Sized]
+    ) -> Iterator[tuple[int, Any]]:
+        """Each batch's length and result. A new batch is handed over for each that ends.
+
+        After a batch fails, the window is seen out: Dask cannot stop one that has begun.
+        """
+        window, failure = _Window(self._client, function), None
+        try:
+            window.top_up(batches)
+            while window.sizes:
+                future = window.next_ended()
+                try:
+                    ended = window.take(future)
+                except Exception as error:
+                    failure = failure or error
+                else:
+                    yield ended
+                if not failure:
+                    window.top_up(batches)
+        finally:
+            self._abandoned += window.sizes
+        if failure:
+            raise failure
+
+    def call(self, function: Callable[[Any], Any], batch: Sized) -> Any:
+        [(_, result)] = self.map(function, iter([batch]))
+        return result
+
+    def wait_until_idle(self) -> None:
+        """So that a stopped run's batches record what they have done before its lock is freed."""
+        deadline = time.monotonic() + STOP_SECONDS
+        with suppress(CancelledError, ClosedClientError, OSError):
+            while time.monotonic() < deadline and self._client.status == "running":
+                if all(future.done() for future in self._abandoned) or not self._client.nthreads():
+                    return
+                time.sleep(0.1)
 
 
 class _Window:
@@ -98,13 +123,9 @@ class _Window:
                 self.sizes[future] = len(batch)
                 future.add_done_callback(self._ended.put)
 
-    def cancel(self) -> None:
-        with suppress(VigpipeError), self._talking():
-            if self.sizes:
-                self._client.cancel(list(self.sizes))
-
     def next_ended(self) -> Future:
         while True:
+            check_for_stop()
             if time.monotonic() - self._looked >= LOOK_EVERY_SECONDS:
                 self._look_at_workers()
             with suppress(Empty):

@@ -9,30 +9,37 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from contextvars import ContextVar, copy_context
 from functools import partial
 from itertools import islice
-from threading import Lock
-from typing import TYPE_CHECKING, TypeAlias, TypeVar
+from threading import Event, Lock
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from threadpoolctl import threadpool_limits
 
 from vigpipe.config import Config
-from vigpipe.errors import VigpipeError
 from vigpipe.execution.permit import Permit
+from vigpipe.execution.progress import Progress, on_step
+from vigpipe.stopping import Stopped, check_for_stop, stopping_when
 from vigpipe.storage.lock import Held
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from vigpipe.execution.cluster import Feeder
 
 WINDOW_A_THREAD = 64
 BATCH_BYTES = 128 * 2**20
 """Of decoded pixels. A larger image makes a batch of its own."""
+MOST_TASKS = 200
+"""In one stage. Prefect's server falls behind a burst of many more."""
+TASKS_AT_ONCE = 16
+"""On a cluster, where each has a thread here that only waits."""
 
 Batch = TypeVar("Batch", bound=Sized)
 Result = TypeVar("Result")
 T = TypeVar("T")
-Progress: TypeAlias = Callable[[str, int, int], None]
-"""Told a stage's name, how much of it is done, and how much there is."""
+
+as_task: ContextVar[Callable[[str, Callable[[], Any]], Any]] = ContextVar("as_task")
+"""Set inside a flow. It makes a call under a name that an operator sees."""
 
 
 class Executor:
@@ -41,14 +48,20 @@ class Executor:
         self._resources, self._turn = ExitStack(), Lock()
         self._count = config.workers or _usable_cores()
         self._threads: ThreadPoolExecutor | None = None
-        self._client: Client | None = None
-        self._closed = False
+        self._cluster: Feeder | None = None
+        self._closed = Event()
         self.is_remote = bool(config.scheduler or config.cluster)
-        self.done: Counter[str] = Counter()
-        """How much each stage has done in this run."""
+        self._handled: Counter[str] = Counter()
+        self.failed: Counter[str] = Counter()
+        """How much of its work each stage says has failed."""
         self.lock: Held | None = None
         """On OUT. The batches stop if it is lost."""
         self.permit: Permit | None = None
+
+    @property
+    def done(self) -> Counter[str]:
+        """How much each stage has done in this run, failures aside."""
+        return self._handled - self.failed
 
     def connect(self) -> None:
         """Refuse a wrong address or class now, before anything is written."""
@@ -60,37 +73,51 @@ class Executor:
             cluster_class(self._config.cluster)  # it may cost money, so it starts only for work
 
     def map(
-        self, stage: str, function: Callable[[Batch], Result], batches: Iterable[Batch], total: int
+        self,
+        stage: str,
+        function: Callable[[Batch], Result],
+        batches: Iterable[Batch],
+        total: int,
+        name: Callable[[Batch], str] | None = None,
     ) -> Iterator[Result]:
         """Each batch's result, in any order. `total` is the sum of the batches' lengths.
 
         If a batch fails, those that have begun end and give their results first. So a stage that
         is tried again does not overlap them, and does only what is left.
+
+        In a flow, batches that have a `name` become tasks of their own, unless they are many.
         """
         if not total:
             return
-        total += self.done[stage]
-        try:
-            self._advance(stage, 0, total)
-            self._start()
-            if self._client:
-                from vigpipe.execution.cluster import map_on_cluster
-
-                permitted = partial(self.permit.call, function) if self.permit else function
-                for size, result in map_on_cluster(self._client, permitted, iter(batches)):
-                    yield result
-                    self._advance(stage, size, total)
-            else:
-                yield from self._map_on_threads(stage, function, iter(batches), total)
-        except Exception:
-            self._check_open()  # then that is the cause, however it showed
-            raise
+        are_tasks = total <= MOST_TASKS and as_task.get(None)
+        total += self._handled[stage]
+        self._advance(stage, 0, total)
+        self._start()
+        if self.permit:
+            function = partial(self.permit.call, function)
+        if name and are_tasks:
+            function = partial(self._call_as_task, name, function)
+        elif self._cluster:
+            for size, result in self._cluster.map(function, iter(batches)):
+                yield result
+                self._check_lock()
+                self._advance(stage, size, total)
+            return
+        yield from self._map_on_threads(stage, function, iter(batches), total)
 
     def close(self) -> None:
-        """Waits for the batches that are running in this process."""
-        with self._turn:
-            self._closed = True
+        """Batches that are running stop at their next image, and this waits for them.
+
+        A cluster's learn of it from their permit, which must be revoked first.
+        """
+        self._closed.set()
         self._resources.close()
+
+    def _call_as_task(
+        self, name: Callable[[Batch], str], function: Callable[[Batch], Result], batch: Batch
+    ) -> Result:
+        call = partial(self._cluster.call, function) if self._cluster else function
+        return as_task.get()(name(batch), partial(call, batch))
 
     def _map_on_threads(
         self, stage: str, function: Callable[[Batch], Result], batches: Iterator[Batch], total: int
@@ -98,14 +125,14 @@ class Executor:
         from dask.threaded import get
 
         results: list[Result] = []
-        failures: list[Exception] = []
+        failures: list[BaseException] = []
+        context = copy_context()
 
         def do(batch: Batch) -> None:
             try:
                 if not failures:
-                    results.append(function(batch))
-                    self._advance(stage, len(batch), total)
-            except Exception as error:  # Dask would raise it while other batches still run
+                    results.append(context.copy().run(self._do, stage, function, batch, total))
+            except (Exception, Stopped) as error:  # Dask would raise it while others still run
                 failures.append(error)
 
         while window := list(islice(batches, WINDOW_A_THREAD * self._count)):
@@ -120,33 +147,54 @@ class Executor:
             if failures:
                 raise failures[0]
 
+    def _do(
+        self, stage: str, function: Callable[[Batch], Result], batch: Batch, total: int
+    ) -> Result:
+        """One batch, on this thread."""
+        steps = 0
+
+        def step() -> None:
+            nonlocal steps
+            steps += 1
+            self._advance(stage, 1, total)
+
+        on_step.set(step)
+        try:
+            with stopping_when(self._closed.is_set):
+                check_for_stop()
+                result = function(batch)
+                check_for_stop()  # the batch may have ended early, to keep what it had done
+        except Exception:
+            with self._turn:
+                self._handled[stage] -= steps  # a second try does them again
+            raise
+        self._check_lock()
+        if steps < len(batch):
+            self._advance(stage, len(batch) - steps, total)
+        return result
+
     def _advance(self, stage: str, size: int, total: int) -> None:
+        with self._turn:
+            self._handled[stage] += size
+            if self._progress:
+                self._progress(stage, self._handled[stage], total)
+
+    def _check_lock(self) -> None:
         if self.lock:
             self.lock.check()
-        with self._turn:
-            self.done[stage] += size
-            done = self.done[stage]
-        if self._progress:
-            self._progress(stage, done, total)
-
-    def _check_open(self) -> None:
-        if self._closed:
-            raise VigpipeError("the run was stopped") from None
 
     def _start(self) -> None:
-        with self._turn:
-            self._check_open()
-            if self._client or self._threads:
-                return
-            # Linear algebra gets no threads of its own: they would fight ours, and change rounding.
-            self._resources.enter_context(threadpool_limits(1))
-            if self.is_remote:
-                from vigpipe.execution.cluster import open_client
+        if self._threads:
+            return
+        # Linear algebra gets no threads of its own: they would fight ours, and change rounding.
+        self._resources.enter_context(threadpool_limits(1))
+        if self.is_remote:
+            from vigpipe.execution.cluster import open_cluster
 
-                self._client = self._resources.enter_context(open_client(self._config))
-            else:
-                self._threads = ThreadPoolExecutor(self._count, "vigpipe")
-                self._resources.callback(self._threads.shutdown, cancel_futures=True)
+            self._cluster = self._resources.enter_context(open_cluster(self._config))
+            self._count = TASKS_AT_ONCE
+        self._threads = ThreadPoolExecutor(self._count, "vigpipe")
+        self._resources.callback(self._threads.shutdown, cancel_futures=True)
 
 
 def batched(

@@ -1,10 +1,11 @@
-"""A permit is a file in OUT that a cluster's worker must find before it starts each batch.
+"""A permit is a file in OUT that a cluster's worker must find before and during each batch.
 
 Workers outlive a client that is killed, and its lock with it. Without the permit they could go on
 writing under the next run, or write to a disk of their own that only shares OUT's path.
 """
 
 import os
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -14,9 +15,11 @@ from typing import Any
 import vigpipe
 from vigpipe.errors import StorageError, VigpipeError
 from vigpipe.state.workspace import Workspace
+from vigpipe.stopping import Stopped, check_for_stop, stopping_when
 from vigpipe.storage import Store
 
 _FOLDER = "permits"
+LOOK_EVERY_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -35,7 +38,27 @@ class Permit:
         if not self.workspace.records.stat(self.key):
             raise _unseen(self.workspace.out)
         _check_source(self)
-        return function(batch)
+        try:
+            with stopping_when(self._revocation_watch()):
+                result = function(batch)
+                check_for_stop()  # the batch may have ended early, to keep what it had done
+        except Stopped:
+            raise VigpipeError(
+                f"another run has taken over {self.workspace.out.location}"
+            ) from None
+        return result
+
+    def _revocation_watch(self) -> Callable[[], bool]:
+        """Whether the permit has gone. It looks only now and then, as a look may be a request."""
+        looked, is_revoked = time.monotonic(), False
+
+        def look() -> bool:
+            nonlocal looked, is_revoked
+            if not is_revoked and time.monotonic() - looked >= LOOK_EVERY_SECONDS:
+                looked, is_revoked = time.monotonic(), not self.workspace.records.stat(self.key)
+            return is_revoked
+
+        return look
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 import json
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -27,6 +27,7 @@ from vigpipe.state.summary import (
     Seen,
     Summary,
 )
+from vigpipe.stopping import check_for_stop
 
 MOST_SEEN = 1000
 MOST_REASONS = 200
@@ -40,6 +41,7 @@ def catalogue(run: Run, groups: Groups, fits: Mapping[GroupKey, Fit]) -> Summary
 
     def image_rows() -> Iterator[rows.Row]:
         for record in run.ledger:
+            check_for_stop()
             for image, row in rows.image_rows(record, run.kind, groups.grouper):
                 made_by = profile(row["image_profile"])
                 row["image_group"] = groups.by_key[image.key].number if image and image.key else -1
@@ -89,7 +91,7 @@ def catalogue(run: Run, groups: Groups, fits: Mapping[GroupKey, Fit]) -> Summary
     page = report.render(summary, results, workspace, run.config.max_gain)
     workspace.out.write(REPORT, page.encode())
     workspace.keep_only(statistics.FOLDER, groups.statistics)
-    return summary
+    return replace(summary, results=results)
 
 
 @dataclass

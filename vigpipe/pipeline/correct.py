@@ -13,6 +13,7 @@ from vigpipe.pooling.agreement import check_image, verdict
 from vigpipe.state.ledger import Outcome, Output, Status
 from vigpipe.state.profiles import load_profile
 from vigpipe.state.workspace import Workspace
+from vigpipe.stopping import check_for_stop
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,6 +39,7 @@ class Corrector:
         outcomes, size = [], 0
 
         def change(index: int, pixels: Pixels) -> Pixels | None:
+            check_for_stop()
             outcome, changed = self._treat(pixels, treatments[index])
             outcomes.append(outcome)
             return changed

@@ -12,6 +12,7 @@ import numpy as np
 from vigpipe import __version__
 from vigpipe.errors import NoEstimateError
 from vigpipe.execution.executor import batched
+from vigpipe.execution.progress import in_steps
 from vigpipe.pipeline.given import Given, from_factory
 from vigpipe.pipeline.group import Groups
 from vigpipe.pipeline.opening import Run
@@ -84,7 +85,8 @@ def _estimate(run: Run, groups: Groups, measured: set[str]) -> dict[GroupKey, Fi
     fitted = set(workspace.records.names(FOLDER))
     due = [(name, lens) for name, lens in lenses.items() if name not in fitted]
     batches = batched(due, 1 + len(lenses) // 1000)
-    list(run.executor.map("fit", partial(_fit_batch, workspace, recipe), batches, len(due)))
+    function = partial(_fit_batch, workspace, recipe)
+    list(run.executor.map("fit", function, batches, len(due), name=_task_name))
 
     fits: dict[GroupKey, Fit] = {}
     for name, lens in lenses.items():
@@ -94,10 +96,14 @@ def _estimate(run: Run, groups: Groups, measured: set[str]) -> dict[GroupKey, Fi
     return fits
 
 
+def _task_name(lenses: list[tuple[str, list[ImageGroup]]]) -> str:
+    return "fit " + "; ".join(lens[0].lens_title for _, lens in lenses)
+
+
 def _fit_batch(
     workspace: Workspace, recipe: Recipe, lenses: list[tuple[str, list[ImageGroup]]]
 ) -> None:
-    for name, lens in lenses:
+    for name, lens in in_steps(lenses):
         members = [
             Member(
                 pool_group(_load(workspace, group), recipe),

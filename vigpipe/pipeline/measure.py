@@ -11,6 +11,7 @@ import simplejpeg
 
 from vigpipe.errors import ImageError, OutageError, StorageError
 from vigpipe.execution.executor import batched
+from vigpipe.execution.progress import in_steps
 from vigpipe.images.frames import Frame
 from vigpipe.images.protocols import Item, Source
 from vigpipe.optics.arrays import Pixels
@@ -23,6 +24,7 @@ from vigpipe.pooling.measure import measure as measure_image
 from vigpipe.state import statistics
 from vigpipe.state.ledger import Record
 from vigpipe.state.workspace import Workspace
+from vigpipe.stopping import check_for_stop
 
 IMAGE_FAULTS = (ImageError, ValueError, MemoryError)
 """What fails one image and not the run. A ValueError is levels that make no sense for it."""
@@ -62,7 +64,7 @@ def _measure_batch(
 ) -> list[str]:
     """On a worker. Returns the names that it stored."""
     names = []
-    for item, wanted in batch:
+    for item, wanted in in_steps(batch):
         for name, arrays in _measurements(source, item, wanted, method):
             statistics.store_statistics(workspace, name, arrays)
             names.append(name)
@@ -81,6 +83,7 @@ def _measurements(
     try:
         frames = source.read(item, list(wanted), reduced=True)
         for (name, encoding), pixels in zip(wanted.values(), frames, strict=True):
+            check_for_stop()
             measurement, thumbnail = measure_image(pixels, encoding, method)
             results.append((name, measurement.to_arrays() | _preview(thumbnail)))
     except IMAGE_FAULTS as fault:

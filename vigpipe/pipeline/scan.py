@@ -6,11 +6,13 @@ from functools import partial
 
 from vigpipe.errors import OutageError
 from vigpipe.execution.executor import batched
+from vigpipe.execution.progress import in_steps
 from vigpipe.images.protocols import Source
 from vigpipe.pipeline.opening import Run
 from vigpipe.state.ledger import RECORDS_A_JOURNAL, Batch, Record
 from vigpipe.state.summary import MOST_FAILURES_LISTED, Summary
 from vigpipe.state.workspace import digest
+from vigpipe.stopping import check_for_stop
 from vigpipe.storage.scratch import scratch_database
 
 _READER = "reader.json"
@@ -44,7 +46,9 @@ def describe(source: Source, batch: Batch) -> list[Record]:
     images = [
         each.entry for each in batch if not (each.entry.skip_because or each.entry.fail_because)
     ]
-    headers = dict(zip((entry.path for entry in images), source.describe(images), strict=True))
+    headers = dict(
+        zip((entry.path for entry in images), in_steps(source.describe(images)), strict=True)
+    )
     changed = []
     for record in batch:
         frames = headers.get(record.entry.path, ())
@@ -89,6 +93,7 @@ def _read_headers(run: Run, stale: bool) -> None:
 def _unread(run: Run, stale: bool) -> Iterator[Record]:
     """A header that failed is tried again on every run: the cause may lie outside the file."""
     for entry in run.source.entries():
+        check_for_stop()
         known = run.ledger.get(entry.path)
         if not known:
             yield Record(entry)

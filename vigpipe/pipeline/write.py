@@ -1,10 +1,12 @@
 """Write: decide which outputs are out of date, and have workers make them."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 
 from vigpipe.execution.executor import batched
+from vigpipe.execution.progress import in_steps
 from vigpipe.optics.profile import stops_apart
 from vigpipe.pipeline.correct import Corrector, Treatment
 from vigpipe.pipeline.fit import Fit
@@ -16,6 +18,7 @@ from vigpipe.state.groups import GroupKey
 from vigpipe.state.ledger import RECORDS_A_JOURNAL, Batch, Outcome, Output, Record
 from vigpipe.state.profiles import load_profile
 from vigpipe.state.workspace import Workspace, digest
+from vigpipe.stopping import Stopped
 from vigpipe.storage.scratch import scratch_database
 
 _SEEN_THROUGH_PROFILES = {
@@ -46,6 +49,7 @@ def write(run: Run, groups: Groups | None, fits: Mapping[GroupKey, Fit]) -> None
     stage = "write" if sink else "check"
     for records in run.executor.map(stage, function, map(ledger.batch, batches), count):
         ledger.take(records)
+        run.executor.failed[stage] += sum(bool(each.output(run.kind).failure) for each in records)
 
     if sink:
         run.check_lock()
@@ -103,13 +107,18 @@ class _Plan:
 def _write_batch(plan: _Plan, corrector: Corrector, batch: Batch) -> list[Record]:
     """On a worker."""
     written = []
-    for record in batch:
-        treatments = plan.treatments(record)
-        output = corrector(record.item(plan.kind), treatments, plan.basis(record, treatments))
-        if output.failure:  # an older copy is still there, and still traced to its profile
-            output = replace(record.output(plan.kind), basis=output.basis, failure=output.failure)
-        written.append(record.with_output(plan.kind, output))
+    with suppress(Stopped):  # what is written is still recorded, and the executor then stops
+        for record in in_steps(batch):
+            written.append(_write_entry(plan, corrector, record))
     return batch.commit(written)
+
+
+def _write_entry(plan: _Plan, corrector: Corrector, record: Record) -> Record:
+    treatments = plan.treatments(record)
+    output = corrector(record.item(plan.kind), treatments, plan.basis(record, treatments))
+    if output.failure:  # an older copy is still there, and still traced to its profile
+        output = replace(record.output(plan.kind), basis=output.basis, failure=output.failure)
+    return record.with_output(plan.kind, output)
 
 
 def _give_places(run: Run) -> None:

@@ -1,6 +1,6 @@
 """What a run did, in plain values, and the advice that follows from it."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -109,6 +109,8 @@ class Summary:
     notes: list[str] = field(default_factory=list)
     done: dict[str, int] = field(default_factory=dict)
     """How much each stage had to do in this run. It is stored nowhere."""
+    results: Sequence[GroupResult] = field(default=(), compare=False, repr=False)
+    """For pictures. It is not stored either, so a run with nothing new has none."""
 
     @property
     def failed(self) -> int:
@@ -144,8 +146,16 @@ class Summary:
             )
         yield from self.notes
 
+    def warnings(self) -> Iterator[str]:
+        """The run's, and then each group's."""
+        yield from self.all_notes()
+        for group in self.groups:
+            yield from (f"Group {group.number}: {text}" for text in group.warnings())
+
     def to_document(self) -> dict[str, Any]:
-        return asdict(self) | {"counts": list(self.counts.items()), "done": {}}
+        document = asdict(replace(self, done={}, results=()))
+        del document["results"]
+        return document | {"counts": list(self.counts.items())}
 
     @classmethod
     def from_document(cls, document: dict[str, Any]) -> "Summary":

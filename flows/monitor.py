@@ -1,0 +1,75 @@
+"""Keep Prefect told of a run's progress, and notice when someone cancels it there."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from threading import Event, Lock
+from typing import cast
+from uuid import UUID
+
+import httpx
+from prefect import get_run_logger
+from prefect.artifacts import create_progress_artifact, update_progress_artifact
+from prefect.client.orchestration import get_client
+from prefect.client.schemas import StateType
+from prefect.exceptions import ObjectNotFound, PrefectException
+from prefect.runtime import flow_run
+
+from vigpipe.execution.progress import Progress, StageProgress, Tracker, repeating
+from vigpipe.stopping import stopping_when
+
+LOOK_EVERY_SECONDS = 1.0
+_SERVER_FAULTS = httpx.HTTPError, PrefectException, RuntimeError
+"""A server that is away for a while must not end a run that needs nothing from it."""
+
+
+@contextmanager
+def monitored(also: Progress | None) -> Iterator[Progress]:
+    """Inside a flow. The block is stopped if the flow run is cancelled."""
+    monitor = _Monitor()
+
+    def progress(stage: str, done: int, total: int) -> None:
+        monitor.tracker(stage, done, total)
+        if also:
+            also(stage, done, total)
+
+    try:
+        with stopping_when(monitor.cancelled.is_set), repeating(LOOK_EVERY_SECONDS, monitor.look):
+            yield progress
+    finally:
+        monitor.report(monitor.tracker.last_lines())
+
+
+class _Monitor:
+    def __init__(self) -> None:
+        self.tracker, self.cancelled = Tracker(), Event()
+        self._bars: dict[str, tuple[UUID, int]] = {}
+        """Each stage's progress artifact, and how much it shows as done."""
+        self._turn = Lock()
+
+    def look(self) -> None:
+        # Prefect itself stops only the runs of a deployment, and those only some seconds later.
+        with suppress(*_SERVER_FAULTS), get_client(sync_client=True) as client:
+            try:
+                state = client.read_flow_run(UUID(flow_run.id)).state_type
+            except ObjectNotFound:
+                state = StateType.CANCELLED  # it was deleted
+            if state in (StateType.CANCELLING, StateType.CANCELLED):
+                self.cancelled.set()
+        self.report(self.tracker.due_lines(time.monotonic()))
+
+    def report(self, lines: list[str]) -> None:
+        for line in lines:
+            get_run_logger().info("%s", line)
+        with self._turn, suppress(*_SERVER_FAULTS):
+            for stage in self.tracker.stages():
+                self._draw_bar(stage)
+
+    def _draw_bar(self, stage: StageProgress) -> None:
+        percent, text = 100 * stage.done / stage.total, stage.line(time.monotonic())
+        bar, shown = self._bars.get(stage.name, (None, None))
+        if bar is None:
+            bar = cast(UUID, create_progress_artifact(percent, f"vigpipe-{stage.name}", text))
+        elif shown != stage.done:
+            update_progress_artifact(bar, percent, text)
+        self._bars[stage.name] = bar, stage.done
