@@ -194,7 +194,7 @@ def camera_tiff(pixels, rows=None, compress=False):
     return camera_block("Canon", "Canon EOS 5D", canon_note(), layout | (rows or {}), data)
 
 
-def dng(shape=(48, 64), orientation=1):
+def dng(shape=(48, 64), orientation=1, more=None):
     mosaic = {
         254: longs(0),
         262: shorts(32803),
@@ -206,7 +206,7 @@ def dng(shape=(48, 64), orientation=1):
         50717: shorts(4256),
         50728: (5, 3, struct.pack("<6I", *[1] * 6)),
     }
-    return camera_tiff(scene(shape, "uint16", 4000) + 256, mosaic)
+    return camera_tiff(scene(shape, "uint16", 4000) + 256, mosaic | (more or {}))
 
 
 def heic(pixels=None, **options):

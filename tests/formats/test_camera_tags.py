@@ -40,6 +40,7 @@ def test_what_stands_in_for_missing_tags():
     assert make.tags(photo({0xA434: None}, attributes="aux:Lens='A &amp; B'")).lens == "A & B"
 
 
+APPLIED, PENDING = ' crs:AlreadyApplied="True"', ' crs:AlreadyApplied="False"'
 CROP = 'crs:HasCrop="True" crs:CropLeft="{}" crs:CropTop="0" crs:CropRight="1" crs:CropBottom="1"'
 
 
@@ -48,9 +49,11 @@ CROP = 'crs:HasCrop="True" crs:CropLeft="{}" crs:CropTop="0" crs:CropRight="1" c
     [
         ({0xA002: 4000, 0xA003: 3000, 0xA404: 1.0}, "", ""),
         ({0xA002: 3000, 0xA003: 4000}, "", ""),
+        ({}, CROP.format(0.25) + PENDING, ""),
+        ({}, CROP.format(0.25), ""),
         ({0xA002: 6000, 0xA003: 4000}, "", "cropped to 1.33:1"),
         ({0xA404: 2.0}, "", "digital zoom 2"),
-        ({}, CROP.format(0.25), "cropped to 0.25 0.00 1.00 1.00"),
+        ({}, CROP.format(0.25) + APPLIED, "cropped to 0.25 0.00 1.00 1.00"),
         ({}, CROP.format(0), ""),
     ],
 )
@@ -70,8 +73,9 @@ def test_panoramas():
         ({0xA411: 1}, "", "on"),
         ({0xA411: 0}, "", "off"),
         ({0xA411: 0}, 'aux:VignetteCorrectionAlreadyApplied="True"', "on"),
-        ({}, 'crs:LensProfileEnable="1"', "on"),
-        ({}, 'crs:LensProfileEnable="1" crs:LensProfileVignettingScale="0"', "off"),
+        ({}, 'crs:LensProfileEnable="1"' + APPLIED, "on"),
+        ({}, 'crs:LensProfileEnable="1"' + PENDING, ""),
+        ({}, 'crs:LensProfileEnable="1" crs:LensProfileVignettingScale="0"' + APPLIED, "off"),
     ],
 )
 def test_earlier_correction(settings, attributes, state):

@@ -11,6 +11,7 @@ from PIL import ImageCms
 from vigpipe.errors import ImageError
 from vigpipe.images import formats
 from vigpipe.images.formats.developed import find_tags, write_tiff
+from vigpipe.images.tags import xmp
 
 
 @pytest.fixture
@@ -40,6 +41,56 @@ def test_heic_is_shown_as_before_even_if_exif_disagrees(pillow_heif):
     assert before.shape == (64, 48, 3) and error(after, darker(before)) < 2
 
 
+def developed_by_libraw(rawpy, source):
+    options = {"use_camera_wb": True, "no_auto_bright": True, "adjust_maximum_thr": 0}
+    with rawpy.imread(BytesIO(source)) as raw:
+        return raw.postprocess(gamma=(1, 1), output_bps=16, user_flip=0, **options)
+
+
+MATRIX = np.array([[1.7, -0.6, -0.1], [-0.2, 1.55, -0.35], [0.03, -0.5, 1.47]])
+BALANCE = np.array([2, 1, 1.5])
+
+
+def dng_of(colour):
+    """Of one white-balanced sensor colour, in which 1 is where green saturates."""
+    xyz_to_srgb = [[3.2406, -1.5372, -0.4986], [-0.9689, 1.8758, 0.0415], [0.0557, -0.204, 1.057]]
+    to_sensor = np.linalg.inv(MATRIX) @ xyz_to_srgb / BALANCE[:, None]
+    tags = [
+        (33421, "H", 2, (2, 2)),
+        (33422, "B", 4, (0, 1, 1, 2)),
+        (50706, "B", 4, (1, 4, 0, 0)),
+        (50717, "H", 1, 16000),
+        (50721, "2i", 9, [n for each in to_sensor.ravel() for n in (round(each * 1e4), 10000)]),
+        (50728, "2I", 3, (1, 2, 1, 1, 2, 3)),
+        (50778, "H", 1, 21),
+    ]
+    levels = 16000 * np.minimum(colour / BALANCE, 1)
+    mosaic = np.tile(levels[[[0, 1], [1, 2]]], (24, 32)).round().astype("u2")
+    return make.tiff(mosaic, photometric="cfa", extratags=tags, metadata=None)
+
+
+def light_of(result):
+    page = tifffile.TiffFile(BytesIO(result)).pages.first
+    return page.asarray()[24, 32] / 65535 / (xmp.number(page.tags[700].value, "Scale") or 1)
+
+
+def test_raw_is_multiplied_before_its_colour_matrix_and_keeps_its_highlights(rawpy):
+    sky, gain = np.array([0.7, 0.9, 1.3]), np.float32([2.4, 2, 2])
+    result = rewritten(dng_of(sky), lambda index, pixels: pixels * gain)
+    np.testing.assert_allclose(light_of(result), MATRIX @ (sky * gain), rtol=0.01)
+
+
+@pytest.mark.parametrize("level", [1.2, 1.8, 5])
+def test_a_cloud_that_blew_the_sensor_stays_white(rawpy, level):
+    light = light_of(rewritten(dng_of(np.full(3, level))))
+    np.testing.assert_allclose(light, 0.75 * min(level, 2), rtol=0.01)
+
+
+@pytest.mark.parametrize(("flag", "state"), [(257, "on"), (256, "off"), (511, "")])
+def test_a_sony_raw_says_whether_its_mosaic_is_corrected(rawpy, flag, state):
+    assert make.tags(make.dng(more={0x7031: make.shorts(flag)})).lens_correction == state
+
+
 def test_raw_is_linear_in_sensor_orientation(rawpy):
     source = make.dng(orientation=6)
     (frame,) = frames(source, "misnamed.tif")
@@ -52,8 +103,8 @@ def test_raw_always_becomes_a_tiff_with_the_cameras_tags(rawpy, corrected):
     source = make.dng(orientation=6)
     result = rewritten(source, make.darken if corrected else lambda index, pixels: None)
     page = tifffile.TiffFile(BytesIO(result)).pages.first
-    (pixels,) = planes(source)
-    np.testing.assert_array_equal(page.asarray(), darker(pixels) if corrected else pixels)
+    pixels = developed_by_libraw(rawpy, source)
+    np.testing.assert_allclose(page.asarray(), darker(pixels) if corrected else pixels, rtol=0.01)
     assert (page.tags[274].value, page.tags[272].value) == (6, "Canon EOS 5D")
     assert 50706 not in page.tags and result[make.NOTE_OFFSET :].startswith(make.canon_note())
     (frame,) = frames(result)

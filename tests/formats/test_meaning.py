@@ -66,7 +66,7 @@ def test_paths(path, frame, kind):
 
 def test_thermal_cameras():
     def reason(*names, **tags):
-        return meaning.why_not_light_by_tags(Frame((8, 8), "uint16", tags=Tags(*names, **tags)))
+        return meaning.why_not_light_by_tags(Tags(*names, **tags))
 
     assert "thermal" in reason("FLIR", "Vue Pro R") and "thermal" in reason(band="LWIR")
     assert not reason("FLIR", "Blackfly S") and not reason("MicaSense", "Altum", band="NIR")

@@ -10,7 +10,8 @@ from itertools import chain, count
 from typing import TYPE_CHECKING, BinaryIO
 
 from vigpipe.errors import ImageError, StorageError
-from vigpipe.images import formats
+from vigpipe.images import formats, naming
+from vigpipe.images.formats.writing import AS_THE_SOURCE, Writing
 from vigpipe.images.frames import Frame
 from vigpipe.images.protocols import Change, Entry, Item, Items, Kind
 from vigpipe.storage import KeyRefusedError, Obstacle, Store, Stored
@@ -41,7 +42,7 @@ def _why_skip_file(name: str) -> str:
     if name.lower() in _SYSTEM_FILES:
         return "a system file"
     if formats.is_image_name(name):
-        return ""
+        return "a microscope's thumbnail" if naming.is_thumbnail(name) else ""
     return _OTHER_ENDINGS.get(posixpath.splitext(name)[1].lower(), "not a known image format")
 
 
@@ -94,6 +95,13 @@ class FolderSource:
         with self.open(item.entry) as stream:
             yield from formats.read(stream, item.entry.path, indices, reduced=reduced)
 
+    def changed(
+        self, item: Item, change: Change, writing: Writing = AS_THE_SOURCE
+    ) -> Iterator["Pixels"]:
+        """The finished pixels of every frame, for a sink of arrays."""
+        with self.open(item.entry) as stream:
+            yield from formats.changed(stream, item.entry.path, len(item.frames), change, writing)
+
     @contextmanager
     def open(self, entry: Entry) -> Iterator[BinaryIO]:
         """The file as it was listed. Raises `ImageError`, on leaving too, if it has changed."""
@@ -112,9 +120,10 @@ class FilesSink:
 
     source: FolderSource
     store: Store
+    writing: Writing = AS_THE_SOURCE
 
     def plan(self, items: Items) -> Iterator[tuple[str, str]]:
-        if not any(map(_needs_place, items())):
+        if not any(map(self._needs_place, items())):
             return
         fold = str.casefold if self.store.folds_case() else str
         with scratch_database("CREATE TABLE taken (key TEXT PRIMARY KEY) WITHOUT ROWID") as table:
@@ -125,7 +134,7 @@ class FilesSink:
 
             last_folder = ""
             for item in items():
-                if item.place and not _needs_place(item):
+                if item.place and not self._needs_place(item):
                     claim(item.place)
                 folder = posixpath.dirname(item.entry.path)
                 if folder != last_folder:
@@ -134,10 +143,10 @@ class FilesSink:
                         folder = posixpath.dirname(folder)
             # A file that keeps its name has the first right to it.
             for renamed in (False, True):
-                for item in filter(_needs_place, items()):
-                    path = item.entry.path
-                    if (formats.output_name(path) != path) == renamed:
-                        yield path, next(filter(claim, _possible_places(path)))
+                for item in filter(self._needs_place, items()):
+                    path, wanted = item.entry.path, self._name(item)
+                    if (wanted != path) == renamed:
+                        yield path, next(filter(claim, _possible_places(wanted)))
 
     def sizes(self) -> Iterator[tuple[str, int]]:
         return ((found.key, found.size) for found in self.store.list())
@@ -149,7 +158,7 @@ class FilesSink:
         try:
             # The source closes first, so a change to it is noticed before the output appears.
             with self.store.create(item.place) as target, self.source.open(item.entry) as stream:
-                if not formats.rewrite(stream, item.entry.path, target, change):
+                if not formats.rewrite(stream, item.entry.path, target, change, self.writing):
                     stream.seek(0)
                     shutil.copyfileobj(stream, target, 1024 * 1024)
                 return target.seek(0, 2)
@@ -159,15 +168,18 @@ class FilesSink:
     def finish(self, items: Items) -> None:
         """Each file was published as it was written."""
 
+    def _name(self, item: Item) -> str:
+        is_copied = all(frame.keep_because for frame in item.frames)
+        as_float = self.writing.as_float and not is_copied
+        return formats.output_name(item.entry.path, as_float=as_float)
 
-def _possible_places(path: str) -> Iterator[str]:
-    wanted = formats.output_name(path)
+    def _needs_place(self, item: Item) -> bool:
+        if not item.frames:
+            return False
+        wanted = self._name(item)
+        return item.place != wanted and re.sub(r"~\d+(?=\.[^.]*$)", "", item.place) != wanted
+
+
+def _possible_places(wanted: str) -> Iterator[str]:
     stem, ending = posixpath.splitext(wanted)
     return chain([wanted], (f"{stem}~{number}{ending}" for number in count(2)))
-
-
-def _needs_place(item: Item) -> bool:
-    if not item.frames:
-        return False
-    wanted = formats.output_name(item.entry.path)
-    return item.place != wanted and re.sub(r"~\d+(?=\.[^.]*$)", "", item.place) != wanted

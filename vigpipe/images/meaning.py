@@ -11,7 +11,7 @@ import re
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
-from vigpipe.images.frames import Frame
+from vigpipe.images.frames import Frame, Tags
 
 if TYPE_CHECKING:
     from vigpipe.optics.arrays import Pixels
@@ -79,10 +79,10 @@ def why_not_light(*names: str, units: str = "") -> str:
     return ""
 
 
-def why_not_light_by_tags(frame: Frame) -> str:
-    tags = frame.tags
+def why_not_light_by_tags(tags: Tags) -> str:
     if tags.band:
-        return why_not_light(tags.band)
+        is_altums_thermal = (tags.camera, tags.band) in (("Altum", "6"), ("Altum-PT", "7"))
+        return why_not_light("LWIR" if is_altums_thermal else tags.band)
     camera = f"{tags.make} {tags.camera}".strip()
     return not_light(THERMAL, f"its camera, {camera}") if _THERMAL_CAMERAS.search(camera) else ""
 

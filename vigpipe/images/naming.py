@@ -56,7 +56,7 @@ _MICROSCOPES = [
     ),
     (
         "ImageXpress",  # a GUID may follow the channel's one digit at once
-        rf"(?:(?:^|_){_WELL})?(?:_s(?P<site>\d+))?_(?P<channel>w\d(?:\d(?=_|$))?)"
+        rf"(?:(?:^|_){_WELL})?(?:_s(?P<site>\d+))?(?:^|_)(?P<channel>w\d(?:\d(?=_|$))?)"
         rf"(?:{_GUID}|[A-Z ][^_]*|(?=_|$))(?:_s(?P<site_>\d+))?(?:_z(?P<z>\d+))?"
         r"(?:_t(?P<time>\d+))?",
     ),
@@ -121,6 +121,9 @@ def read_name(path: str, *, grey: bool = True) -> Naming:
     for system, pattern in *_MULTISPECTRAL, *(("common", each) for each in _CHANNELS):
         if found := re.search(pattern, stem, re.IGNORECASE):
             return Naming(system, found["channel"])
+    for each in reversed(folder.split("/")):
+        if re.fullmatch(rf"{_DYES}|(ch|channel)[ _-]?\d\d?|w\d", each, re.IGNORECASE):
+            return Naming("common", each)
     return Naming()
 
 

@@ -16,10 +16,12 @@ from typing import TYPE_CHECKING, BinaryIO, Protocol, cast
 from vigpipe.errors import ImageError
 from vigpipe.images.formats.faults import Faults
 from vigpipe.images.formats.sniffing import HEAD_BYTES, holds_sensor_data, what_else
+from vigpipe.images.formats.writing import AS_THE_SOURCE, Writing
 
 if TYPE_CHECKING:
     from vigpipe.images.frames import Frame
     from vigpipe.images.protocols import Change
+    from vigpipe.images.tags.camera import Metadata
     from vigpipe.optics.arrays import Pixels
 
 REDUCED_SIDE = 448
@@ -31,7 +33,12 @@ class Codec(Protocol):
 
     def read(self, stream: BinaryIO, indices: Sequence[int], reduced: bool) -> Iterator[Pixels]: ...
 
-    def rewrite(self, stream: BinaryIO, target: BinaryIO, change: Change) -> bool: ...
+    def rewrite(
+        self, stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing
+    ) -> bool: ...
+
+    def metadata(self, stream: BinaryIO) -> Metadata:
+        """For a TIFF that is made in the file's place."""
 
 
 @dataclass(frozen=True)
@@ -70,12 +77,13 @@ def is_developed(name: str) -> bool:
     return _BY_ENDING.get(_ending(name)) is RAW
 
 
-def output_name(name: str) -> str:
+def output_name(name: str, *, as_float: bool = False) -> str:
     """
-    >>> output_name("a.NEF"), output_name("a.JPG")
-    ('a.NEF.tif', 'a.JPG')
+    >>> output_name("a.NEF"), output_name("a.JPG"), output_name("a.png", as_float=True)
+    ('a.NEF.tif', 'a.JPG', 'a.png.tif')
     """
-    return name + ".tif" if is_developed(name) else name
+    becomes_tiff = is_developed(name) or (as_float and _BY_ENDING.get(_ending(name)) is not TIFF)
+    return name + ".tif" if becomes_tiff else name
 
 
 def describe(stream: BinaryIO, name: str, *, max_pixels: int) -> list[Frame]:
@@ -95,7 +103,10 @@ def describe(stream: BinaryIO, name: str, *, max_pixels: int) -> list[Frame]:
 
 
 def read(stream: BinaryIO, name: str, indices: Sequence[int], *, reduced: bool) -> Iterator[Pixels]:
-    """Writable frames in sensor orientation. `reduced` allows a smaller scale."""
+    """Writable frames as a gain meets them: in the sensor's orientation and, for RAW, its colours.
+
+    `reduced` allows a smaller scale.
+    """
     format = _identify(stream, name)
     with Faults(format.name) as faults:
         for pixels in _codec(format).read(faults.source(stream), indices, reduced):
@@ -103,16 +114,41 @@ def read(stream: BinaryIO, name: str, indices: Sequence[int], *, reduced: bool) 
             yield pixels
 
 
-def rewrite(stream: BinaryIO, name: str, target: BinaryIO, change: Change) -> bool:
+def changed(
+    stream: BinaryIO, name: str, count: int, change: Change, writing: Writing
+) -> Iterator[Pixels]:
+    """The finished pixels of each of a file's `count` frames, for a sink that is no image file."""
+    format = _identify(stream, name)
+    if format is not RAW:
+        for index, pixels in enumerate(read(stream, name, range(count), reduced=False)):
+            result = change(index, pixels)
+            yield pixels if result is None else result
+        return
+    _codec(format)  # names the extra, if it is missing
+    from vigpipe.images.formats import raw
+
+    with Faults(format.name) as faults:
+        pixels = raw.for_an_array(faults.source(stream), faults.change(change), writing)
+    yield pixels
+
+
+def rewrite(
+    stream: BinaryIO, name: str, target: BinaryIO, change: Change, writing: Writing = AS_THE_SOURCE
+) -> bool:
     """Write the file to the empty `target` with each frame changed, and marked as corrected.
 
-    Returns False, having written nothing, if no frame changed and the file is not RAW.
+    Returns False, having written nothing, if no frame changed and the file keeps its format.
     After an error, what `target` holds is of no use.
     """
     format = _identify(stream, name)
     with Faults(format.name) as faults:
-        codec = _codec(format)
-        return codec.rewrite(faults.source(stream), faults.target(target), faults.change(change))
+        codec, stream, target = _codec(format), faults.source(stream), faults.target(target)
+        change = faults.change(change, allow_float=writing.as_float or format is TIFF)
+        if writing.as_float and format not in (TIFF, RAW):
+            from vigpipe.images.formats.developed import rewrite_as_tiff
+
+            return rewrite_as_tiff(codec, stream, target, change, writing)
+        return codec.rewrite(stream, target, change, writing)
 
 
 def encode_tiff(pixels: Pixels, *, corrected: bool = False) -> bytes:

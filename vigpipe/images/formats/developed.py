@@ -1,4 +1,7 @@
-"""The TIFF that a RAW file becomes: its pixels developed, and the camera's tags carried over."""
+"""The TIFF made in place of a RAW file, or of one whose format cannot hold float32.
+
+The camera's tags are carried over.
+"""
 
 from dataclasses import dataclass
 from io import BytesIO
@@ -7,8 +10,10 @@ from typing import BinaryIO
 import numpy as np
 
 from vigpipe.errors import ImageError
-from vigpipe.images.formats import jpeg_segments
-from vigpipe.images.tags import icc, ifd
+from vigpipe.images.formats import Codec, jpeg_segments
+from vigpipe.images.formats.writing import Writing
+from vigpipe.images.protocols import Change
+from vigpipe.images.tags import c2pa, ifd
 from vigpipe.images.tags.ifd import Block, Directory, TiffField, exif_directory
 from vigpipe.optics.arrays import Pixels
 
@@ -49,6 +54,26 @@ def find_tags(stream: BinaryIO) -> RawTags:
         main_directory = Block.of_stream(stream).first()
         if head.startswith(b"IIU") and _PANASONIC_PREVIEW in main_directory:
             main_directory = _preview_tags(main_directory.data(_PANASONIC_PREVIEW, _HEAD_BYTES))
+    return _tags_under(main_directory)
+
+
+def rewrite_as_tiff(
+    codec: Codec, stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing
+) -> bool:
+    """For the formats of one frame. One that can never be corrected is left to be copied."""
+    (frame,), blocks = codec.describe(stream), codec.metadata(stream)
+    (pixels,) = codec.read(stream, [0], False)
+    changed = change(0, pixels)
+    if frame.keep_because:
+        return False
+    packet = c2pa.without_link(blocks.xmp) if changed is None else writing.packet(blocks.xmp)
+    pixels = pixels if changed is None else changed
+    is_for_inks = blocks.icc[16:20] == b"CMYK"  # the pixels are RGB by now
+    write_tiff(target, pixels, _tags_under(blocks.main), packet, b"" if is_for_inks else blocks.icc)
+    return True
+
+
+def _tags_under(main_directory: Directory) -> RawTags:
     settings = main_directory.child(ifd.EXIF)
     note = settings.data(ifd.MAKER_NOTE)
     return RawTags(
@@ -60,7 +85,9 @@ def find_tags(stream: BinaryIO) -> RawTags:
     )
 
 
-def write_tiff(target: BinaryIO, pixels: Pixels, tags: RawTags, packet: bytes) -> None:
+def write_tiff(
+    target: BinaryIO, pixels: Pixels, tags: RawTags, packet: bytes, profile: bytes = b""
+) -> None:
     """Uncompressed, in the source's byte order, which its maker note relies on."""
     block = Block(lambda offset, size: b"", tags.main.block.order)
     head = bytearray(b"MM\0*" if block.order == ">" else b"II*\0") + bytes(4)
@@ -101,15 +128,21 @@ def write_tiff(target: BinaryIO, pixels: Pixels, tags: RawTags, packet: bytes) -
     main = copied(tags.main, _DESCRIPTIVE | {_ADOBE_NOTE} if converted else _DESCRIPTIVE)
     link(main, ifd.EXIF, exif)
     link(main, ifd.GPS, copied(tags.gps, set(tags.gps.entries)))
-    main[ifd.XMP] = block.entry(ifd.BYTE, packet, store)
-    main[ifd.ICC] = block.entry(ifd.UNDEFINED, icc.linear_profile(grey=channels == 1), store)
+    if packet:
+        main[ifd.XMP] = block.entry(ifd.BYTE, packet, store)
+    if profile:
+        main[ifd.ICC] = block.entry(ifd.UNDEFINED, profile, store)
+    if channels in (2, 4):
+        main[338] = numbers(ifd.SHORT, 2)  # the last is alpha
+    if pixels.dtype.kind == "f":
+        main[339] = numbers(ifd.SHORT, *[3] * channels)
     main |= {
         254: numbers(ifd.LONG, 0),  # not a preview
         256: numbers(ifd.LONG, width),
         257: numbers(ifd.LONG, height),
-        258: numbers(ifd.SHORT, *[16] * channels),
+        258: numbers(ifd.SHORT, *[8 * pixels.itemsize] * channels),
         259: numbers(ifd.SHORT, 1),  # no compression
-        262: numbers(ifd.SHORT, 2 if channels == 3 else 1),  # RGB or grey
+        262: numbers(ifd.SHORT, 2 if channels >= 3 else 1),  # RGB or grey
         277: numbers(ifd.SHORT, channels),
         278: numbers(ifd.LONG, _STRIP_ROWS),
         284: numbers(ifd.SHORT, 1),  # interleaved
@@ -120,7 +153,8 @@ def write_tiff(target: BinaryIO, pixels: Pixels, tags: RawTags, packet: bytes) -
     main[273] = numbers(ifd.LONG, *(start + top * pixels[0].nbytes for top in tops))
     head[4:8] = block.pack_offset(store(block.pack_directory(main)))
     target.write(head.ljust(start, b"\0"))
-    target.write(np.ascontiguousarray(pixels, block.order + "u2").view(np.uint8).reshape(-1).data)
+    ordered = np.ascontiguousarray(pixels, block.order + pixels.dtype.str[1:])
+    target.write(ordered.view(np.uint8).reshape(-1).data)
 
 
 def _box(head: bytes, name: bytes) -> bytes:

@@ -69,11 +69,12 @@ class Faults:
     def target(self, stream: BinaryIO) -> BinaryIO:
         return cast(BinaryIO, _Watched(stream, self._call))
 
-    def change(self, change: Change) -> Change:
+    def change(self, change: Change, *, allow_float: bool = False) -> Change:
         def checked(index: int, pixels: Pixels) -> Pixels | None:
             self.check()
             changed = self._call(change, index, pixels)
-            if changed is None or (changed.shape, changed.dtype) == (pixels.shape, pixels.dtype):
+            dtypes = (pixels.dtype, "float32") if allow_float else (pixels.dtype,)
+            if changed is None or (changed.shape == pixels.shape and changed.dtype in dtypes):
                 return changed
             raise ImageError(
                 f"a {pixels.dtype} frame of {pixels.shape} cannot be replaced by a "

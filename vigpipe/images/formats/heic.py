@@ -13,9 +13,10 @@ from pillow_heif.misc import CtxEncode
 from vigpipe.errors import ImageError
 from vigpipe.images.formats.colour import scale_by_alpha
 from vigpipe.images.formats.faults import cut_off
+from vigpipe.images.formats.writing import Writing
 from vigpipe.images.frames import Frame
 from vigpipe.images.protocols import Change
-from vigpipe.images.tags.calibration import corrected_packet
+from vigpipe.images.tags import c2pa
 from vigpipe.images.tags.camera import Metadata, described
 from vigpipe.optics.arrays import Pixels
 
@@ -33,16 +34,20 @@ def describe(stream: BinaryIO) -> list[Frame]:
     heif = _open(stream)
     width, height = heif.size if _orientation(heif) < 5 else heif.size[::-1]
     channels, bits = _channels(heif), heif.info["bit_depth"]
-    blocks = (heif.info.get(key) or b"" for key in ("exif", "xmp", "icc_profile"))
     frame = described(
-        Metadata.of_blocks(*blocks),
+        _metadata(heif),
         (height, width, channels)[: 3 if channels > 1 else 2],
         "uint16" if bits > 8 else "uint8",
         alpha=heif.has_alpha,
         keep_because=_keep_because(heif),
+        signed=any(head[4:].startswith(c2pa.BMFF_BOX) for head in _box_heads(stream)),
     )
     transfer = _CURVES.get(_curve(heif)) or frame.transfer or "srgb"
     return [replace(frame, transfer=transfer, white_level=2.0**bits - 1 if bits > 8 else None)]
+
+
+def metadata(stream: BinaryIO) -> Metadata:
+    return _metadata(_open(stream))
 
 
 def read(stream: BinaryIO, indices: Sequence[int], reduced: bool) -> Iterator[Pixels]:
@@ -50,7 +55,7 @@ def read(stream: BinaryIO, indices: Sequence[int], reduced: bool) -> Iterator[Pi
         yield _decode(_open(stream))
 
 
-def rewrite(stream: BinaryIO, target: BinaryIO, change: Change) -> bool:
+def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing) -> bool:
     heif = _open(stream)
     pixels = change(0, _decode(heif))
     if pixels is None:
@@ -71,7 +76,7 @@ def rewrite(stream: BinaryIO, target: BinaryIO, change: Change) -> bool:
         (pixels.shape[1], pixels.shape[0]),
         mode,
         pixels.tobytes(),
-        **info | {"xmp": corrected_packet(info.get("xmp") or b"")},
+        **info | {"xmp": writing.packet(info.get("xmp") or b"")},
         image_orientation=_orientation(heif),
     )
     encoder.save(target)
@@ -79,19 +84,27 @@ def rewrite(stream: BinaryIO, target: BinaryIO, change: Change) -> bool:
 
 
 def _open(stream: BinaryIO) -> HeifFile:
-    _check_length(stream)
+    _box_heads(stream)  # libheif would not notice that the file is cut off
     return pillow_heif.open_heif(stream, convert_hdr_to_8bit=False, hdr_to_16bit=False)
 
 
-def _check_length(stream: BinaryIO) -> None:
-    end, at, has_pixels = stream.seek(0, 2), 0, False
+def _metadata(heif: HeifFile) -> Metadata:
+    return Metadata.of_blocks(
+        *(heif.info.get(key) or b"" for key in ("exif", "xmp", "icc_profile"))
+    )
+
+
+def _box_heads(stream: BinaryIO) -> list[bytes]:
+    """The first bytes of each box, up to that of the pixels."""
+    end, at, has_pixels, heads = stream.seek(0, 2), 0, False, []
     while at + 8 <= end and not has_pixels:  # what follows the pixels need not be a box
         stream.seek(at)
-        head = stream.read(16)
-        size = int.from_bytes(head[8:] if head[:4] == b"\0\0\0\1" else head[:4])
+        heads.append(head := stream.read(24))
+        size = int.from_bytes(head[8:16] if head[:4] == b"\0\0\0\1" else head[:4])
         at, has_pixels = at + size if size >= 8 else end, head[4:8] == b"mdat"
     if at > end:
         raise cut_off("HEIC")
+    return heads
 
 
 def _channels(heif: HeifFile) -> int:

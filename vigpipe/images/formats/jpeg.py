@@ -10,14 +10,17 @@ import numpy as np
 import simplejpeg
 
 from vigpipe.errors import ImageError
+from vigpipe.images import meaning
 from vigpipe.images.formats import REDUCED_SIDE
 from vigpipe.images.formats import jpeg_segments as segments
 from vigpipe.images.formats.colour import repaint_paper, rgb_from_paper
 from vigpipe.images.formats.faults import cut_off, damaged
 from vigpipe.images.formats.jpeg_quality import matching_quality
 from vigpipe.images.formats.jpeg_segments import APP1, APP2, APP14, END, START, Header
+from vigpipe.images.formats.writing import Writing
 from vigpipe.images.frames import Frame
 from vigpipe.images.protocols import Change
+from vigpipe.images.tags import c2pa
 from vigpipe.images.tags.camera import Metadata, described
 from vigpipe.optics.arrays import Pixels
 
@@ -30,17 +33,21 @@ _SPARE_BYTES = re.compile(r"(\d+) extraneous bytes before marker 0xd9")
 
 def describe(stream: BinaryIO) -> list[Frame]:
     header = _header(stream)
-    exif = header.bodies(APP1, segments.EXIF_PREFIX)
-    parts = sorted(header.bodies(APP2, b"ICC_PROFILE\0"), key=lambda part: part[:1])
-    metadata = Metadata.of_blocks(
-        exif[0][1:] if exif else b"",
-        b"".join(header.bodies(APP1, segments.XMP_PREFIX)),
-        b"".join(part[2:] for part in parts),
-    )
     grey = len(header.sampling) == 1
-    frame = described(metadata, (header.height, header.width, 3)[: 2 if grey else 3], "uint8")
+    is_radiometric = header.bodies(APP1, b"FLIR\0")
+    frame = described(
+        _metadata(header),
+        (header.height, header.width, 3)[: 2 if grey else 3],
+        "uint8",
+        keep_because=meaning.not_light(meaning.THERMAL, "its FLIR data") if is_radiometric else "",
+        signed=bool(c2pa.jpeg_prefixes(header.bodies(c2pa.JPEG_MARKER))),
+    )
     # Other 8-bit grey is taken for linear, but a JPEG is a photo until its tags say otherwise.
     return [replace(frame, transfer="srgb") if grey and not frame.transfer else frame]
+
+
+def metadata(stream: BinaryIO) -> Metadata:
+    return _metadata(_header(stream))
 
 
 def read(stream: BinaryIO, indices: Sequence[int], reduced: bool) -> Iterator[Pixels]:
@@ -49,7 +56,7 @@ def read(stream: BinaryIO, indices: Sequence[int], reduced: bool) -> Iterator[Pi
         yield _as_light(_decode(data, header, _reduction(header) if reduced else 1))
 
 
-def rewrite(stream: BinaryIO, target: BinaryIO, change: Change) -> bool:
+def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing) -> bool:
     data, header = _load(stream)
     stored = _decode(data, header, 1)
     pixels = change(0, _as_light(stored))
@@ -65,8 +72,18 @@ def rewrite(stream: BinaryIO, target: BinaryIO, change: Change) -> bool:
         _subsampling(header) or "444",
         fastdct=False,
     )
-    segments.splice(data, header, encoded, segments.read_header(BytesIO(encoded)), target)
+    segments.splice(data, header, encoded, target, writing)
     return True
+
+
+def _metadata(header: Header) -> Metadata:
+    exif = header.bodies(APP1, segments.EXIF_PREFIX)
+    parts = sorted(header.bodies(APP2, b"ICC_PROFILE\0"), key=lambda part: part[:1])
+    return Metadata.of_blocks(
+        exif[0][1:] if exif else b"",
+        b"".join(header.bodies(APP1, segments.XMP_PREFIX)),
+        b"".join(part[2:] for part in parts),
+    )
 
 
 def _header(stream: BinaryIO) -> Header:

@@ -3,11 +3,12 @@
 import re
 import struct
 from dataclasses import dataclass
+from io import BytesIO
 from typing import BinaryIO, NamedTuple
 
 from vigpipe.images.formats.faults import cut_off, damaged
-from vigpipe.images.tags import xmp
-from vigpipe.images.tags.calibration import corrected_packet
+from vigpipe.images.formats.writing import Writing
+from vigpipe.images.tags import c2pa, xmp
 from vigpipe.images.tags.ifd import Block
 
 START, END = b"\xff\xd8", b"\xff\xd9"
@@ -106,11 +107,13 @@ def picture_end(data: bytes, header: Header) -> tuple[int | None, list[Segment]]
     return None, late
 
 
-def splice(data: bytes, header: Header, encoded: bytes, fresh: Header, target: BinaryIO) -> None:
+def splice(data: bytes, header: Header, encoded: bytes, target: BinaryIO, writing: Writing) -> None:
     """Write the picture of `encoded` with the metadata and the trailing data of `data`."""
+    fresh = read_header(BytesIO(encoded))
     end, late = picture_end(data, header)
     end = end or len(data)
-    segments = _marked([each for each in header.segments if each.is_metadata] + late)
+    segments = [each for each in header.segments if each.is_metadata] + late
+    segments = _marked(_without_manifest(segments), writing)
     segments = _with_colour_transform(segments, fresh)
     segments += [each for each in fresh.segments if not each.is_metadata]
     scan = memoryview(encoded)[fresh.scan_start :]
@@ -125,11 +128,18 @@ def splice(data: bytes, header: Header, encoded: bytes, fresh: Header, target: B
         target.write(part)
 
 
-def _marked(segments: list[Segment]) -> list[Segment]:
+def _without_manifest(segments: list[Segment]) -> list[Segment]:
+    boxes = [each for each in segments if each.marker == c2pa.JPEG_MARKER]
+    prefixes = c2pa.jpeg_prefixes([each.body for each in boxes])
+    dropped = {each for each in boxes if each.body.startswith(prefixes)}
+    return [each for each in segments if each not in dropped]
+
+
+def _marked(segments: list[Segment], writing: Writing) -> list[Segment]:
     result, has_mark = [], False
     for segment in segments:
         if segment.is_a(APP1, XMP_PREFIX):
-            body = XMP_PREFIX + corrected_packet(segment.body[len(XMP_PREFIX) :])
+            body = XMP_PREFIX + writing.packet(segment.body[len(XMP_PREFIX) :])
             body = body if len(body) <= _MOST_BYTES else xmp.compact(body)
             if len(body) <= _MOST_BYTES:  # else the mark gets a packet of its own
                 segment, has_mark = Segment(APP1, body), True
@@ -137,7 +147,7 @@ def _marked(segments: list[Segment]) -> list[Segment]:
     if not has_mark:
         # JFIF and EXIF must stay first.
         at = next((i for i, each in enumerate(result) if each.marker > APP1), len(result))
-        result.insert(at, Segment(APP1, XMP_PREFIX + corrected_packet(b"")))
+        result.insert(at, Segment(APP1, XMP_PREFIX + writing.packet(b"")))
     return result
 
 

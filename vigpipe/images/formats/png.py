@@ -13,10 +13,10 @@ import numpy as np
 
 from vigpipe.errors import ImageError
 from vigpipe.images.formats.faults import cut_off, damaged
+from vigpipe.images.formats.writing import Writing
 from vigpipe.images.frames import Frame
 from vigpipe.images.protocols import Change
-from vigpipe.images.tags import icc
-from vigpipe.images.tags.calibration import corrected_packet
+from vigpipe.images.tags import c2pa, icc
 from vigpipe.images.tags.camera import Metadata, described
 from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.transfer import Transfer
@@ -29,6 +29,8 @@ _CHANNELS = {0: 1, 2: 3, _PALETTE: 3, 4: 2, 6: 4}
 _XMP_KEY = b"XML:com.adobe.xmp\0"
 _EXIF_KEYS = (b"Raw profile type exif\0", b"Raw profile type APP1\0")
 _TEXTS = (b"tEXt", b"zTXt", b"iTXt")
+_OF_OLD_PIXELS = (b"IDAT", b"iDOT", c2pa.PNG_CHUNK)
+"""Apple's iDOT holds offsets into them."""
 _MOST_INFLATED = 1 << 26
 _HDR_CURVES = (b"\x10", b"\x12")
 
@@ -40,22 +42,27 @@ def describe(stream: BinaryIO) -> list[Frame]:
     chunks = _chunks(stream, pixels=False)
     first = _first_of_each(chunks)
     width, height, bits, colour = _header(chunks)
-    channels = _CHANNELS[colour] + _has_transparency(chunks)
-    profile = _inflated(first.get(b"iCCP", b"").partition(b"\0")[2][1:])
+    channels = (1 if _has_grey_palette(chunks) else _CHANNELS[colour]) + _has_transparency(chunks)
+    blocks = _metadata(chunks)
     frame = described(
-        Metadata.of_blocks(first.get(b"eXIf") or _exif_from_text(chunks), _xmp(chunks), profile),
+        blocks,
         (height, width, channels) if channels > 1 else (height, width),
         "uint16" if bits == 16 else "uint8",
         alpha=channels in (2, 4),
         keep_because=_keep_because(chunks),
+        signed=c2pa.PNG_CHUNK in first,
     )
     gamma = int.from_bytes(first.get(b"gAMA", b"")[:4])
     stated = (
-        icc.transfer_name(profile)
+        icc.transfer_name(blocks.icc)
         or ("srgb" if b"sRGB" in first else "")
         or (icc.curve_name(Transfer(1e5 / gamma)) if gamma else "")
     )
     return [replace(frame, transfer=stated or frame.transfer)]
+
+
+def metadata(stream: BinaryIO) -> Metadata:
+    return _metadata(_chunks(stream, pixels=False))
 
 
 def read(stream: BinaryIO, indices: Sequence[int], reduced: bool) -> Iterator[Pixels]:
@@ -63,7 +70,7 @@ def read(stream: BinaryIO, indices: Sequence[int], reduced: bool) -> Iterator[Pi
         yield _decode(_chunks(stream, pixels=True))
 
 
-def rewrite(stream: BinaryIO, target: BinaryIO, change: Change) -> bool:
+def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing) -> bool:
     chunks = _chunks(stream, pixels=True)
     trailer = stream.read()
     pixels = change(0, _decode(chunks))
@@ -71,9 +78,9 @@ def rewrite(stream: BinaryIO, target: BinaryIO, change: Change) -> bool:
         return False
     if reason := _keep_because(chunks):
         raise ImageError(reason)
-    packet = corrected_packet(_xmp(chunks))
+    packet = writing.packet(_xmp(chunks))
     if _header(chunks)[3] == _PALETTE:
-        chunks = _without_palette(chunks, alpha=pixels.shape[2] == 4)
+        chunks = _without_palette(chunks)
     elif _has_transparency(chunks):
         pixels = _keyed(pixels, _first_of_each(chunks)[b"tRNS"])
     encoded = imagecodecs.png_encode(np.ascontiguousarray(pixels), level=4)
@@ -85,8 +92,7 @@ def rewrite(stream: BinaryIO, target: BinaryIO, change: Change) -> bool:
             target.write(_packed(b"iTXt", _XMP_KEY + bytes(4) + packet))
             target.write(b"".join(_packed(*scan) for scan in scans))
             scans = []
-        # Apple's iDOT holds offsets into the old pixel data.
-        elif kind not in (b"IDAT", b"iDOT") and not (kind in _TEXTS and body.startswith(_XMP_KEY)):
+        elif kind not in _OF_OLD_PIXELS and not (kind in _TEXTS and body.startswith(_XMP_KEY)):
             target.write(_packed(kind, body))
     target.write(trailer)
     return True
@@ -147,6 +153,20 @@ def _has_transparency(chunks: Chunks) -> bool:
     return (colour, size) in ((0, 2), (2, 6))
 
 
+def _has_grey_palette(chunks: Chunks) -> bool:
+    """With an ICC profile it stays colour, since the profile is one for colour."""
+    first = _first_of_each(chunks)
+    palette = first.get(b"PLTE", b"")
+    is_grey = palette[0::3] == palette[1::3] == palette[2::3]
+    return _header(chunks)[3] == _PALETTE and is_grey and b"iCCP" not in first
+
+
+def _metadata(chunks: Chunks) -> Metadata:
+    first = _first_of_each(chunks)
+    profile = _inflated(first.get(b"iCCP", b"").partition(b"\0")[2][1:])
+    return Metadata.of_blocks(first.get(b"eXIf") or _exif_from_text(chunks), _xmp(chunks), profile)
+
+
 def _keep_because(chunks: Chunks) -> str:
     first, bits = _first_of_each(chunks), _header(chunks)[2]
     if b"acTL" in first:
@@ -164,7 +184,10 @@ def _decode(chunks: Chunks) -> Pixels:
     if _has_transparency(chunks):
         needed.append((b"tRNS", first[b"tRNS"]))
     needed += [chunk for chunk in chunks if chunk[0] in (b"IDAT", b"IEND")]
-    return imagecodecs.png_decode(b"".join([SIGNATURE, *(_packed(*chunk) for chunk in needed)]))
+    pixels = imagecodecs.png_decode(b"".join([SIGNATURE, *(_packed(*chunk) for chunk in needed)]))
+    if _has_grey_palette(chunks):
+        return np.ascontiguousarray(pixels[..., 2:] if pixels.shape[2] == 4 else pixels[..., 0])
+    return pixels
 
 
 def _keyed(pixels: Pixels, transparent: bytes) -> Pixels:
@@ -176,14 +199,15 @@ def _keyed(pixels: Pixels, transparent: bytes) -> Pixels:
     return colours[..., 0] if len(key) == 1 else colours
 
 
-def _without_palette(chunks: Chunks, *, alpha: bool) -> Chunks:
-    """The chunks for true colour: corrected colours are no longer those of the palette."""
+def _without_palette(chunks: Chunks) -> Chunks:
+    """The chunks for grey or true colour: corrected colours are no longer those of the palette."""
     palette, result = _first_of_each(chunks)[b"PLTE"], []
+    colours = 1 if _has_grey_palette(chunks) else 3
     for kind, body in chunks:
         if kind == b"bKGD" and body:
-            body = b"".join(level.to_bytes(2) for level in palette[3 * body[0] :][:3])
-        elif kind == b"sBIT" and alpha:
-            body += b"\x08"
+            body = b"".join(level.to_bytes(2) for level in palette[3 * body[0] :][:colours])
+        elif kind == b"sBIT":
+            body = body[:colours] + b"\x08" * _has_transparency(chunks)
         if kind not in (b"PLTE", b"tRNS", b"hIST"):
             result.append((kind, body))
     return result

@@ -1,50 +1,90 @@
-"""Camera RAW and DNG, developed by LibRaw to linear 16-bit RGB."""
+"""Camera RAW and DNG, developed by LibRaw to linear 16-bit RGB.
+
+A lens shades the sensor's own colours, so those are what is measured and multiplied. The colour
+matrix, which mixes them, comes last.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import BinaryIO
 
+import numpy as np
 import rawpy
 from threadpoolctl import threadpool_limits
 
 from vigpipe.errors import ImageError
-from vigpipe.images.formats import REDUCED_SIDE
+from vigpipe.images.formats import REDUCED_SIDE, sensor_colour
 from vigpipe.images.formats.developed import find_tags, write_tiff
+from vigpipe.images.formats.scaling import scaled_to_fit
+from vigpipe.images.formats.writing import Writing
 from vigpipe.images.frames import Frame
 from vigpipe.images.protocols import Change
-from vigpipe.images.tags import xmp
-from vigpipe.images.tags.calibration import corrected_packet
+from vigpipe.images.tags import c2pa, icc, xmp
+from vigpipe.images.tags.calibration import with_scale_mark
 from vigpipe.images.tags.camera import Metadata, described
 from vigpipe.images.tags.ifd import XMP
-from vigpipe.optics.arrays import Pixels
+from vigpipe.optics.arrays import Floats, Pixels
+
+WHITE = 65535.0
+"""The level at which the first channel saturates. After white balance the others reach higher."""
+_UINT16 = np.dtype("uint16")
 
 
 def describe(stream: BinaryIO) -> list[Frame]:
+    with _opened(stream) as raw:
+        shape = _shape(raw)
+    blocks = metadata(stream)
+    frame = described(blocks, shape, "uint16", raw=True, signed=c2pa.TIFF_TAG in blocks.main)
+    return [replace(frame, transfer="linear", black_level=None, white_level=WHITE)]
+
+
+def metadata(stream: BinaryIO) -> Metadata:
     def whole_file() -> bytes:
         stream.seek(0)
         return stream.read()
 
-    with _opened(stream) as raw:
-        shape = _shape(raw)
     tags = find_tags(stream)
-    metadata = Metadata(tags.main, tags.main.data(XMP), image=whole_file, exif=tags.exif)
-    frame = described(metadata, shape, "uint16", raw=True)
-    return [replace(frame, transfer="linear", black_level=None)]
+    return Metadata(tags.main, tags.main.data(XMP), image=whole_file, exif=tags.exif)
 
 
 def read(stream: BinaryIO, indices: Sequence[int], reduced: bool) -> Iterator[Pixels]:
+    """In the sensor's colours, cut off at `WHITE`."""
     for _ in indices:
-        yield _develop(stream, reduced)
+        with _opened(stream) as raw:
+            pixels = _demosaic(raw, rawpy.HighlightMode.Clip, reduced=reduced)
+        yield pixels
 
 
-def rewrite(stream: BinaryIO, target: BinaryIO, change: Change) -> bool:
-    pixels, tags = _develop(stream, reduced=False), find_tags(stream)
+def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing) -> bool:
+    tags = find_tags(stream)
+    pixels, is_changed = _develop(stream, change)
     packet = xmp.with_mark(xmp.as_utf8(tags.main.data(XMP)).rstrip(b"\0"), "Developed")
-    if (changed := change(0, pixels)) is not None:
-        pixels, packet = changed, corrected_packet(packet)
-    write_tiff(target, pixels, tags, packet)
+    packet = writing.packet(packet) if is_changed else c2pa.without_link(packet)
+    if not writing.as_float:
+        pixels, scale = scaled_to_fit(pixels, _UINT16)
+        packet = with_scale_mark(packet, scale)
+    write_tiff(target, pixels, tags, packet, icc.linear_profile(grey=pixels.ndim == 2))
     return True
+
+
+def for_an_array(stream: BinaryIO, change: Change, writing: Writing) -> Pixels:
+    """An unchanged frame is cut off at `WHITE`, so that a later run can tell where it is blown."""
+    pixels, is_changed = _develop(stream, change)
+    if writing.as_float:
+        return pixels
+    return scaled_to_fit(pixels if is_changed else np.minimum(pixels, WHITE), _UINT16)[0]
+
+
+def _develop(stream: BinaryIO, change: Change) -> tuple[Floats, bool]:
+    """Linear sRGB as float32, with highlights above `WHITE`, and whether `change` changed it."""
+    with _opened(stream) as raw:
+        pixels, matrix = _with_highlights(raw), _matrix(raw)
+    changed = change(0, pixels)
+    pixels = pixels if changed is None else changed
+    if matrix is not None:
+        sensor_colour.apply_matrix(pixels, matrix)
+    return pixels, changed is not None
 
 
 @contextmanager
@@ -69,16 +109,40 @@ def _shape(raw: rawpy.RawPy) -> tuple[int, ...]:
     return (height, width) if raw.num_colors == 1 else (height, width, 3)
 
 
-def _develop(stream: BinaryIO, reduced: bool) -> Pixels:
+def _with_highlights(raw: rawpy.RawPy) -> Floats:
+    if raw.num_colors != 3:
+        return _demosaic(raw, rawpy.HighlightMode.Clip).astype(np.float32)
+    # In this mode LibRaw darkens the frame until the most amplified channel just fits.
+    pixels = _demosaic(raw, rawpy.HighlightMode.Ignore).astype(np.float32)
+    balance = np.array(raw.auto_whitebalance)[:3]  # the factors that it used, the camera's
+    headroom = balance / balance.min()
+    pixels *= np.float32(headroom.max())
+    sensor_colour.neutralise_blown(pixels, WHITE * headroom)
+    return pixels
+
+
+def _matrix(raw: rawpy.RawPy) -> Floats | None:
+    """None if there is none, or if LibRaw has applied it, as to a sensor of four colours."""
+    if raw.num_colors != 3:
+        return None
+    from_table, from_file = raw.rgb_xyz_matrix[:3], raw.color_matrix[:, :3]
+    if from_table.any():
+        return sensor_colour.matrix_to_srgb(from_table)
+    return from_file if from_file.any() else None
+
+
+def _demosaic(raw: rawpy.RawPy, highlights: rawpy.HighlightMode, reduced: bool = False) -> Pixels:
     """Nothing adapts to the scene, so that the frames of one camera stay comparable."""
-    with _opened(stream) as raw, threadpool_limits(1, "openmp"):
-        shape = _shape(raw)
-        halved = reduced and max(shape) >= 2 * REDUCED_SIDE
+    shape = _shape(raw)
+    halved = reduced and max(shape) >= 2 * REDUCED_SIDE
+    with threadpool_limits(1, "openmp"):
         pixels = raw.postprocess(
             half_size=halved,
             use_camera_wb=True,
             no_auto_bright=True,
             adjust_maximum_thr=0,
+            highlight_mode=highlights,
+            output_color=rawpy.ColorSpace.raw if raw.num_colors == 3 else rawpy.ColorSpace.sRGB,
             gamma=(1, 1),
             output_bps=16,
             user_flip=0,

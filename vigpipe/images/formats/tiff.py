@@ -1,10 +1,9 @@
 """TIFF and BigTIFF, with the stacks of ImageJ and OME, through tifffile."""
 
 import logging
-import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from functools import partial
 from io import BytesIO
 from typing import BinaryIO
 
@@ -13,77 +12,66 @@ import tifffile
 from tifffile import TiffFile, TiffPage
 
 from vigpipe.errors import ImageError
+from vigpipe.images.formats.scaling import scaled_to_fit
 from vigpipe.images.formats.tiff_editor import Editor
-from vigpipe.images.formats.tiff_stacks import Plane, bands, chain, planes
+from vigpipe.images.formats.tiff_frames import frames_of, metadata_of, stand_in
+from vigpipe.images.formats.tiff_stacks import Plane, chain, planes
+from vigpipe.images.formats.tiff_tags import edited_tags
+from vigpipe.images.formats.writing import Writing
 from vigpipe.images.frames import Frame
 from vigpipe.images.protocols import Change
+from vigpipe.images.tags import c2pa, gdal
 from vigpipe.images.tags.calibration import corrected_packet
-from vigpipe.images.tags.camera import MAKE, Metadata, described
-from vigpipe.images.tags.ifd import EXIF, ICC, XMP, Block, Directory
-from vigpipe.optics.arrays import Pixels
-
-_MAX_SAMPLE, _WHITE_LEVEL, _MICRO_MANAGER = 281, 50717, 51123
-_SENSOR_WHITES = {2**bits - 1 for bits in range(10, 16)}
-_STATED_BITS = re.compile(rb'(?:SignificantBits="|"BitDepth": ?"?)(\d\d)\b')
+from vigpipe.images.tags.camera import Metadata
+from vigpipe.images.tags.ifd import XMP, Block, Directory
+from vigpipe.optics.arrays import Mask, Pixels
 
 # What tifffile would print either does not touch the pixels or is raised here.
 logging.getLogger("tifffile").addHandler(logging.NullHandler())
 
 
 def describe(stream: BinaryIO) -> list[Frame]:
-    with _opened(stream) as (tiff, found):
-        block, frames = Block.of_stream(stream), []
-        first = block.first()
-        bits = _STATED_BITS.findall(found[0].page.description.encode() + first.data(_MICRO_MANAGER))
-        sensor_white = 2 ** int(max(bits)) - 1 if bits else 0
-        known: dict[object, Frame] = {}
-        for plane, band in zip(found, bands(tiff, found), strict=True):
-            page, samples = plane.page, plane.samples
-            has_tags = any(code in page.tags for code in (MAKE, EXIF, XMP, ICC, _MAX_SAMPLE))
-            key = page.offset if has_tags else 0, page.shape, page.bitspersample, samples
-            if key not in known:
-                own = Directory(block, page.offset) if has_tags else first
-                known[key] = _frame(stream, plane, own, first, sensor_white)
-            frame = known[key]
-            for index in range(len(samples.frames)):
-                sample = f"band {index + 1}" if len(samples.frames) > 1 else ""
-                name = " ".join(filter(None, (band, sample))) or frame.tags.band
-                frames.append(replace(frame, tags=replace(frame.tags, band=name)))
-        return frames
+    with _opened(stream) as (tiff, found, directories):
+        signed = any(c2pa.TIFF_TAG in each for each in directories)
+        return frames_of(stream, tiff, found, signed)
+
+
+def metadata(stream: BinaryIO) -> Metadata:
+    first = Block.of_stream(stream).first()
+    return metadata_of(stream, first, first)
 
 
 def read(stream: BinaryIO, indices: Sequence[int], reduced: bool) -> Iterator[Pixels]:
-    with _opened(stream) as (_, found):
+    with _opened(stream) as (_, found, directories):
         parts = [(plane, part) for plane in found for part in range(len(plane.samples.frames))]
         decoded = None
         for plane, part in (parts[index] for index in indices):
             if plane is not decoded or len(plane.samples.frames) == 1:
                 decoded, stored = plane, _decode(plane)
+                _hide_masked(plane, stored, directories[0].block)
             yield plane.samples.take(stored, part)
 
 
-def rewrite(stream: BinaryIO, target: BinaryIO, change: Change) -> bool:
-    with _opened(stream) as (_, found):
-        editor, index = None, 0
-        for plane in found:
-            samples, stored, changed = plane.samples, _decode(plane), False
-            for part in range(len(samples.frames)):
-                pixels = change(index, samples.take(stored, part))
-                index += 1
-                if pixels is not None:
-                    stored, changed = samples.put(stored, part, pixels), True
-            if not changed:
+def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing) -> bool:
+    with _opened(stream) as (_, found, directories):
+        editor, index, scale = None, 0, 1.0
+        for number, plane in enumerate(found):
+            stored = _changed(plane, change, index, directories[0].block)
+            index += len(plane.samples.frames)
+            if stored is None:
+                if editor and writing.as_float:
+                    _widen(editor, plane)
                 continue
-            if samples.keep_because:
-                raise ImageError(samples.keep_because)
-            pages = (page for each in found for page in (each.page, *each.copies))
-            editor = editor or Editor(stream, target, pages)
-            editor.replace(plane.page, stored, plane.skip)
-            for page in plane.copies:
-                if _is_smaller_copy(page, plane.page):
-                    editor.replace(page, _shrunk(stored, page.imagelength, page.imagewidth))
+            if not editor:
+                pages = (page for each in found for page in (each.page, *each.copies))
+                editor = Editor(stream, target, pages)
+                for earlier in found[:number] if writing.as_float else ():
+                    _widen(editor, earlier)
+            if stored.dtype != plane.samples.dtype and not writing.as_float:
+                stored, scale = _scaled(describe(stream)[0], stored, writing)
+            _replace(editor, plane, stored)
         if editor:
-            editor.finish()
+            editor.finish(directories, partial(edited_tags, writing, scale))
         return editor is not None
 
 
@@ -104,43 +92,68 @@ def encode(pixels: Pixels, corrected: bool) -> bytes:
 
 
 @contextmanager
-def _opened(stream: BinaryIO) -> Iterator[tuple[TiffFile, list[Plane]]]:
+def _opened(stream: BinaryIO) -> Iterator[tuple[TiffFile, list[Plane], list[Directory]]]:
     directories = chain(stream)
     stream.seek(0)
     # Each file of a set stands alone: its fellows are entries of their own.
     with TiffFile(stream, _multifile=False, is_mmstack=False, is_ndtiff=False) as tiff:
-        yield tiff, planes(tiff, directories)
+        yield tiff, planes(tiff, directories), directories
 
 
-def _frame(
-    stream: BinaryIO, plane: Plane, own: Directory, first: Directory, sensor_white: int
-) -> Frame:
-    def whole_file() -> bytes:
-        stream.seek(0)
-        return stream.read()
+def _changed(plane: Plane, change: Change, first_index: int, block: Block) -> Pixels | None:
+    """A page's new (y, x, sample) pixels, or None if none of its frames changed."""
+    samples, stored, result = plane.samples, _decode(plane), None
+    masked, set_aside = _hide_masked(plane, stored, block)
+    for part in range(len(samples.frames)):
+        pixels = change(first_index + part, samples.take(stored, part))
+        if pixels is not None:
+            result = samples.put(stored if result is None else result, part, pixels)
+    if result is not None and samples.keep_because:
+        raise ImageError(samples.keep_because)
+    if result is not None and masked is not None:
+        result[masked] = set_aside
+    return result
 
-    page, samples = plane.page, plane.samples
-    main = own if MAKE in own or EXIF in own else first
-    packet = own.data(XMP) + (first.data(XMP) if own.offset != first.offset else b"")
-    frame = described(
-        Metadata(main, packet, own.data(ICC) or first.data(ICC), whole_file),
-        samples.shape(page),
-        samples.dtype.name,
-        alpha=samples.alpha,
-        keep_because=samples.keep_because,
-    )
-    if samples.dtype.kind != "u":
-        return frame
-    # MaxSampleValue may be a mere statistic, so only the top of a bit depth counts.
-    limits = [own.number(_MAX_SAMPLE), sensor_white]
-    limits = [limit for limit in limits if limit in _SENSOR_WHITES]
-    limits += [
-        main.number(_WHITE_LEVEL),
-        2**page.bitspersample - 1 if page.bitspersample > 8 else 0,
-    ]
-    largest = np.iinfo(samples.dtype).max
-    white = min((each for each in limits if (frame.black_level or 0) < each < largest), default=0)
-    return replace(frame, white_level=float(white) or None)
+
+def _hide_masked(plane: Plane, stored: Pixels, block: Block) -> tuple[Mask | None, Pixels | None]:
+    """Where a mask or alpha says that there is no data, and what was stored there.
+
+    Under a mask, `stored` gets a no-data value, since a frame has no other way to carry one.
+    """
+    if plane.mask:
+        masked = plane.mask.asarray(maxworkers=1) == 0
+        set_aside = stored[masked]
+        no_data = gdal.no_data(Directory(block, plane.page.offset), stored.dtype)
+        stored[masked] = stand_in(no_data, stored.dtype)
+        return masked, set_aside
+    if plane.samples.alpha:
+        masked = stored[..., plane.samples.frames[0][-1]] == 0
+        return masked, stored[masked]
+    return None, None
+
+
+def _scaled(frame: Frame, values: Pixels, writing: Writing) -> tuple[Pixels, float]:
+    if not frame.scalable:
+        raise ImageError(f"a {frame.dtype} frame cannot be replaced by a {values.dtype} one")
+    black = 0 if writing.subtract_black else frame.black_level or 0
+    return scaled_to_fit(values, np.dtype(frame.dtype), black, frame.white_level)
+
+
+def _replace(editor: Editor, plane: Plane, stored: Pixels) -> None:
+    as_grey = bool(plane.samples.shades)
+    editor.replace(plane.page, stored, plane.skip, as_grey=as_grey)
+    for page in plane.copies:
+        if _is_smaller_copy(page, plane.page):
+            editor.replace(
+                page, _shrunk(stored, page.imagelength, page.imagewidth), as_grey=as_grey
+            )
+
+
+def _widen(editor: Editor, plane: Plane) -> None:
+    """The pages of a stack share a dtype, so unchanged ones become float32 with the rest."""
+    samples = plane.samples
+    if samples.dtype.kind != "f" and not (samples.keep_because or samples.shades or samples.inks):
+        _replace(editor, plane, _decode(plane).astype(np.float32))
 
 
 def _decode(plane: Plane) -> Pixels:

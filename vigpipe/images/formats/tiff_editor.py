@@ -6,35 +6,28 @@ was. New pixels take the room of the old, and only what does not fit is appended
 
 import shutil
 from collections import Counter, deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from io import BytesIO
-from typing import Any, BinaryIO
+from typing import BinaryIO
 
 import numpy as np
 import tifffile
-from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG, TiffPage
+from tifffile import PHOTOMETRIC, PLANARCONFIG, TiffPage
 
 from vigpipe.errors import ImageError
-from vigpipe.images.formats import jpeg_segments
-from vigpipe.images.formats.jpeg_quality import matching_quality
-from vigpipe.images.formats.tiff_samples import JPEG_COMPRESSIONS
-from vigpipe.images.tags.calibration import corrected_packet
-from vigpipe.images.tags.ifd import BYTE, LONG, LONG8, XMP, Block, Directory, TiffField
+from vigpipe.images.formats.tiff_coding import float_coding, is_jpeg, same_coding
+from vigpipe.images.formats.tiff_tags import Values
+from vigpipe.images.tags import c2pa
+from vigpipe.images.tags.ifd import LONG, LONG8, SHORT, SUB_DIRECTORIES, Block, Directory, TiffField
 from vigpipe.optics.arrays import Pixels
 
-_COMPRESSION, _PHOTOMETRIC, _STRIP_ROWS, _JPEG_TABLES = 259, 262, 278, 347
+_COMPRESSION, _PHOTOMETRIC, _STRIP_ROWS, _PALETTE, _JPEG_TABLES = 259, 262, 278, 320, 347
 _STRIPS, _TILES = (273, 279), (324, 325)
 _CODING = (_COMPRESSION, 266, _STRIP_ROWS, 317, _JPEG_TABLES, *range(512, 522), 530, 532)
 """Tags that describe the old pixels' coding: fill order, predictor and those of JPEG."""
-_LOSSLESS = (
-    COMPRESSION.NONE,
-    COMPRESSION.LZW,
-    COMPRESSION.ADOBE_DEFLATE,
-    COMPRESSION.DEFLATE,
-    COMPRESSION.PACKBITS,
-    COMPRESSION.LZMA,
-    COMPRESSION.ZSTD,
-)
+_DEPTH = (258, 280, 281, 339, 340, 341)
+"""Tags that describe the old samples: their bits, format and range."""
+_MICRO_MANAGER_INDEX = (54773648).to_bytes(4, "little")
 
 
 class Editor:
@@ -47,34 +40,80 @@ class Editor:
         self._users = Counter(offset for page in distinct for offset in page.dataoffsets)
         self._gaps: deque[list[int]] = deque()
         self._edits: dict[int, dict[int, TiffField]] = {}
+        self._widened: set[int] = set()
 
-    def replace(self, page: TiffPage, stored: Pixels, skip: int = 0) -> None:
-        """Give a page new (y, x, sample) pixels."""
+    def replace(
+        self, page: TiffPage, stored: Pixels, skip: int = 0, *, as_grey: bool = False
+    ) -> None:
+        """Give a page new (y, x, sample) pixels, in its own dtype or as float32.
+
+        `as_grey` says that they are greys, where the page held indices into a palette.
+        """
+        entries, widened = self._entries(page.offset), stored.dtype != page.dtype
         if page.planarconfig == PLANARCONFIG.SEPARATE:
             stored = np.moveaxis(stored, 2, 0)
-        if page.is_final and self._users[page.dataoffsets[0]] == 1:
-            data = np.ascontiguousarray(stored, stored.dtype.newbyteorder(page.parent.byteorder))
-            self._write(page.dataoffsets[0] + skip, data.reshape(-1).view(np.uint8).data)
+        if widened and skip:
+            self._store(_packed(stored, page))  # after the plane before it, as it was
+        elif page.is_final and self._users[page.dataoffsets[0]] == 1 and not widened:
+            self._write(page.dataoffsets[0] + skip, _packed(stored, page))
         else:
             self._recode(page, stored.reshape(page.shape))
-        if XMP in page.tags:
-            self._entries(page.offset)
+        if widened:
+            self._widened.add(page.offset)
+        if page.photometric == PHOTOMETRIC.PALETTE and (as_grey or widened):
+            grey = self._block.pack_numbers(SHORT, PHOTOMETRIC.MINISBLACK)
+            entries[_PHOTOMETRIC] = self._block.entry(SHORT, grey, self._store)
+            entries.pop(_PALETTE, None)
 
-    def finish(self) -> None:
-        """Write the directories that changed, with the mark in the first and in any other XMP."""
-        block, first = self._block, self._block.first().offset
+    def finish(
+        self, chain: list[Directory], edit: Callable[[Directory, bool, bool], Values]
+    ) -> None:
+        """Write the directories that changed.
+
+        `edit` gives new values for the first page and each replaced one, from its old directory,
+        whether it is the first, and whether it became float32.
+        """
+        block, first = self._block, chain[0].offset
         self._entries(first)
         for offset, entries in self._edits.items():
-            old = Directory(block, offset)
-            if offset == first or XMP in old:
-                packet = corrected_packet(old.data(XMP).rstrip(b"\0"))
-                entries[XMP] = block.entry(BYTE, packet, self._store)
-            table = block.pack_directory(entries, old.following)
-            if len(entries) <= len(old.entries):
-                self._write(offset, table)
-            else:  # only the first can have grown
-                self._write(block.word, block.pack_offset(self._store(table)))
+            values = edit(Directory(block, offset), offset == first, offset in self._widened)
+            entries |= {code: block.entry(*value, self._store) for code, value in values.items()}
+        # From the end, since a directory that grows must move, and the one before points to it.
+        moved: dict[int, int] = {}
+        for directory in reversed(chain):
+            children = directory.children() if SUB_DIRECTORIES in directory else []
+            for child in reversed(children):
+                self._write_directory(child, moved)
+            if any(child.offset in moved for child in children):
+                kind = LONG8 if block.big else LONG
+                places = block.pack_numbers(
+                    kind, *(moved.get(c.offset, c.offset) for c in children)
+                )
+                entry = block.entry(kind, places, self._store)
+                self._entries(directory.offset)[SUB_DIRECTORIES] = entry
+            self._write_directory(directory, moved)
+        if first in moved:
+            self._write(block.word, block.pack_offset(moved[first]))
+        if self._widened and block.fetch(8, 4) == _MICRO_MANAGER_INDEX:
+            self._write(8, bytes(4))  # it lists the old directories, and so the old pixels
         self._target.seek(self._end)
+
+    def _write_directory(self, old: Directory, moved: dict[int, int]) -> None:
+        """Adds to `moved` where it went, if it could not stay. Zero means that it is gone."""
+        if c2pa.TIFF_TAG in old:
+            del self._entries(old.offset)[c2pa.TIFF_TAG]
+            if (size := len(old.data(c2pa.TIFF_TAG))) > self._block.word:
+                self._write(old.place(c2pa.TIFF_TAG), bytes(size))
+        if old.offset not in self._edits and old.following not in moved:
+            return
+        entries, following = self._entries(old.offset), moved.get(old.following, old.following)
+        table = self._block.pack_directory(entries, following)
+        if not entries:
+            moved[old.offset] = following
+        elif len(entries) > len(old.entries):
+            moved[old.offset] = self._store(table)
+        else:
+            self._write(old.offset, table)
 
     def _entries(self, offset: int) -> dict[int, TiffField]:
         if offset not in self._edits:
@@ -83,14 +122,20 @@ class Editor:
 
     def _recode(self, page: TiffPage, stored: Pixels) -> None:
         block, entries, coded = self._block, self._entries(page.offset), BytesIO()
-        tifffile.imwrite(coded, stored, bigtiff=block.big, **_coding(page, self._block))
+        widened = stored.dtype != page.dtype
+        options = float_coding(page, block) if widened else same_coding(page, block)
+        tifffile.imwrite(coded, stored, bigtiff=block.big, **options)
         fresh = Block.of_stream(coded).first()
-        for code in entries.keys() & {*_CODING, *[_PHOTOMETRIC] * _is_jpeg(page)}:
+        outdated = entries.keys() & {*_CODING, *[_PHOTOMETRIC] * is_jpeg(page)}
+        if widened:
+            outdated |= {*_DEPTH, *[_STRIP_ROWS] * (not page.is_tiled)}
+        for code in sorted(outdated):
             if code in fresh:
                 entries[code] = block.entry(fresh.entries[code].kind, fresh.data(code), self._store)
             else:
-                del entries[code]
-        self._release(page)
+                entries.pop(code, None)
+        if not widened:  # else all is appended, since ImageJ reads a stack's planes end to end
+            self._release(page)
         codes = _TILES if page.is_tiled else _STRIPS
         starts, sizes = ([int(n) for n in fresh.numbers(code, 1 << 32)] for code in codes)
         data = coded.getbuffer()
@@ -144,45 +189,6 @@ class Editor:
         self._target.write(data)
 
 
-def _is_jpeg(page: TiffPage) -> bool:
-    return page.compression in JPEG_COMPRESSIONS
-
-
-def _coding(page: TiffPage, block: Block) -> dict[str, Any]:
-    """Arguments for tifffile to code pixels as the page's were, or else with Deflate."""
-    count = page.samplesperpixel
-    options: dict[str, Any] = {
-        "byteorder": block.order,
-        "photometric": PHOTOMETRIC.MINISBLACK,
-        "planarconfig": page.planarconfig if count > 1 else None,
-        "compression": page.compression if page.compression in _LOSSLESS else "zlib",
-        "predictor": page.predictor if page.predictor > 1 and page.compression > 1 else None,
-        "metadata": None,
-        "maxworkers": 1,
-    }
-    if page.is_tiled:
-        options["tile"] = page.tilelength, page.tilewidth
-    elif page.compression != COMPRESSION.NONE and _STRIP_ROWS in page.tags:
-        # One long strip that grew by a byte would leave all of its old room unused.
-        options["rowsperstrip"] = min(page.rowsperstrip, 16 * -(-page.imagelength // 256))
-    else:
-        options["rowsperstrip"] = page.rowsperstrip
-    if page.dtype is not None and page.bitspersample != 8 * page.dtype.itemsize:
-        options |= {"bitspersample": page.bitspersample, "compression": None, "predictor": None}
-    elif _is_jpeg(page) and count == 3:
-        options["photometric"] = PHOTOMETRIC.RGB
-    if page.compression == COMPRESSION.JPEG and page.bitspersample == 8 and count in (1, 3):
-        ycbcr = page.photometric == PHOTOMETRIC.YCBCR
-        options["compression"] = "jpeg"
-        options["compressionargs"] = {"level": _jpeg_quality(page, block)}
-        if count == 3 and page.planarconfig == PLANARCONFIG.CONTIG:
-            options["compressionargs"]["outcolorspace"] = "YCBCR" if ycbcr else "RGB"
-            options["subsampling"] = (page.subsampling or (2, 2)) if ycbcr else (1, 1)
-    return options
-
-
-def _jpeg_quality(page: TiffPage, block: Block) -> int:
-    size, offset = max(zip(page.databytecounts, page.dataoffsets, strict=True))
-    shared = (page.jpegtables or jpeg_segments.START).removesuffix(jpeg_segments.END)
-    header = jpeg_segments.read_header(BytesIO(shared + block.fetch(offset, size)[2:]))
-    return matching_quality(header.bodies(jpeg_segments.TABLES), header.first_table)
+def _packed(stored: Pixels, page: TiffPage) -> memoryview:
+    data = np.ascontiguousarray(stored, stored.dtype.newbyteorder(page.parent.byteorder))
+    return data.reshape(-1).view(np.uint8).data

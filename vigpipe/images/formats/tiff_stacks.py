@@ -4,6 +4,7 @@ import re
 from bisect import bisect_left
 from dataclasses import dataclass, field
 from html import unescape
+from itertools import islice
 from typing import BinaryIO
 
 import numpy as np
@@ -12,8 +13,12 @@ from tifffile import TiffFile, TiffPage
 from vigpipe.errors import ImageError
 from vigpipe.images.formats.faults import cut_off, damaged
 from vigpipe.images.formats.tiff_samples import Samples
+from vigpipe.images.tags import c2pa, gdal, microscopes
 from vigpipe.images.tags.ifd import Block, Directory
 
+MOST_FRAMES = 200_000
+"""Each page, band and pyramid level counts. A page's directory takes a few kB of memory."""
+_STRIP_OFFSETS, _TILE_OFFSETS = 273, 324
 _LAYOUT = (256, 257, 258, 259, 262, 273, 277, 278, 279, 284, 317, *range(322, 326), 338, 339, 347)
 """The tags without which pixels would be misread."""
 _OME_PIXELS = re.compile(r"<(?:\w+:)?Pixels\b.*?</(?:\w+:)?Pixels>", re.DOTALL)
@@ -27,30 +32,51 @@ class Plane:
     skip: int = 0
     """Bytes from the page's pixels to this plane's, in a stack that has only one directory."""
     copies: list[TiffPage] = field(default_factory=list)
-    """Its pyramid levels and previews."""
+    """Its pyramid levels, previews and masks."""
+
+    @property
+    def mask(self) -> TiffPage | None:
+        """GDAL's, which is zero where there is no data."""
+        size = self.page.imagelength, self.page.imagewidth
+        return next((each for each in self.copies if each.is_mask and each.shape == size), None)
 
 
 def planes(tiff: TiffFile, directories: list[Directory]) -> list[Plane]:
     pages = _pages(tiff, directories)
     microscopy = tiff.is_imagej or tiff.is_ome
     only_previews = all(page.is_reduced or page.is_mask for page in pages)
+    as_bands = _samples_are_bands(pages[0], directories[0])
     found: list[Plane] = []
+    count = 0
     for page in pages:
         if only_previews or not (page.is_reduced or page.is_mask):
-            found.append(Plane(page, Samples.of(page, microscopy=microscopy)))
+            found.append(Plane(page, Samples.of(page, microscopy=microscopy, as_bands=as_bands)))
+            count += len(found[-1].samples.frames) + len(page.subifds or ())
+            _check_count(count)
             found[-1].copies += [each.aspage() for each in page.pages or () if each]
         elif found:
             found[-1].copies.append(page)
     if len(pages) == 1 and pages[0].is_final:
         page, samples = pages[0], found[0].samples
-        found += [
-            Plane(page, samples, i * page.nbytes) for i in range(1, _packed_count(tiff, page))
-        ]
+        packed = _packed_count(tiff, page)
+        _check_count(packed * len(samples.frames))
+        found += [Plane(page, samples, i * page.nbytes) for i in range(1, packed)]
     return found
 
 
-def bands(tiff: TiffFile, found: list[Plane]) -> list[str]:
-    """The channel of each plane, or empty text."""
+def bands(tiff: TiffFile, found: list[Plane], block: Block) -> list[str]:
+    """The channel of each plane, or empty text. OME's word comes first, and then the page's."""
+    of_stack = _stack_bands(tiff, found)
+    if tiff.is_ome and all(of_stack):
+        return of_stack
+    of_page = {
+        offset: microscopes.channel(Directory(block, offset))
+        for offset in {plane.page.offset for plane in found}
+    }
+    return [of_page[plane.page.offset] or band for plane, band in zip(found, of_stack, strict=True)]
+
+
+def _stack_bands(tiff: TiffFile, found: list[Plane]) -> list[str]:
     if tiff.is_imagej and not tiff.is_ome:
         count = (tiff.imagej_metadata or {}).get("channels")
         if isinstance(count, int) and count > 1 and found[0].page.samplesperpixel == 1:
@@ -83,6 +109,7 @@ def bands(tiff: TiffFile, found: list[Plane]) -> list[str]:
 def chain(stream: BinaryIO) -> list[Directory]:
     """Every page's directory. tifffile would only log a break, and go on with fewer pages."""
     block = Block.of_stream(stream)
+    _check_chain(block, stream.seek(0, 2))
     directories = [block.first()]
     seen = {directories[0].offset}
     while directories[-1].entries:
@@ -96,9 +123,40 @@ def chain(stream: BinaryIO) -> list[Directory]:
     raise ImageError(f"the TIFF file is cut off or damaged at page {len(directories)}")
 
 
+def _check_chain(block: Block, file_size: int) -> None:
+    """A first walk that keeps nothing, so that a file past the limit costs little memory."""
+    directory, seen, strips = block.first(), set(), 0
+    while directory.entries and directory.offset not in seen:
+        seen.add(directory.offset)
+        _check_count(len(seen))
+        lists = (directory.entries.get(code) for code in (_STRIP_OFFSETS, _TILE_OFFSETS))
+        strips += sum(each.length for each in lists if each)
+        if strips > file_size:  # only if pages share one long list, which each would parse
+            raise damaged("TIFF", "it lists more strips or tiles than it has bytes")
+        directory = Directory(block, directory.following or -1)
+
+
+def _check_count(frames: int) -> None:
+    if frames > MOST_FRAMES:
+        raise ImageError(
+            f"it has more than the limit of {MOST_FRAMES:,} frames in one TIFF; split the stack"
+        )
+
+
+def _samples_are_bands(page: TiffPage, directory: Directory) -> bool:
+    """tifffile and GDAL call any three 8-bit samples RGB, whatever else they record of them."""
+    names = [band.name.lower() for band in gdal.bands(directory).values() if band.name]
+    if names and not {"red", "green", "blue"} >= set(names) - {"alpha"}:
+        return True
+    return bool(re.search(r'"axes": ?"[^"S]*CYX"', page.shaped_description or ""))
+
+
 def _pages(tiff: TiffFile, directories: list[Directory]) -> list[TiffPage]:
     """tifffile would guess at a damaged layout, and fill missing data with zeros."""
-    pages, size = [page.aspage() for page in tiff.pages], tiff.filehandle.size
+    if len(directories) > 1 and directories[-1].entries.keys() == {c2pa.TIFF_TAG}:
+        directories = directories[:-1]  # a stack's manifest has a directory of its own
+    pages = [page.aspage() for page in islice(tiff.pages, len(directories))]
+    size = tiff.filehandle.size
     if len(pages) < len(directories):
         raise damaged("TIFF", f"page {len(pages) + 1} cannot be read")
     tables = sorted([0, *(directory.offset for directory in directories)])

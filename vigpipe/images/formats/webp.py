@@ -11,9 +11,10 @@ from PIL.WebPImagePlugin import WebPImageFile
 
 from vigpipe.errors import ImageError
 from vigpipe.images.formats.faults import cut_off, damaged
+from vigpipe.images.formats.writing import Writing
 from vigpipe.images.frames import Frame
 from vigpipe.images.protocols import Change
-from vigpipe.images.tags.calibration import corrected_packet
+from vigpipe.images.tags import c2pa
 from vigpipe.images.tags.camera import Metadata, described
 from vigpipe.optics.arrays import Pixels
 
@@ -30,9 +31,20 @@ _ANIMATION = "an animation is not a photo"
 def describe(stream: BinaryIO) -> list[Frame]:
     chunks = dict(_chunks(stream, pixels=False))
     shape = _shape(chunks)
-    metadata = Metadata.of_blocks(*(chunks.get(kind, b"") for kind in (b"EXIF", b"XMP ", b"ICCP")))
-    reason = _ANIMATION if b"ANIM" in chunks else ""
-    return [described(metadata, shape, "uint8", alpha=shape[2] == 4, keep_because=reason)]
+    frame = described(
+        metadata(stream),
+        shape,
+        "uint8",
+        alpha=shape[2] == 4,
+        keep_because=_ANIMATION if b"ANIM" in chunks else "",
+        signed=c2pa.WEBP_CHUNK in chunks,
+    )
+    return [frame]
+
+
+def metadata(stream: BinaryIO) -> Metadata:
+    chunks = dict(_chunks(stream, pixels=False))
+    return Metadata.of_blocks(*(chunks.get(kind, b"") for kind in (b"EXIF", b"XMP ", b"ICCP")))
 
 
 def read(stream: BinaryIO, indices: Sequence[int], reduced: bool) -> Iterator[Pixels]:
@@ -40,11 +52,11 @@ def read(stream: BinaryIO, indices: Sequence[int], reduced: bool) -> Iterator[Pi
         yield _decode(stream)
 
 
-def rewrite(stream: BinaryIO, target: BinaryIO, change: Change) -> bool:
+def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing) -> bool:
     pixels = change(0, _decode(stream))
     if pixels is None:
         return False
-    chunks = _chunks(stream, pixels=False)
+    chunks = [chunk for chunk in _chunks(stream, pixels=False) if chunk[0] != c2pa.WEBP_CHUNK]
     old = dict(chunks)
     if b"ANIM" in old:
         raise ImageError(_ANIMATION)
@@ -60,7 +72,7 @@ def rewrite(stream: BinaryIO, target: BinaryIO, change: Change) -> bool:
         *(chunk for chunk in chunks if chunk[0] == b"ICCP"),
         *picture,
         *(chunk for chunk in chunks if chunk[0] not in (b"VP8X", b"ICCP", b"XMP ", *_PICTURE)),
-        (b"XMP ", corrected_packet(old.get(b"XMP ", b""))),
+        (b"XMP ", writing.packet(old.get(b"XMP ", b""))),
     ]
     target.write(_packed(b"RIFF", b"WEBP" + b"".join(_packed(*chunk) for chunk in ordered)))
     return True

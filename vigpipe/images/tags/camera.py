@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from vigpipe.images.frames import Frame, Tags
-from vigpipe.images.tags import icc, makernotes, xmp
+from vigpipe.images.tags import c2pa, icc, makernotes, xmp
 from vigpipe.images.tags.calibration import factory_json
 from vigpipe.images.tags.ifd import EXIF, INTEROPERABILITY, MAKER_NOTE, Directory, exif_directory
 from vigpipe.optics.transfer import Transfer
@@ -15,9 +15,11 @@ F_NUMBER, TAKEN, DIGITISED, APERTURE_APEX, FOCAL_LENGTH = 33437, 36867, 36868, 3
 COLOUR_SPACE, PIXELS_ACROSS, PIXELS_DOWN = 0xA001, 0xA002, 0xA003
 RENDERING, DIGITAL_ZOOM, FOCAL_LENGTH_35MM, SHADING_CORRECTION = 0xA401, 0xA404, 0xA405, 0xA411
 SERIAL, LENS_RANGE, LENS_MODEL, GAMMA = 0xA431, 0xA432, 0xA434, 0xA500
-DNG_SERIAL, BLACK_LEVEL = 50735, 50714
+SUBJECT_DISTANCE, DNG_SERIAL, BLACK_LEVEL = 0x9206, 50735, 50714
 
 _APPLE_PANORAMA = 6
+_THERMAL_NM = 3000
+"""Past this wavelength a camera sees what the scene itself emits."""
 _SAME_ASPECT = 0.02
 """Wide enough for the margins that RAW converters trim."""
 _TIME = re.compile(r"([12]\d{3})[:/-](\d\d)[:/-](\d\d)[ T](\d\d:\d\d:\d\d)")
@@ -54,7 +56,9 @@ def described(
     alpha: bool = False,
     raw: bool = False,
     keep_because: str = "",
+    signed: bool = False,
 ) -> Frame:
+    """`signed` says that the file holds a C2PA manifest."""
     main, packet = metadata.main, xmp.as_utf8(metadata.xmp)
     exif = metadata.exif or (main.child(EXIF) if EXIF in main else main)
     make = _known(main.text(MAKE)) or _known(xmp.text(packet, "Make"))
@@ -63,6 +67,7 @@ def described(
     notes = makernotes.settings(exif, make)
     size = shape[0], shape[1]
     original = int(exif.number(PIXELS_DOWN)), int(exif.number(PIXELS_ACROSS))
+    edits = packet if not raw and _edits_are_applied(packet) else b""
     reshaped = not raw and _aspect_differs(size, original)
     tags = Tags(
         make=make,
@@ -76,27 +81,56 @@ def described(
             exif.number(FOCAL_LENGTH_35MM) or xmp.number(packet, "FocalLengthIn35mmFilm")
         ),
         aperture=_aperture(exif, packet),
-        band=xmp.text(packet, "BandName"),
-        crop=_crop(exif, b"" if raw else packet, notes, size if reshaped else None),
+        band=_band(packet),
+        crop=_crop(exif, edits, notes, size if reshaped else None),
         panorama=_is_panorama(main, exif, packet),
         raw=raw,
-        # Such flags in a RAW file are wishes for its converter, which vigpipe does not grant.
-        lens_correction="" if raw else _lens_correction(exif, packet, notes),
+        lens_correction=(
+            _raw_correction(main, exif, make, notes)
+            if raw
+            else _lens_correction(exif, packet, edits, notes)
+        ),
         corrected=xmp.has_mark(packet, "Corrected"),
         time=_time(exif, packet),
         factory=factory_json(packet, make, original if min(original) > 0 else size),
+        focus_distance=_positive(
+            exif.number(SUBJECT_DISTANCE)
+            or xmp.number(packet, "ApproximateFocusDistance")
+            or notes.focus_distance
+        ),
     )
+    is_one_band = tags.band and (len(shape) == 2 or shape[2] - alpha == 1)
     black = main.numbers(BLACK_LEVEL) or xmp.numbers(packet, "BlackCurrent")
     transfer = icc.transfer_name(metadata.icc) if metadata.icc else ""
     return Frame(
         shape,
         dtype,
-        transfer=transfer or ("linear" if tags.band else _exif_transfer(exif)),
+        transfer=transfer or ("linear" if is_one_band else _exif_transfer(exif)),
         black_level=_black_level(black, dtype),
         alpha=alpha,
         tags=tags,
         keep_because=keep_because,
+        caveat=c2pa.CAVEAT if signed or c2pa.is_linked(packet) else "",
     )
+
+
+def _band(packet: bytes) -> str:
+    """Thermal cameras that name no band are known by other tags."""
+    is_thermal = (
+        xmp.text(packet, "ImageSource").lower() == "infraredcamera"  # DJI
+        or xmp.number(packet, "TlinearGain") > 0  # FLIR
+        or xmp.number(packet, "CentralWavelength") > _THERMAL_NM
+    )
+    name = xmp.text(packet, "BandName")
+    return f"{name} LWIR".strip() if is_thermal and "LWIR" not in name else name
+
+
+def _edits_are_applied(packet: bytes) -> bool:
+    """Camera Raw keeps settings in a file that it has not changed, as well as in its exports."""
+    if xmp.text(packet, "AlreadyApplied"):
+        return xmp.flag(packet, "AlreadyApplied")
+    # The earliest exports lack that flag, but name the RAW file that they were made from.
+    return bool(xmp.text(packet, "RawFileName"))
 
 
 def _known(text: str) -> str:
@@ -165,8 +199,17 @@ def _is_panorama(main: Directory, exif: Directory, packet: bytes) -> bool:
     )
 
 
-def _lens_correction(exif: Directory, packet: bytes, notes: makernotes.Settings) -> str:
-    profiled = xmp.flag(packet, "LensProfileEnable")
+def _raw_correction(main: Directory, exif: Directory, make: str, notes: makernotes.Settings) -> str:
+    """Several makers correct the mosaic itself. Canon's flag is only a wish for its converter."""
+    flag = "" if make.lower().startswith("canon") else _lens_correction(exif, b"", b"", notes)
+    return makernotes.sony_raw_correction(main) or flag
+
+
+def _lens_correction(
+    exif: Directory, packet: bytes, edits: bytes, notes: makernotes.Settings
+) -> str:
+    """`edits` is the packet if its Camera Raw settings are in the pixels, else empty."""
+    profiled = xmp.flag(edits, "LensProfileEnable")
     if (
         xmp.flag(packet, "VignetteCorrectionAlreadyApplied")
         or (profiled and xmp.numbers(packet, "LensProfileVignettingScale") != [0])
@@ -175,7 +218,7 @@ def _lens_correction(exif: Directory, packet: bytes, notes: makernotes.Settings)
         return "on"
     if (standard := exif.number(SHADING_CORRECTION, -1)) in (0, 1):
         return "on" if standard else "off"
-    declined = xmp.text(packet, "LensProfileEnable") or xmp.text(packet, "VignettingFlag")
+    declined = xmp.text(edits, "LensProfileEnable") or xmp.text(packet, "VignettingFlag")
     return notes.lens_correction or ("off" if declined else "")
 
 

@@ -8,6 +8,7 @@ from importlib.util import find_spec
 
 from vigpipe.images.tags.ifd import MAKER_NOTE, Block, Directory
 
+_CANON_SHOT_INFO, _SONY_VIGNETTING = 0x0004, 0x7031
 _NIKON_UNCROPPED = (0, 11, 12)
 _NIKON_CROPS = {1: "1.3x", 2: "DX", 3: "5:4", 4: "3:2", 6: "16:9", 17: "1:1"}
 _CHANGES_LENSES = re.compile(
@@ -22,6 +23,8 @@ _CHANGES_LENSES = re.compile(
 class Settings:
     lens_correction: str = ""
     crop: str = ""
+    focus_distance: float = 0.0
+    """In metres."""
 
 
 def settings(exif: Directory, make: str) -> Settings:
@@ -44,8 +47,21 @@ def settings(exif: Directory, make: str) -> Settings:
         notes = Directory(block, at + (12 if head.startswith(b"SONY") else 0))
         return Settings(_switch(notes.number(0x2011, -1), on=(2,)))
     if make.lower().startswith("canon"):
-        return Settings(_canon_correction(Directory(block, at)))
+        notes = Directory(block, at)
+        shot = notes.numbers(_CANON_SHOT_INFO, 20)
+        focus_cm = shot[19] if len(shot) == 20 else 0
+        return Settings(_canon_correction(notes), focus_distance=focus_cm / 100)
     return Settings()
+
+
+def sony_raw_correction(main: Directory) -> str:
+    """An ARW says beside its mosaic whether the camera has brightened the corners in it."""
+    for directory in main, *main.children():
+        if _SONY_VIGNETTING in directory:
+            return {256: "off", 257: "on", 272: "on"}.get(
+                int(directory.number(_SONY_VIGNETTING)), ""
+            )
+    return ""
 
 
 def lens_name(make: str, camera: str, image: Callable[[], bytes]) -> str:

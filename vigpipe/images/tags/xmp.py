@@ -61,12 +61,14 @@ def number(packet: bytes, name: str) -> float:
     return next(iter(numbers(packet, name)), 0.0)
 
 
-def with_items(packet: bytes, name: str, items: list[bytes], rest: bytes) -> bytes:
-    """Wherever `name` occurs, its first items are replaced by `items` and any others by `rest`."""
+def with_items(packet: bytes, name: str, items: list[bytes], rest: bytes | None = None) -> bytes:
+    """Wherever `name` occurs, its first items become `items`, and any others `rest` if given."""
 
     def replaced(value: bytes) -> bytes:
         supply = iter(items)
-        return _MARKUP_OR_ITEM.sub(lambda old: next(supply, rest) if old[1] else old[0], value)
+        return _MARKUP_OR_ITEM.sub(
+            lambda old: next(supply, rest or old[0]) if old[1] else old[0], value
+        )
 
     for start, end in reversed(list(_spans(packet, name))):
         packet = packet[:start] + replaced(packet[start:end]) + packet[end:]
@@ -77,17 +79,17 @@ def has_mark(packet: bytes, name: str) -> bool:
     return NAMESPACE in packet and flag(packet, name)
 
 
-def with_mark(packet: bytes, name: str) -> bytes:
+def with_mark(packet: bytes, name: str, value: bytes = b"True") -> bytes:
     """Sets vigpipe's own property `name`. A packet that describes nothing is replaced."""
     if has_mark(packet, name):
         return packet
     if not (found := _DESCRIPTION.search(packet)):
-        return with_mark(_EMPTY, name)
+        return with_mark(_EMPTY, name, value)
     end = packet.find(b">", found.end())
     declared = b"xmlns:vigpipe" in packet[found.end() : end]
     declaration = b"" if declared else b' xmlns:vigpipe="%b"' % NAMESPACE
-    mark = b'%b vigpipe:%b="True"' % (declaration, name.encode())
-    return with_items(packet[: found.end()], name, [], b"True") + mark + packet[found.end() :]
+    mark = b'%b vigpipe:%b="%b"' % (declaration, name.encode(), value)
+    return with_items(packet[: found.end()], name, [], value) + mark + packet[found.end() :]
 
 
 def compact(packet: bytes) -> bytes:
