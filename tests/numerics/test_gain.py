@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -8,7 +10,8 @@ import vigpipe
 from vigpipe.optics.falloff import Field, Radial
 from vigpipe.optics.gain import apply_gain
 from vigpipe.optics.geometry import Geometry
-from vigpipe.optics.profile import Profile, Vignetting
+from vigpipe.optics.profile import Profile, Vignetting, with_vignetting
+from vigpipe.optics.thumbnail import make_thumbnail
 from vigpipe.optics.transfer import Encoding
 
 
@@ -45,18 +48,19 @@ def test_gain_is_within_one_level_of_float64(dtype, transfer, size, channels, sh
     image = np.random.default_rng(0).integers(0, white + 1, size + channels).astype(dtype)
     colour = ((0.2, 0.0), (0.0, 0.0), (0.0, 0.1)) * (shaded and channels == (3,))
     profile = lens(transfer, colour=colour)
-    result, clipped = apply_gain(image, profile, Encoding(transfer, white_level=white))
+    encoding = Encoding(transfer, white_level=white, is_band=True)
+    result, clipped = apply_gain(image, profile, encoding)
     truth = in_float64(image, profile.falloff(size), transfer, 0, white)
     assert result.dtype == image.dtype
     assert np.abs(result - np.minimum(truth, white)).max() <= 1
-    expected = np.count_nonzero((truth > white + 0.5) & (image < white))
+    expected = np.count_nonzero((truth > white + 0.5) & (image < 0.999 * white))
     assert abs(clipped - expected) <= 2 + 0.005 * expected
 
 
 def test_rounding_is_unbiased():
     image = photo(0, bowl(1.0))
     truth = in_float64(image, lens().falloff(image.shape[:2]), "srgb", 0, 255)
-    assert abs((vigpipe.correct(image, lens()) - truth)[truth < 255].mean()) < 0.02
+    assert abs((vigpipe.correct(image, lens()) - truth)[truth.max(axis=2) < 200].mean()) < 0.02
 
 
 def test_black_level_is_taken_off_and_put_back():
@@ -84,6 +88,39 @@ def test_floats_are_not_clipped_and_keep_their_gaps(dtype, transfer):
     assert result.dtype == dtype
     assert np.nanmax(result) > 1.4
     np.testing.assert_allclose(result, truth, rtol=2e-3)
+
+
+@pytest.mark.parametrize("dtype", ["uint16", "int32", "float32"])
+@pytest.mark.parametrize("subtract_black", [False, True])
+def test_a_dark_frame_is_taken_off_pixel_by_pixel(dtype, subtract_black):
+    dark = np.random.default_rng(0).integers(80, 120, (80, 120))
+    profile = with_vignetting(lens("linear"), dark=dark)
+    profile = replace(profile, black_level=100.0)
+    image, encoding = (dark + 1000).astype(dtype), Encoding(black_level=100)
+    result, _ = apply_gain(image, profile, encoding, subtract_black=subtract_black)
+    truth = 1000 / profile.falloff(image.shape) + (0 if subtract_black else 100)
+    assert np.abs(result - truth).max() <= 0.51
+
+
+@pytest.mark.parametrize(
+    ("dtype", "no_data"),
+    [("uint16", 65535), ("uint16", 60000), ("int16", -9999), ("uint8", 0), ("float32", -3.4e38)],
+)
+@pytest.mark.parametrize("as_float", [False, True])
+def test_no_data_passes_through_and_is_not_measured(dtype, no_data, as_float):
+    image, encoding = np.full((80, 120), 50, dtype), Encoding(no_data=(no_data,))
+    image[:10, :30] = no_data
+    missing = image == no_data
+    result, clipped = apply_gain(image, lens("linear"), encoding, as_float=as_float)
+    assert (result[missing] == no_data).all()
+    assert np.abs(result - 50 / lens().falloff(image.shape))[~missing].max() <= 1
+    assert clipped == 0
+    assert (make_thumbnail(image, encoding).valid == ~missing).all()
+
+
+def test_light_does_not_turn_into_no_data():
+    image = np.full((80, 120), 60000, np.uint16)
+    assert apply_gain(image, lens("linear"), Encoding(no_data=(65535,)))[0].max() == 65534
 
 
 def test_gain_is_capped():

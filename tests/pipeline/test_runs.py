@@ -171,10 +171,18 @@ def test_method_that_cannot_serve_says_why(tmp_path):
 
 
 def test_heavy_clipping_is_counted(tmp_path):
-    source = shoot(tmp_path / "in", 8, 1.5)
-    save(source / "bright.jpg", jpeg(photo(9, 4 * bowl(1.5))))
-    clipped = by_path(vigpipe.run(source, tmp_path / "out").catalogue, "clipped_share")
-    assert clipped.pop("bright.jpg") > 0.05 > max(clipped.values())
+    source = tmp_path / "in"
+    for seed in range(8):
+        save(source / f"{seed}.png", frame(seed, bowl(1.5)))
+    bright = frame(9, bowl(1.5)).astype(float)
+    bright = (bright * 65000 / np.quantile(bright, 0.9)).clip(0, 65535).astype(np.uint16)
+    save(source / "bright.png", bright)
+    results = vigpipe.run(source, tmp_path / "out", transfer="linear", black_level=0)
+    clipped = by_path(results.catalogue, "clipped_share")
+    overflows = bright / results.profiles[0].falloff(bright.shape) > 65535
+    ours = np.mean(overflows & (bright < 65535))
+    assert clipped.pop("bright.png") == pytest.approx(ours, abs=0.002)
+    assert ours > 0.05 > max(clipped.values())
 
 
 COUNT = 7

@@ -54,13 +54,17 @@ class Flat:
     model = "flat"
 
     def stops(self, grid: Grid) -> Floats:
-        light = _interpolate(_interpolate(self.light, grid.rows, 0), grid.columns, 1)
-        return -np.log2(np.maximum(light, LEAST_LIGHT))
+        return -np.log2(np.maximum(resampled(self.light, grid), LEAST_LIGHT))
 
 
 Shading: TypeAlias = Radial | Field | Flat
 
 NO_SHADING = Radial("off-axis", (0.0,))
+
+
+def resampled(values: Floats, grid: Grid) -> Floats:
+    """A frame's (y, x) or (y, x, channel) values at the grid's points, interpolated linearly."""
+    return _interpolate(_interpolate(values, grid.rows, 0), grid.columns, 1)
 
 
 def _interpolate(values: Floats, fractions: Floats, axis: int) -> Floats:

@@ -2,7 +2,7 @@
 
 Images are contiguous (y, x, channel). `nodes` holds a value for every `spacing`-th pixel, for one
 channel or for each. Channels from `colours` on are alpha. Each loop over integers returns how many
-values it clipped, and leaves values that were white already as they are.
+values it clipped that were not blown already, and never makes a blown value darker.
 """
 
 import numpy as np
@@ -12,10 +12,10 @@ from vigpipe.optics.arrays import Floats, Pixels
 
 ROOT_STEPS = 2**14
 
-_compiled = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+compiled = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
 
 
-@_compiled
+@compiled
 def _widen(node_row: Floats, spacing: int, wide: Floats) -> None:
     width, channels = wide.shape
     flat, stride = wide.reshape(-1), np.uint64(spacing * channels)
@@ -30,8 +30,8 @@ def _widen(node_row: Floats, spacing: int, wide: Floats) -> None:
                 at += stride
 
 
-@_compiled
-def _advance(nodes: Floats, spacing: int, y: int, first: int, rows: Floats) -> Floats:
+@compiled
+def advance(nodes: Floats, spacing: int, y: int, first: int, rows: Floats) -> Floats:
     """Row y, flat. `rows` holds the node rows above and below it, widened, and the result.
 
     Call it for each y in turn from `first`, which is a multiple of `spacing`.
@@ -49,30 +49,31 @@ def _advance(nodes: Floats, spacing: int, y: int, first: int, rows: Floats) -> F
     return row
 
 
-@_compiled
+@compiled
 def strip(nodes: Floats, spacing: int, top: int, height: int, width: int) -> Floats:
     """The nodes' values at every pixel of some rows."""
     rows = np.empty((3, width, nodes.shape[2]), np.float32)
     out = np.empty((height, width * nodes.shape[2]), np.float32)
     first = top - top % spacing
     for y in range(first, top + height):
-        out[max(y - top, 0)] = _advance(nodes, spacing, y, first, rows)
+        out[max(y - top, 0)] = advance(nodes, spacing, y, first, rows)
     return out.reshape(height, width, nodes.shape[2])
 
 
-@_compiled
-def _copy(values: Pixels, to: Pixels) -> None:
+@compiled
+def copy(values: Pixels, to: Pixels) -> None:
     for x in range(len(values)):  # many times as fast as numba's assignment to a slice
         to[x] = values[x]
 
 
-@_compiled
+@compiled
 def stretch(
     source: Pixels,
     target: Pixels,
     nodes: Floats,
     spacing: int,
     dither: Pixels,
+    blown: np.float32,
     levels: Floats,
     root_of: Floats,
     stored_by_root: Floats,
@@ -91,13 +92,13 @@ def stretch(
     line, on_toe = padded[channels:], np.zeros((width * channels + 7) // 8 * 8, np.uint8)
     toe_places = np.empty(len(on_toe) + 1, np.uint32)
     for y in range(height):
-        roots, thresholds = _advance(nodes, spacing, y, 0, rows), dither[y % len(dither)]
+        roots, thresholds = advance(nodes, spacing, y, 0, rows), dither[y % len(dither)]
         out, count = target[y].reshape(-1), np.int32(0)
-        _copy(source[y].reshape(-1), line)
+        copy(source[y].reshape(-1), line)
         for x in range(len(line)):
             stored, threshold = np.float32(line[x]), np.float32(thresholds[x]) / np.float32(256)
             value = (stored - pivot) * roots[x] + pivot
-            is_over = (value > white + np.float32(0.5)) & (stored < white) & (stored >= toe_end)
+            is_over = (value > white + np.float32(0.5)) & (stored < blown) & (stored >= toe_end)
             count = np.int32(count + is_over)
             value += threshold if line[x] == padded[x] else np.float32(0.5)
             value = min(max(value, np.float32(0)), white)
@@ -112,7 +113,7 @@ def stretch(
     return clipped
 
 
-@_compiled
+@compiled
 def _find(flags: Pixels, places: Pixels) -> int:
     """List where `flags` is 1, without a branch on each, and return how many there are."""
     count = np.uint64(0)
@@ -135,35 +136,37 @@ def _interpolate(table: Floats, root: np.float32) -> np.float32:
     return low + (position - np.float32(below)) * (high - low)
 
 
-@_compiled
-def scale_less_stray(
+@compiled
+def scale_integers(
     source: Pixels,
     target: Pixels,
     nodes: Floats,
     spacing: int,
     colours: int,
-    stray: Floats,
-    black: float,
-    white: float,
+    added: Floats,
+    numbers: Floats,
 ) -> int:
-    """Integers that are linear in light, and have stray light to take off."""
+    """Integers that are linear in light: (value − black − added) gain + black − lowered."""
     height, width, channels = source.shape
+    black, lowered, blown, white = numbers
     rows = np.empty((3, width, channels), np.float32)
-    stray_rows = np.empty_like(rows)
+    added_rows = np.empty_like(rows)
     line, clipped = np.empty(width * channels, source.dtype), 0
+    offset = np.zeros(width * channels, np.float32)
     for y in range(height):
-        gain = _advance(nodes, spacing, y, 0, rows)
-        offset = _advance(stray, spacing, y, 0, stray_rows)
-        out = target[y].reshape(-1)
-        _copy(source[y].reshape(-1), line)
-        if colours < channels:
-            offset[colours::channels] = 0
+        gain, out = advance(nodes, spacing, y, 0, rows), target[y].reshape(-1)
+        if added.size:
+            offset = advance(added, spacing, y, 0, added_rows)
+        copy(source[y].reshape(-1), line)
         for x in range(len(line)):
             stored = np.float32(line[x])
-            value = (stored - black - offset[x]) * gain[x] + black + np.float32(0.5)
-            clipped += (value >= white + np.float32(1)) & (stored < white)
+            value = (stored - black - offset[x]) * gain[x] + (black - lowered)
+            value += np.float32(0.5)
+            clipped += (value >= white + np.float32(1)) & (stored < blown)
             value = min(max(value, np.float32(0)), white)
-            out[x] = np.int32(value if stored < white else stored)
+            out[x] = np.int32(value if stored < blown else max(value, stored))
+        if colours < channels:
+            out[colours::channels] = line[colours::channels]
     return clipped
 
 
@@ -174,7 +177,7 @@ def scale_floats(source: Pixels, target: Pixels, nodes: Floats, spacing: int, bl
     rows = np.empty((3, width, channels), np.float32)
     line = np.empty(width * channels, source.dtype)
     for y in range(height):
-        gain, out = _advance(nodes, spacing, y, 0, rows), target[y].reshape(-1)
-        _copy(source[y].reshape(-1), line)
+        gain, out = advance(nodes, spacing, y, 0, rows), target[y].reshape(-1)
+        copy(source[y].reshape(-1), line)
         for x in range(len(line)):
             out[x] = line[x] * gain[x] - black * (gain[x] - np.float32(1))

@@ -9,6 +9,7 @@ import numpy as np
 from vigpipe.optics.arrays import Floats, with_channels
 from vigpipe.optics.falloff import NO_SHADING, Field, Radial, Shading
 from vigpipe.optics.geometry import Geometry, Grid
+from vigpipe.optics.overlay import Overlay, are_alike
 from vigpipe.optics.tone import ToneCurve
 
 if TYPE_CHECKING:
@@ -32,10 +33,20 @@ class Vignetting:
     """Half the width of the 95% interval at `CURVE_RADII`, in stops."""
     tone: ToneCurve | None = None
     """The camera's tone curve. With none, the transfer alone turns stored values into light."""
+    in_sensor_light: bool = False
+    """Whether `shading` is a calibration, whose stops the tone curve's contrast multiplies."""
+    dark: Floats | None = None
+    """A dark frame, (y, x) or (y, x, channel), in stored levels with the black level in them."""
+    overlay: Overlay | None = None
 
     @property
     def geometry(self) -> Geometry:
         return self.shading.geometry if isinstance(self.shading, Radial) else Geometry()
+
+    @property
+    def contrast(self) -> float:
+        """The stops of loss that mid-tones show for each stop of sensor light."""
+        return self.tone.contrast if self.tone else 1.0
 
     @cached_property
     def corner_stops(self) -> float:
@@ -44,6 +55,8 @@ class Vignetting:
     def stops(self, grid: Grid) -> Floats:
         """The loss: (row, column), or (row, column, channel) if the channels differ."""
         stops = self.shading.stops(grid)
+        if self.in_sensor_light:
+            stops = stops * self.contrast
         if not self.colour:
             return stops
         squared = (grid.x**2 + grid.y**2)[..., None]
@@ -128,6 +141,11 @@ def corrected_stops(profile: Profile, grid: Grid) -> Floats:
     return np.maximum(profile.vignetting.stops(grid), 0) * profile.strength
 
 
+def sensor_stops(profile: Profile, grid: Grid) -> Floats:
+    """The loss to correct as the sensor saw it, before any tone curve raised its contrast."""
+    return corrected_stops(profile, grid) / profile.vignetting.contrast
+
+
 def corrected_curve(profile: Profile) -> Floats:
     """As `Vignetting.curve`, for the loss to correct."""
     return _along_diagonals(corrected_stops(profile, _diagonals(profile.vignetting.aspect)))
@@ -137,13 +155,28 @@ def stops_apart(one: Profile, other: Profile) -> float:
     """The most that two corrections differ by, anywhere in the frame."""
     if bool(one.strength) != bool(other.strength) or one.white_level != other.white_level:
         return np.inf
+    ours, theirs = one.vignetting, other.vignetting
+    same_dark = ours.dark is theirs.dark or np.array_equal(ours.dark, theirs.dark)  # type: ignore[arg-type]
+    if not (same_dark and are_alike(ours.overlay, theirs.overlay)):
+        return np.inf
     places = np.linspace(-1, 1, 512 if "flat" in (one.model, other.model) else 33)
     grid = Grid(places, places, one.vignetting.aspect)
     first, second = (with_channels(corrected_stops(each, grid)) for each in (one, other))
     # A dark level matters most in the dimmest parts, which are taken to be twice as bright.
     dark, other_dark = _added_light(one, grid), _added_light(other, grid)
     dark_stops = np.max(np.abs(dark - other_dark)) / (np.max(abs(dark) + abs(other_dark)) + 1e-30)
-    return float(np.abs(first - second).max() + dark_stops * first.max())
+    tone_stops = _tones_apart(ours.tone, theirs.tone, float(first.max()))
+    return float(np.abs(first - second).max() + dark_stops * first.max() + tone_stops)
+
+
+def _tones_apart(one: ToneCurve | None, other: ToneCurve | None, gain_stops: float) -> float:
+    """The most that one gain shows differently through two curves, from deep shadow to white."""
+    shown = np.geomspace(2**-7, 1, 50)
+    first, second = (
+        np.minimum(curve.apply(curve.undo(shown) * 2**gain_stops), 1)
+        for curve in (one or ToneCurve(), other or ToneCurve())
+    )
+    return float(np.abs(np.log2(first / second)).max())
 
 
 def _added_light(profile: Profile, grid: Grid) -> Floats:

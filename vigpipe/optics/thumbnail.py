@@ -23,7 +23,7 @@ class Thumbnail:
     light: Floats
     """(y, x, channel) float32 without alpha: 0 at the black level, 1 at the white. Never NaN."""
     valid: Mask
-    """(y, x): false where transparent, not finite, or in a black border."""
+    """(y, x): false where transparent, no data, not finite, or in a black border."""
     clipped: Mask
     """(y, x): true where any channel is blown."""
     aspect: float
@@ -80,6 +80,11 @@ def make_thumbnail(
         opacity = stored[..., -1][rows.ravel()][:, columns.ravel()]
         opacity = opacity.reshape(len(rows), taps, -1, taps).min(axis=(1, 3))
         valid &= opacity > opacity.max() / 2
+    if (missing := encoding.missing(stored)) is not None:
+        missing = missing[rows.ravel()][:, columns.ravel()]
+        gaps = missing.reshape(len(rows), taps, len(columns), -1).any(axis=(1, 3))
+        valid &= ~gaps
+        light[gaps], peak[gaps] = 0, 0
     valid &= ~black_border(peak, encoding)
     clipped = _clipped(peak, valid, encoding, stored.dtype)
     if saturation:

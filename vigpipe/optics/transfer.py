@@ -7,7 +7,7 @@ from math import isfinite
 import numpy as np
 from numpy.typing import DTypeLike
 
-from vigpipe.optics.arrays import Floats
+from vigpipe.optics.arrays import Floats, Mask, Pixels
 
 
 @dataclass(frozen=True)
@@ -74,6 +74,17 @@ class Encoding:
     """None means the dtype's largest value, or 1 for floats, which are never clipped."""
     alpha: bool = False
     """Whether the last channel is opacity, not light."""
+    no_data: tuple[float, ...] = ()
+    """Stored values that stand for no reading at all."""
+    is_band: bool = False
+    """Whether it is a band of a multispectral or microscope image, and so no picture."""
+
+    def __post_init__(self) -> None:
+        # Stored statistics are named after `vars(encoding)`. These two came later, so while unset
+        # they are left to the class's defaults, and the names stay what they were.
+        for name in ("no_data", "is_band"):
+            if not getattr(self, name):
+                object.__delattr__(self, name)
 
     @property
     def curve(self) -> Transfer:
@@ -92,6 +103,18 @@ class Encoding:
     def stored(self, light: Floats, dtype: DTypeLike) -> Floats:
         """The inverse of `light`, neither rounded nor clipped."""
         return self.curve.encode(light) * self._span(dtype) + self.black_level
+
+    def missing(self, stored: Pixels) -> Mask | None:
+        """Where (y, x, channel) values are no data. None if no value is reserved for that."""
+        if not self.no_data:
+            return None
+        missing = np.zeros(stored.shape, bool)
+        with np.errstate(over="ignore"):  # GDAL's default for float64 is beyond float32
+            for value in self.no_data:
+                missing |= stored == value
+        if self.alpha:
+            missing[..., -1] = False
+        return missing
 
     def _span(self, dtype: DTypeLike) -> float:
         span = self.white(dtype) - self.black_level

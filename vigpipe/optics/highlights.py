@@ -1,0 +1,93 @@
+"""Roll a picture's highlights off, where the gain would push them past white.
+
+A pixel that would come out too bright is given less gain, by the same stops in every channel. So it
+keeps its hue: it is what the camera would have shown with less light. How bright it may get rises
+with how bright it was, so clouds keep their shapes. The room for that comes out of the levels
+just under white, and a frame gives up only as much of it as its own overflow calls for.
+"""
+
+from dataclasses import dataclass
+from math import sqrt
+
+import numpy as np
+
+from vigpipe.optics.arrays import Floats, Pixels
+from vigpipe.optics.response import Response
+
+# These were chosen by eye, on skies that overflow by one to three stops.
+MOST_CONTRAST = 0.5
+WIDE_OVERFLOW = 0.1
+"""The share of a frame's pixels from which its highlights keep `MOST_CONTRAST`."""
+CLEAR_OVERFLOW_STOPS = 0.2
+"""A smaller overflow may be noise, and counts in proportion."""
+MOST_ROOM = 0.25
+"""The share of the levels, from white down, that highlights may be held in."""
+SOFTNESS_STOPS = 0.4
+FLAT_SLOPE = 0.25
+"""Where a tone curve is flatter than this, one level of noise is a large step in light."""
+CONTRAST_STEPS = 64
+"""Frames share their tables if the contrast is rounded, which moves no value by half a level."""
+
+
+@dataclass(frozen=True)
+class RollOff:
+    contrast: float = 0.0
+    """The share of their contrast that the brightest levels keep. At 0 they stop at white."""
+
+    @classmethod
+    def for_overflow(cls, over_stops: Floats) -> "RollOff":
+        """From how far past white the full gain takes each of a sample of a frame's pixels."""
+        share = float(np.clip(over_stops / CLEAR_OVERFLOW_STOPS, 0, 1).mean())
+        contrast = MOST_CONTRAST * sqrt(min(share / WIDE_OVERFLOW, 1))
+        return cls(round(contrast * CONTRAST_STEPS) / CONTRAST_STEPS)
+
+    @property
+    def softness_stops(self) -> float:
+        """How far short of its limit a gain starts to give way."""
+        return SOFTNESS_STOPS * self.contrast
+
+    def limit_stops(self, stored: Pixels, response: Response) -> Floats:
+        """The most gain that each value may have.
+
+        One that lay d levels under white stays c d / (1 + c d / room) under it, for contrast c.
+        """
+        kept = self.contrast * np.maximum(response.white - stored.astype(np.float64), 0)
+        room = MOST_ROOM * (response.white - response.black)
+        ceiling = response.white - kept / (1 + kept / room)
+        return np.maximum(response.stops(ceiling) - response.stops(stored), 0)
+
+    def least_limit_stops(self, response: Response) -> float:
+        """The gain that a pixel's other channels may have, however bright its brightest is.
+
+        If they followed it along the flat top of a tone curve, its noise would mottle a blue sky.
+        """
+        if response.tone is None:
+            return 0.0
+        shown = np.linspace(0.5, 1, 257)
+        flat_from = shown[response.tone.slope(shown) < FLAT_SLOPE].min(initial=1, keepdims=True)
+        stored = response.encoding.stored(flat_from, response.dtype)
+        return float(self.limit_stops(stored, response)[0])
+
+    def held(self, stops: Floats, stored: Pixels, response: Response) -> Floats:
+        """The gain that (y, x, channel) values get in place of `stops`.
+
+        It is a smooth minimum of gain and limit, with a parabola for its corner, as a kink would
+        show as a line in a clear sky. `exposure.expose` does the same for 8 and 16 bits.
+        """
+        own_limit = self.limit_stops(stored, response)
+        limit = np.maximum(own_limit, self.least_limit_stops(response))
+        width = np.minimum(self.softness_stops, limit)
+        into_corner = np.clip(stops - limit + width, 0, 2 * width)
+        cut = into_corner**2 / (4 * width + 1e-30) + np.maximum(stops - limit - width, 0)
+        return np.clip(stops - cut.max(axis=2, keepdims=True), 0, own_limit)
+
+
+def overflow_stops(sample: Pixels, stops: Floats, response: Response) -> tuple[Floats, bool]:
+    """For (y, x, channel) values and their gain: how far past white each sound pixel would go.
+
+    Also whether any pixel would overflow at all, be it only one that is blown in some channels.
+    """
+    planes = np.moveaxis(sample, 2, 0).copy()  # NumPy is slow to reduce a short last axis
+    over = (response.stops(planes) + np.moveaxis(stops, 2, 0)).max(axis=0)
+    is_blown = planes >= response.blown
+    return over * ~is_blown.any(axis=0), bool((over[~is_blown.all(axis=0)] > 0).any())
