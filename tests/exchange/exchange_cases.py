@@ -30,7 +30,8 @@ TAGS = {
 
 def lens_profile(shading=CENTRED, *, shape=SHAPE, profile=None, **tags):
     fields = {"method": "test", "transfer": "linear"} | (profile or {})
-    vignetting = Vignetting(shading, shape[1] / shape[0], fields.pop("colour", ()))
+    parts = {name: fields.pop(name) for name in ("colour", "tone") if name in fields}
+    vignetting = Vignetting(shading, shape[1] / shape[0], **parts)
     made = Profile(vignetting=vignetting, **fields)
     return LensProfile(profile=made, shape=shape, **TAGS | tags)
 

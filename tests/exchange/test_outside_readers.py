@@ -22,7 +22,9 @@ from scipy.ndimage import map_coordinates
 from vigpipe import exchange
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.geometry import Geometry
+from vigpipe.optics.tone import ToneCurve
 from vigpipe.optics.transfer import SRGB, parse_transfer
+from vigpipe.pooling.tones import typical_curve
 
 ELLIPTICAL = Radial("off-axis", (0.55,), Geometry(centre_x=0.05, stretch=0.2))
 COLOURED = {"colour": ((0.2, 0.0), (0.0, 0.0), (0.05, 0.05))}
@@ -103,6 +105,25 @@ def test_hugin_flattens_the_falloff(shading, transfer, limit, tmp_path):
     (output,) = tmp_path.glob("out*")
     light = curve.decode(tifffile.imread(output)[..., :3] / 65535)
     assert np.abs(np.log2(light / greys)).max() < limit
+
+
+@needs("nona")
+def test_hugin_flattens_a_falloff_behind_a_tone_curve(tmp_path):
+    tone, greys = typical_curve(), np.array([0.04, 0.18, 0.7])
+    source = lens_profile(profile={"transfer": "srgb", "tone": tone})
+    shown = tone.apply(source.profile.falloff(SHAPE)[..., None] * tone.undo(greys))
+    tifffile.imwrite(tmp_path / "image.tif", (SRGB.encode(shown) * 65535).round().astype("u2"))
+    (tmp_path / "lens.pto").write_bytes(only_file([source], "hugin"))
+    run(tmp_path, "nona", "-o", "out", "lens.pto")
+    (output,) = tmp_path.glob("out*")
+    light = SRGB.decode(tifffile.imread(output)[..., :3] / 65535)
+    assert np.abs(np.log2(light / greys)).max() < 0.05
+
+
+@pytest.mark.parametrize("shading", [CENTRED, ELLIPTICAL])
+def test_an_export_is_in_sensor_light(shading):
+    source = lens_profile(shading, profile={"transfer": "srgb", "tone": ToneCurve(contrast=1.4)})
+    assert residual_stops(opcode_gain(only_file([source], "dng")) ** 1.4, source) < 0.015
 
 
 def opcode_gain(data):

@@ -11,7 +11,7 @@ from vigpipe.exchange.documents import Document, Exported
 from vigpipe.exchange.refit import Rings, Sample, as_gain, fit_rings
 from vigpipe.optics.arrays import with_channels
 from vigpipe.optics.geometry import Grid
-from vigpipe.optics.profile import corrected_stops
+from vigpipe.optics.profile import sensor_stops
 
 RADIAL_TOLERANCE_STOPS = 0.01
 MAP_POINTS = 65
@@ -49,7 +49,7 @@ def _radial(rings: Rings, aspect: float) -> bytes:
 def _gain_map(sample: Sample) -> tuple[bytes, Exported]:
     nodes = np.linspace(-1, 1, MAP_POINTS)
     stops = with_channels(
-        corrected_stops(sample.source.profile, Grid(nodes, nodes, sample.grid.aspect))
+        sensor_stops(sample.source.profile, Grid(nodes, nodes, sample.grid.aspect))
     )
     warnings = []
     if sample.coloured and stops.shape[2] != _COLOUR_PLANES:

@@ -13,6 +13,7 @@ import numpy as np
 from vigpipe.exchange.lens import LensProfile
 from vigpipe.exchange.refit import Sample
 from vigpipe.optics.arrays import Floats
+from vigpipe.optics.profile import Vignetting
 
 POOR_FIT_STOPS = 0.1
 LONGEST_STEM = 100
@@ -94,12 +95,24 @@ def _note(entry: Exported, file: str) -> Note:
         warnings.append(f"the refit is up to {error.worst:.2f} stops out; `--format flat` is exact")
     if source.profile.strength < 1:
         warnings.append(f"only {source.profile.strength:.0%} of an unsure estimate is corrected")
-    if not source.raw and source.profile.transfer != "linear":
+    vignetting = source.profile.vignetting
+    is_developed = not source.raw and source.profile.transfer != "linear"
+    if is_developed and not vignetting.in_sensor_light:
         warnings.append(
-            "a profile from JPEGs or other developed images may not suit RAW: the camera's tone "
-            "curve and its own lens correction are part of it"
+            "a profile from JPEGs or other developed images may not suit RAW: "
+            + _what_it_holds(vignetting)
         )
     return Note(source.group, file, error, tuple(warnings))
+
+
+def _what_it_holds(vignetting: Vignetting) -> str:
+    if vignetting.contrast == 1:
+        return "the camera's tone curve and its own lens correction are part of it"
+    return (
+        f"its stops were divided by {vignetting.contrast:.2f}, the likeliest contrast of the "
+        "camera's tone curve, to give sensor light, and the camera's own lens correction is part "
+        "of it"
+    )
 
 
 def _file_name(document: Document, taken: Container[str]) -> str:

@@ -13,7 +13,7 @@ from vigpipe.optics.arrays import Floats, Integers, with_channels
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.geometry import Geometry, Grid
 from vigpipe.optics.models import LEAST_LIGHT
-from vigpipe.optics.profile import corrected_stops
+from vigpipe.optics.profile import sensor_stops
 
 SAMPLES_PER_SIDE = 80
 NEGLIGIBLE_STOPS = 0.002
@@ -31,7 +31,7 @@ class Sample:
     columns: Integers
     grid: Grid
     stops: Floats
-    """(row, column, channel)."""
+    """(row, column, channel), in sensor light if the profile has a tone curve to tell that."""
 
     @classmethod
     def of(cls, source: LensProfile) -> "Sample":
@@ -41,9 +41,7 @@ class Sample:
         )
         pixels = Grid.of_pixels(source.shape)
         grid = Grid(pixels.rows[rows], pixels.columns[columns], pixels.aspect)
-        return cls(
-            source, rows, columns, grid, with_channels(corrected_stops(source.profile, grid))
-        )
+        return cls(source, rows, columns, grid, with_channels(sensor_stops(source.profile, grid)))
 
     @property
     def coloured(self) -> bool:

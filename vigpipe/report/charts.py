@@ -1,4 +1,4 @@
-"""The loss against radius, from image to image, and against a lens's settings."""
+"""The loss against radius, from image to image, and against a lens's settings; the tone curve."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -9,6 +9,8 @@ import numpy as np
 from vigpipe.optics.arrays import Floats, with_channels
 from vigpipe.optics.geometry import Grid
 from vigpipe.optics.profile import CURVE_RADII, Profile, corrected_curve
+from vigpipe.optics.tone import MID_GREY
+from vigpipe.optics.transfer import parse_transfer
 from vigpipe.pooling.agreement import RINGS
 from vigpipe.report.drawing import Axis, Chart, linear_axis, log_axis
 from vigpipe.report.pooled import finite_median
@@ -45,6 +47,26 @@ def by_radius(result: GroupResult, profile: Profile) -> Chart:
     if len(rings) >= FEWEST_FOR_MEDIAN:
         chart.dots("median", _RING_RADII, finite_median(rings), "median of images")
     return chart
+
+
+def by_level(profile: Profile) -> Iterator[Chart]:
+    """The tone curve beside the plain transfer. Nothing if there is none."""
+    tone = profile.vignetting.tone
+    if tone is None or not any(tone.log_slopes):
+        return
+    transfer, coded = parse_transfer(profile.transfer), np.linspace(0, 1, 65)[1:] ** 0.75
+    shown = transfer.decode(coded)
+    # Both curves are drawn through mid-grey, since only their shapes are known.
+    sensor_stops = np.log2(tone.undo(shown) / tone.undo(np.array(MID_GREY))) / tone.contrast
+    plain_stops = np.log2(shown / MID_GREY)
+    light = linear_axis("stops of sensor light from mid-grey", -4, max(sensor_stops[-1], 2.5) + 0.2)
+    chart = Chart("The camera's tone curve", light, linear_axis("% of white, as stored", 0, 104))
+    for style, stops, label in (
+        ("full", plain_stops, "no tone curve"),
+        ("main", sensor_stops, "estimated"),
+    ):
+        chart.lines(style, np.where(stops >= light.low, stops, np.nan), 100 * coded, label)
+    yield chart
 
 
 def by_image(result: GroupResult, profile: Profile) -> Iterator[Chart]:

@@ -77,6 +77,7 @@ def _detail(result: GroupResult, workspace: Workspace, max_gain: float) -> Detai
     drawn = [charts.by_radius(result, profile), *charts.by_image(result, profile)]
     if not profile.strength:
         return Detail(result, setting, drawn, None, [])
+    drawn += charts.by_level(profile)
     samples, correction = load_samples(result, workspace), Correction(group, profile, max_gain)
     maps, pairs = draw_maps(samples, correction), draw_pairs(samples, correction)
     return Detail(result, setting, drawn, maps, pairs)
