@@ -15,8 +15,6 @@ from scenes import (
     contents,
     frame,
     gain_error_stops,
-    jpeg,
-    photo,
     photos,
     save,
     save_stack,
