@@ -8,6 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from vigpipe.errors import VigpipeError
+from vigpipe.folders import provide_folders
 
 if TYPE_CHECKING:
     from vigpipe.optics.profile import Profile
@@ -26,6 +27,8 @@ _HOMES = {
     "open_results": "pipeline.results",
     "run": "pipeline.run",
 }
+
+provide_folders()  # here, since numba and Prefect read their settings as they load
 
 
 def __getattr__(name: str) -> Any:

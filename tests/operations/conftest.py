@@ -3,6 +3,7 @@
 import os
 import sys
 from contextlib import ExitStack
+from pathlib import Path
 
 import pytest
 from operations.archives import add_photos, products
@@ -81,3 +82,13 @@ def api(prefect_server, monkeypatch):
     monkeypatch.setenv("PREFECT_API_URL", prefect_server.url)
     with temporary_settings({PREFECT_API_URL: prefect_server.url}):
         yield prefect_server
+
+
+@pytest.fixture
+def brake(tmp_path, monkeypatch):
+    """A file. While it exists, the programs that a test starts write slowly after three images."""
+    path = tmp_path / "brake"
+    path.touch()
+    monkeypatch.setenv("BRAKE_FILE", str(path))
+    monkeypatch.setenv("PYTHONPATH", str(Path(__file__).with_name("brake")), prepend=os.pathsep)
+    return path

@@ -14,16 +14,18 @@ from vigpipe import VigpipeError
 from vigpipe.config import load_config
 
 
-def test_a_schedule_fires_again_and_writes_only_new_images(api, tmp_path):
+def test_a_schedule_outlives_a_kill_and_writes_only_new_images(api, direct, brake, tmp_path):
     from vigpipe.flows.schedule import serve
 
     source, out, config = tmp_path / "photos", tmp_path / "out", tmp_path / "config.yaml"
-    old = add_photos(source / "old", range(8))
+    old = add_photos(source, range(8))
     add_photos(tmp_path / "new", [8])
     # The tolerance keeps a refit on one more image from rewriting the old ones.
     settings = {"source": "photos", "out": "out", "tolerance_stops": 1}
     settings["schedule"] = {"interval_seconds": 1, "name": "twice"}
     config.write_text(yaml.safe_dump(settings))
+
+    images = {key: data for key, data in direct.items() if key.startswith("files/")}
 
     def completed():
         return [run for run in api.runs(out) if run["state_type"] == "COMPLETED"]
@@ -34,17 +36,26 @@ def test_a_schedule_fires_again_and_writes_only_new_images(api, tmp_path):
         return [line for line in lines if line != "none"]
 
     def versions():
-        return [(out / "files/old" / name).stat().st_mtime_ns for name in old]
+        return [(out / "files" / name).stat().st_mtime_ns for name in old]
 
-    with running(tmp_path / "elsewhere", "vigpipe", "serve", "--config", config) as server:
+    command = tmp_path / "elsewhere", "vigpipe", "serve", "--config", config
+    with running(*command) as server:
+        wait_for(lambda: list(out.glob("files/*.jpg")), server)
+        server.kill()
+    brake.unlink()
+    [dead] = (run["id"] for run in api.runs(out) if run["state_type"] == "RUNNING")
+
+    with running(*command) as server:
         wait_for(completed, server)
+        assert [run["state_type"] for run in api.runs(out) if run["id"] == dead] == ["CRASHED"]
+        assert not differences(contents(out, "files"), images)
         before = versions()
         (tmp_path / "new").rename(source / "new")
         wait_for(lambda: len(work_done()) == 2, server)
         server.process.send_signal(signal.SIGTERM)
         assert server.wait() == 0, server.output
 
-    assert work_done() == ["measure 16, fit 2, write 16", "measure 2, fit 2, write 2"]
+    assert work_done() == ["write 16", "measure 2, fit 2, write 2"]
     assert versions() == before
     assert sorted(contents(out / "files/new")) == ["fast-08.jpg", "wide-08.jpg"]
     started = sorted(completed(), key=lambda run: run["start_time"])

@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from vigpipe.cli.signals import stopping_on_signals
 from vigpipe.cli.streams import flush, log
 from vigpipe.errors import VigpipeError
+from vigpipe.folders import has_temporary_folder
 from vigpipe.stopping import Stopped
 
 COULD_NOT_RUN, INTERRUPTED, TERMINATED = 2, 130, 143
@@ -31,6 +32,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             from vigpipe.cli.arguments import parser
 
             parser().parse_args(arguments, given)
+            if not has_temporary_folder():
+                raise VigpipeError("no temporary folder can be written; name one in TMPDIR")
             return int(getattr(commands, given.command)(given))
     except SystemExit:
         raise

@@ -1,5 +1,6 @@
 """Reach or start a Dask distributed cluster, and keep it fed with batches."""
 
+import os
 import time
 from collections.abc import Callable, Iterator, Mapping, Sized
 from concurrent.futures import CancelledError
@@ -10,7 +11,7 @@ from itertools import islice
 from queue import Empty, SimpleQueue
 from typing import Any
 
-from distributed import Client, Future, KilledWorker
+from distributed import Client, Future, KilledWorker, WorkerPlugin
 from distributed.client import ClosedClientError
 from threadpoolctl import threadpool_limits
 
@@ -37,6 +38,7 @@ def open_cluster(config: Config) -> Iterator["Feeder"]:
                 if config.workers:
                     cluster.scale(config.workers)
                 client = Client(cluster, timeout=CONNECT_SECONDS, set_as_default=False)
+                client.register_plugin(_Shield(os.getpid()))
             except Exception as error:  # the class is the user's, and so are its errors
                 cause = _without(config.cluster.options, f"{type(error).__name__}: {error}")
                 raise VigpipeError(
@@ -47,6 +49,21 @@ def open_cluster(config: Config) -> Iterator["Feeder"]:
         feeder = Feeder(resources.enter_context(client))
         resources.callback(feeder.wait_until_idle)
         yield feeder
+
+
+class _Shield(WorkerPlugin):
+    """Takes workers that are our children out of our process group, to all of which Ctrl-C goes.
+
+    They would die in the middle of a batch, each with a traceback. We stop them ourselves.
+    """
+
+    def __init__(self, parent: int) -> None:
+        self.parent = parent
+
+    def setup(self, worker: object) -> None:
+        if os.name == "posix" and os.getppid() == self.parent:
+            with suppress(PermissionError):  # it leads a session of its own already
+                os.setpgid(0, 0)
 
 
 def cluster_class(cluster: Cluster) -> Any:
@@ -146,11 +163,14 @@ class _Window:
         size = self.sizes.pop(future)
         try:
             with self._talking():
-                return size, future.result()
+                result = future.result()
         except KilledWorker:
             raise TransientError(
                 "several Dask workers died during one batch; they may need more memory"
             ) from None
+        if isinstance(result, VigpipeError):
+            raise result
+        return size, result
 
     @contextmanager
     def _talking(self) -> Iterator[None]:
@@ -192,8 +212,12 @@ def _without(options: object, text: str) -> str:
 
 
 def _on_worker(function: Callable[[Any], Any], batch: Sized) -> Any:
+    """Our own errors come back as values, or the worker would log a traceback for each."""
     _limit_threads()
-    return function(batch)
+    try:
+        return function(batch)
+    except VigpipeError as error:
+        return error
 
 
 @cache

@@ -1,0 +1,87 @@
+"""However a run is stopped, it ends within an image or two, and the next does only the rest."""
+
+import json
+import os
+import re
+import signal
+from contextlib import contextmanager
+from pathlib import Path
+
+import psutil
+import pytest
+from operations.archives import differences, products
+from operations.processes import running, wait_for
+
+from vigpipe.config import load_config
+from vigpipe.pipeline.run import run_stages
+
+CLUSTER = Path(__file__).parents[2] / "configs/cluster.yaml"
+ADVICE = "; the same command goes on from here"
+PROGRESS_LINE = re.compile(r"\d{4}-\d\d-\d\dT")
+
+
+@pytest.fixture
+def interrupted(photos, direct, brake, tmp_path):
+    """Yields a run in the middle of its one batch. Then checks what it left, once it has ended."""
+    out = tmp_path / "out"
+
+    def written():
+        return len(list(out.glob("files/*.jpg")))
+
+    @contextmanager
+    def run(*flags):
+        with running(tmp_path, "vigpipe", "run", photos, out, "--workers", 1, *flags) as program:
+            wait_for(lambda: written() >= 3, program)
+            children = psutil.Process(program.process.pid).children(recursive=True)
+            yield program
+            program.wait()
+            wait_for(lambda: not any(map(is_alive, children)))
+        kept = written()
+        assert kept <= 6
+        assert run_stages(str(photos), str(out), load_config()).done == {"write": 16 - kept}
+        assert not differences(products(out), direct)
+
+    return run
+
+
+def is_alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def said(program):
+    return [line for line in program.output.splitlines() if not PROGRESS_LINE.match(line)]
+
+
+def test_sigterm_stops_a_run(interrupted):
+    with interrupted("--json") as program:
+        program.process.terminate()
+        program.process.terminate()  # as `timeout` does
+    assert program.wait() == 143
+    line, document = said(program)
+    assert line == f"vigpipe: terminated{ADVICE}"
+    assert json.loads(document)["error"] == f"terminated{ADVICE}"
+
+
+def test_ctrl_c_stops_a_run_and_the_cluster_that_it_started(interrupted):
+    with interrupted("--config", CLUSTER) as program:
+        os.killpg(program.process.pid, signal.SIGINT)  # a terminal sends it to the workers too
+    assert (program.wait(), said(program)) == (130, [f"vigpipe: interrupted{ADVICE}"])
+
+
+def test_a_cancel_in_prefect_stops_a_flow(api, interrupted, tmp_path):
+    with interrupted() as program:
+        [run] = api.runs(tmp_path / "out")
+        wait_for(lambda: 0 < api.artifacts(run).get("vigpipe-write", 0) < 100, program)
+        api.post(f"flow_runs/{run['id']}/set_state", state={"type": "CANCELLING"})
+    assert (program.wait(), said(program)) == (130, [f"vigpipe: cancelled in Prefect{ADVICE}"])
+    assert [run["state_type"] for run in api.runs(tmp_path / "out")] == ["CANCELLED"]
+
+
+def test_sigterm_stops_a_flow(api, interrupted, tmp_path):
+    with interrupted() as program:
+        program.process.terminate()
+    assert (program.wait(), said(program)) == (143, [f"vigpipe: terminated{ADVICE}"])
+    assert [run["state_type"] for run in api.runs(tmp_path / "out")] == ["CRASHED"]
