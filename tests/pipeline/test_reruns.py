@@ -29,7 +29,13 @@ def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("finished")
     shoot(shoot(folder / "in", 10, lens="A"), 4, first=10, lens="B")
     (folder / "in/broken.jpg").write_bytes((folder / "in/000.jpg").read_bytes()[:3000])
-    assert rerun(folder) == {"measure": 15, "fit": 2, "write": 14}  # not the broken one
+    assert rerun(folder) == {
+        "measure": 15,
+        "match": 2,
+        "tone": 1,
+        "fit": 2,
+        "write": 14,
+    }  # not the broken one
     return folder
 
 
@@ -51,7 +57,13 @@ def test_nothing_new_reads_no_pixels_and_writes_nothing(folder, monkeypatch):
 def test_new_image_refits_its_lens_alone_and_spares_outputs_within_tolerance(folder):
     earlier = by_path(vigpipe.open_results(folder / "out").catalogue, "image_profile")
     shoot(folder / "in", 1, first=20, lens="A")
-    assert rerun(folder, tolerance_stops=0.2) == {"measure": 1, "fit": 1, "write": 1}
+    assert rerun(folder, tolerance_stops=0.2) == {
+        "measure": 1,
+        "match": 1,
+        "tone": 1,
+        "fit": 1,
+        "write": 1,
+    }
     catalogue = vigpipe.open_results(folder / "out").catalogue
     profiles = by_path(catalogue, "image_profile")
     assert profiles.pop("020.jpg") == catalogue.group_profile[0] != earlier["000.jpg"]
@@ -61,7 +73,7 @@ def test_new_image_refits_its_lens_alone_and_spares_outputs_within_tolerance(fol
 
 def test_outputs_follow_a_profile_that_moved(folder):
     shoot(folder / "in", 8, 1.6, first=20, lens="B")
-    assert rerun(folder) == {"measure": 8, "fit": 1, "write": 12}
+    assert rerun(folder) == {"measure": 8, "match": 1, "tone": 1, "fit": 1, "write": 12}
     vigpipe.run(folder / "in", folder / "fresh")
     assert contents(folder / "out/files") == contents(folder / "fresh/files")
 
@@ -78,7 +90,7 @@ def test_changed_source_and_lost_output_are_redone(folder):
     (folder / "out/files/001.jpg").unlink()
     (folder / "out/files/002.jpg").write_bytes(b"cut")
     (folder / "in/003.jpg").touch()
-    assert rerun(folder) == {"measure": 1, "fit": 1, "write": 3}
+    assert rerun(folder) == {"measure": 1, "match": 1, "tone": 1, "fit": 1, "write": 3}
     assert contents(folder / "out/files") == before
 
 
@@ -105,7 +117,13 @@ def test_source_that_goes_bad_leaves_its_old_output(folder):
 
 def test_run_after_a_preview_only_writes(tmp_path):
     shoot(tmp_path / "in", 4)
-    assert rerun(tmp_path, write="none") == {"measure": 4, "fit": 1, "check": 4}
+    assert rerun(tmp_path, write="none") == {
+        "measure": 4,
+        "match": 1,
+        "tone": 1,
+        "fit": 1,
+        "check": 4,
+    }
     assert rerun(tmp_path) == {"write": 4}
 
 
@@ -123,6 +141,11 @@ def test_zarr_source_that_grew(tmp_path):
     xr.Dataset({"frames": (("image", "y", "x"), np.array(frames[10:]))}).to_zarr(
         tmp_path / "in.zarr", append_dim="image"
     )
-    assert rerun(tmp_path, "in.zarr", tolerance_stops=0.2) == {"measure": 1, "fit": 1, "write": 1}
+    assert rerun(tmp_path, "in.zarr", tolerance_stops=0.2) == {
+        "measure": 1,
+        "match": 1,
+        "fit": 1,
+        "write": 1,
+    }
     results = vigpipe.open_results(tmp_path / "out")
     assert (results.corrected()[11] == vigpipe.correct(frames[11], results.profiles[0])).all()

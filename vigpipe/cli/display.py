@@ -74,7 +74,7 @@ def show_summary(summary: Summary) -> None:
 
 
 def _group_row(group: GroupSummary) -> tuple[str, ...]:
-    remarks = [group.origin * (group.origin != "estimated"), group.reason]
+    remarks = [group.origin * (group.origin != "estimated"), group.reason, group.proof]
     if group.blind_corner_stops is not None:
         remarks.append(f"the blind estimate is {group.blind_corner_stops:.2f}")
     remark = "; ".join(filter(None, remarks))
@@ -82,7 +82,7 @@ def _group_row(group: GroupSummary) -> tuple[str, ...]:
         str(group.number),
         f"{group.count:,}",
         group.loss,
-        group.model,
+        ", ".join([group.model, *group.parts]),
         group.title + f" ({remark})" * bool(remark),
     )
 

@@ -15,6 +15,7 @@ from vigpipe.pipeline.fit import Fit
 from vigpipe.pipeline.group import Groups
 from vigpipe.pipeline.opening import REPORT, Run
 from vigpipe.pooling.drift import drift_stops
+from vigpipe.pooling.remarks import applied_parts
 from vigpipe.state import statistics
 from vigpipe.state.catalogue import CatalogueWriter
 from vigpipe.state.groups import GroupKey, ImageGroup
@@ -177,5 +178,9 @@ def _result(
         outliers=tally.outliers,
         heavily_clipped=tally.heavily_clipped,
         drift_stops=tally.drift_stops,
+        scene_count=fit.scene_count,
+        overlap_stops=fit.overlap_stops,
+        parts=applied_parts(profile) if profile else [],
+        remarks=fit.remarks,
     )
-    return GroupResult(summary, group, profile, blind, tally.seen)
+    return GroupResult(summary, group, profile, blind, tally.seen, fit.seam)

@@ -3,25 +3,33 @@
 A lens's fit is stored under a digest of all that went into it, so only touched lenses are refitted.
 """
 
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from vigpipe import __version__
 from vigpipe.errors import NoEstimateError
+from vigpipe.estimators.overlap.pairing import Pair
 from vigpipe.execution.executor import batched
 from vigpipe.execution.progress import in_steps
+from vigpipe.optics.profile import Profile
+from vigpipe.optics.tone import ToneCurve
 from vigpipe.pipeline.given import Given, from_factory
-from vigpipe.pipeline.group import Groups
 from vigpipe.pipeline.opening import Run
-from vigpipe.pooling.group import Group, Recipe, pool_group
+from vigpipe.pipeline.sampling import BREAKDOWNS, StoredSample
+from vigpipe.pooling.group import Pooled, pool_group
 from vigpipe.pooling.lens import Member, fit_lens
-from vigpipe.pooling.measure import Measurement
-from vigpipe.state import statistics
+from vigpipe.pooling.proof import prove
+from vigpipe.pooling.recipe import Recipe
+from vigpipe.pooling.remarks import remarks
+from vigpipe.pooling.sample import Sample
+from vigpipe.pooling.surface import Setting
 from vigpipe.state.groups import GroupKey, ImageGroup, by_lens
 from vigpipe.state.profiles import rounded, store_profile
+from vigpipe.state.statistics import FIT_FORMAT
 from vigpipe.state.workspace import Workspace, digest
 
 FOLDER = "fits"
@@ -39,13 +47,29 @@ class Fit:
     scatter: float = 1.0
     evidence: dict[str, Any] = field(default_factory=dict)
     """The precision and score of the curve, from which other settings can be predicted."""
+    scene_count: float | None = None
+    overlap_stops: list[float] | None = None
+    """The corner loss that the held-out pairs show, before and after the blind estimate."""
+    seam: dict[str, Any] | None = None
+    """A held-out pair: its `frames`' statistics, and the `matrix` from the first to the second."""
+    remarks: list[str] = field(default_factory=list)
 
 
-def fit(run: Run, groups: Groups, measured: set[str], given: Given | None) -> dict[GroupKey, Fit]:
+Lens: TypeAlias = list[tuple[StoredSample, ToneCurve | None]]
+
+
+def fit(
+    run: Run,
+    samples: Mapping[GroupKey, StoredSample],
+    tones: Mapping[GroupKey, ToneCurve],
+    given: Given | None,
+) -> dict[GroupKey, Fit]:
     """Each group gets the given profile, else its factory's, else the blind estimate."""
+    groups = [sample.group for sample in samples.values()]
     if given:
         return {group.key: _given_fit(run.workspace, given, group) for group in groups}
-    fits = _estimate(run, groups, measured)
+    lenses = [[(samples[g.key], tones.get(g.key)) for g in lens] for lens in by_lens(groups)]
+    fits = _estimate(run, lenses)
     for group in groups:
         if group.key.factory and run.config.factory:
             fits[group.key] = _factory_fit(run.workspace, group, fits[group.key])
@@ -61,80 +85,99 @@ def _given_fit(workspace: Workspace, given: Given, group: ImageGroup) -> Fit:
 
 def _factory_fit(workspace: Workspace, group: ImageGroup, blind: Fit) -> Fit:
     try:
-        return replace(blind, profile=store_profile(workspace, from_factory(group)))
+        profile = store_profile(workspace, from_factory(group))
+        return replace(
+            blind, profile=profile, refusal="", overlap_stops=None, seam=None, remarks=[]
+        )
     except NoEstimateError as refusal:
         remedy = "set `factory: false` to estimate instead"
         return replace(blind, profile="", refusal=f"{refusal}; {remedy}")
 
 
-def _estimate(run: Run, groups: Groups, measured: set[str]) -> dict[GroupKey, Fit]:
+def _estimate(run: Run, lenses: list[Lens]) -> dict[GroupKey, Fit]:
     """Also drops the stored fits that no longer apply."""
     config, workspace = run.config, run.workspace
     recipe = Recipe(config.method, config.model, config.cautious, config.options)
-    lenses = {}
-    for lens in by_lens(groups):
-        lens = [
-            replace(group, sample=[s for s in group.sample if s.statistics in measured])
-            for group in lens
-        ]
-        inputs = [
-            (each.key, vars(each.encoding), each.black_level_known, each.sample) for each in lens
-        ]
-        lenses[digest(__version__, vars(recipe), inputs) + ".json"] = lens
+    named = {}
+    for lens in lenses:
+        inputs = [(sample.inputs, tone and tone.log_slopes) for sample, tone in lens]
+        named[digest(__version__, FIT_FORMAT, vars(recipe), inputs) + ".json"] = lens
 
     fitted = set(workspace.records.names(FOLDER))
-    due = [(name, lens) for name, lens in lenses.items() if name not in fitted]
-    batches = batched(due, 1 + len(lenses) // 1000)
+    due = [(name, lens) for name, lens in named.items() if name not in fitted]
+    batches = batched(due, 1 + len(named) // 1000)
     function = partial(_fit_batch, workspace, recipe)
     list(run.executor.map("fit", function, batches, len(due), name=_task_name))
 
     fits: dict[GroupKey, Fit] = {}
-    for name, lens in lenses.items():
-        documents = workspace.read(f"{FOLDER}/{name}")
-        fits.update((group.key, Fit(**each)) for group, each in zip(lens, documents, strict=True))
-    workspace.keep_only(FOLDER, set(lenses))
+    for name, lens in named.items():
+        for (sample, _), document in zip(lens, workspace.read(f"{FOLDER}/{name}"), strict=True):
+            fits[sample.group.key] = Fit(**document)
+    workspace.keep_only(FOLDER, set(named))
     return fits
 
 
-def _task_name(lenses: list[tuple[str, list[ImageGroup]]]) -> str:
-    return "fit " + "; ".join(lens[0].lens_title for _, lens in lenses)
+def _task_name(lenses: list[tuple[str, Lens]]) -> str:
+    return "fit " + "; ".join(lens[0][0].group.lens_title for _, lens in lenses)
 
 
-def _fit_batch(
-    workspace: Workspace, recipe: Recipe, lenses: list[tuple[str, list[ImageGroup]]]
-) -> None:
+def _fit_batch(workspace: Workspace, recipe: Recipe, lenses: list[tuple[str, Lens]]) -> None:
     for name, lens in in_steps(lenses):
-        members = [
-            Member(
-                pool_group(_load(workspace, group), recipe),
-                group.key.focal_length,
-                group.key.aperture,
-                group.key.serial,
-            )
-            for group in lens
+        fits = _fit_lens(workspace, recipe, lens)
+        workspace.write(f"{FOLDER}/{name}", list(map(asdict, fits)), durable=True)
+
+
+def _fit_lens(workspace: Workspace, recipe: Recipe, lens: Lens) -> list[Fit]:
+    """If the numerics break down, each group is fitted alone, so that only one at fault fails."""
+    try:
+        members, seams = [], []
+        for stored, tone in lens:
+            sample, key = stored.load(workspace), stored.group.key
+            pooled = pool_group(sample, recipe, tone)
+            members.append(Member(pooled, key.focal_length, key.aperture, key.serial))
+            seams.append(_seam(sample, stored))
+        fitted = zip(members, fit_lens(members, recipe), seams, strict=True)
+        return [_stored(workspace, member.pooled, *result, seam) for member, result, seam in fitted]
+    except BREAKDOWNS as fault:
+        if len(lens) > 1:
+            return [_fit_lens(workspace, recipe, [group])[0] for group in lens]
+        remedy = "try another `model`, or pass a known profile with --profiles"
+        return [
+            Fit(refusal=f"its group's fit broke down ({type(fault).__name__}: {fault}); {remedy}")
         ]
-        fits = []
-        for member, (profile, setting) in zip(members, fit_lens(members, recipe), strict=True):
-            stored, evidence = store_profile(workspace, profile), {}
-            if setting:
-                evidence = {
-                    "precision": setting.precision.tolist(),
-                    "score": setting.score.tolist(),
-                }
-            fits.append(asdict(Fit(stored, stored, "", rounded(member.pooled.scatter), evidence)))
-        workspace.write(f"{FOLDER}/{name}", fits, durable=True)
 
 
-def _load(workspace: Workspace, group: ImageGroup) -> Group:
-    measurements = [
-        Measurement.from_arrays(statistics.load_statistics(workspace, each.statistics))
-        for each in group.sample
-    ]
-    return Group(
-        measurements or [Measurement(None, {}, "none of its images could be read")],
-        group.key.aspect,
-        group.encoding,
-        np.dtype(group.key.dtype),
-        group.black_level_known,
-        [each.time for each in group.sample],
+def _seam(sample: Sample, stored: StoredSample) -> dict[str, Any] | None:
+    """Of the held-out pairs, the one whose points span most: far apart, and well matched."""
+
+    def reach(pair: Pair) -> float:
+        squares = (sample.overlaps[pair].places ** 2).sum(axis=2)
+        return float(np.abs(squares[:, 0] - squares[:, 1]).sum())
+
+    if not sample.held_out:
+        return None
+    pair = max(sample.held_out, key=reach)
+    frames = [stored.names[index] for index in pair]
+    return {"frames": frames, "matrix": rounded(sample.overlaps[pair].matrix)}
+
+
+def _stored(
+    workspace: Workspace,
+    pooled: Pooled,
+    profile: Profile,
+    setting: Setting | None,
+    seam: dict[str, Any] | None,
+) -> Fit:
+    name, proof, evidence = store_profile(workspace, profile), prove(profile, pooled.held_out), {}
+    if setting:
+        evidence = {"precision": setting.precision.tolist(), "score": setting.score.tolist()}
+    return Fit(
+        name,
+        name,
+        scatter=rounded(pooled.scatter),
+        evidence=evidence,
+        scene_count=rounded(pooled.scenes),
+        overlap_stops=rounded([proof.before_stops, proof.after_stops]) if proof else None,
+        seam=seam,
+        remarks=list(remarks(pooled, profile)),
     )

@@ -11,11 +11,12 @@ from vigpipe import __version__
 from vigpipe.images.protocols import Entry
 from vigpipe.pipeline.grouping import Grouper, Image, names_in_table
 from vigpipe.pipeline.opening import Run
+from vigpipe.pipeline.sampling import sample_rank
 from vigpipe.state.groups import GroupKey, ImageGroup, Sampled
 from vigpipe.state.summary import counted
 from vigpipe.state.workspace import digest
 
-SAMPLE_OF_SMALL, SAMPLE_OF_LARGE, LARGE_PIXELS = 160, 48, 2_000_000
+SAMPLE_OF_SMALL, SAMPLE_OF_LARGE, LARGE_PIXELS = 160, 64, 2_000_000
 """Past these counts, what scenes have in common limits a fit more than their number does."""
 PREVIEWS = 3
 """With given profiles, a sample serves only the report's pictures."""
@@ -61,7 +62,7 @@ def group(run: Run) -> Groups:
 def _offer(sample: list[Sampled], image: Image, entry: Entry, grouper: Grouper, most: int) -> None:
     """A sample holds the `most` images of lowest rank."""
     # An ingested file keeps its path, so it ranks as it did in its folder.
-    rank = digest(image.path, 0 if image.frame.name else image.index)
+    rank = sample_rank(image.path, 0 if image.frame.name else image.index, image.tags.time)
     if len(sample) < most or rank < sample[-1].rank:
         encoding, method = vars(grouper.encoding(image.frame)), grouper.settings.method
         name = (

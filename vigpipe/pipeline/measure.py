@@ -7,7 +7,6 @@ from math import prod
 from typing import TypeAlias
 
 import numpy as np
-import simplejpeg
 
 from vigpipe.errors import ImageError, OutageError, StorageError
 from vigpipe.execution.executor import batched
@@ -15,7 +14,6 @@ from vigpipe.execution.progress import in_steps
 from vigpipe.images.frames import Frame
 from vigpipe.images.protocols import Item, Source
 from vigpipe.optics.arrays import Pixels
-from vigpipe.optics.thumbnail import Thumbnail
 from vigpipe.optics.transfer import Encoding
 from vigpipe.pipeline.group import Groups
 from vigpipe.pipeline.opening import Run
@@ -28,7 +26,6 @@ from vigpipe.stopping import check_for_stop
 
 IMAGE_FAULTS = (ImageError, ValueError, MemoryError)
 """What fails one image and not the run. A ValueError is levels that make no sense for it."""
-PREVIEW_SIDE_PX = 480
 MOST_A_BATCH = 8
 
 
@@ -84,8 +81,7 @@ def _measurements(
         frames = source.read(item, list(wanted), reduced=True)
         for (name, encoding), pixels in zip(wanted.values(), frames, strict=True):
             check_for_stop()
-            measurement, thumbnail = measure_image(pixels, encoding, method)
-            results.append((name, measurement.to_arrays() | _preview(thumbnail)))
+            results.append((name, measure_image(pixels, encoding, method).to_arrays()))
     except IMAGE_FAULTS as fault:
         nothing = Measurement(None, {}, str(fault)).to_arrays()
         return [(name, nothing) for name, _ in wanted.values()]
@@ -93,16 +89,3 @@ def _measurements(
         if isinstance(error, OutageError):
             raise  # going on would fit the lens on whichever images came through
     return results
-
-
-def _preview(thumbnail: Thumbnail) -> dict[str, Pixels]:
-    """A small JPEG for the report, of the square root of light over `preview_white`."""
-    step = -(-max(thumbnail.valid.shape) // PREVIEW_SIDE_PX)
-    colours = [0, 1, 2] if thumbnail.light.shape[2] >= 3 else [0]
-    light = thumbnail.light[::step, ::step].take(colours, axis=2)
-    white = 1.0
-    if thumbnail.encoding.transfer == "linear":  # such data is seldom exposed for the eye
-        white = 1.3 * float(np.quantile(light[::4, ::4], 0.995)) or 1.0
-    coded = (np.sqrt(np.clip(light * np.float32(255**2 / white), 0, 255**2)) + 0.5).astype(np.uint8)
-    jpeg = simplejpeg.encode_jpeg(coded, 80, "RGB" if len(colours) == 3 else "GRAY", "420")
-    return {"preview": np.frombuffer(jpeg, np.uint8), "preview_white": np.array(white)}

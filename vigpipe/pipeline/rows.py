@@ -57,6 +57,9 @@ GROUP_COLUMNS = (
     Column("frame_width", "int32", "commonest width", "pixels"),
     Column("image_count", "int64", "images in the group", "1"),
     Column("fitted_count", "int32", "images that its profile was fitted on", "1"),
+    Column("scene_count", "float64", "different scenes that those images are worth", "1"),
+    Column("overlap_before_stops", "float64", "corner loss that held-out overlaps show", "stops"),
+    Column("overlap_after_stops", "float64", "the same after correction", "stops"),
     Column("group_profile", "T", "id of its current profile"),
     Column("origin", "T", "where its profile came from"),
     Column("group_reason", "T", "why less than the full estimate is corrected, or nothing"),
@@ -175,6 +178,10 @@ def group_row(
         "drift_stops": drift,
         "group_evidence": json.dumps(fit.evidence),
     }
+    if fit.scene_count is not None:
+        row["scene_count"] = fit.scene_count
+    if fit.overlap_stops:
+        row["overlap_before_stops"], row["overlap_after_stops"] = fit.overlap_stops
     if blind:
         row |= {
             "blind_corner_stops": blind.vignetting.corner_stops,

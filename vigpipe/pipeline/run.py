@@ -1,4 +1,4 @@
-"""A run, from top to bottom: scan, group, measure, fit, write, catalogue.
+"""A run, from top to bottom: scan, group, measure, match, tone, fit, write, catalogue.
 
 Each stage is a function that does what OUT does not yet hold, so it is safe to call again.
 The numerics are imported late, since they take longer to load than a rerun with nothing new may.
@@ -17,6 +17,7 @@ from vigpipe.execution.executor import Progress
 from vigpipe.pipeline.opening import REPORT, Run, open_run, read_file
 from vigpipe.pipeline.scan import count_entries, scan
 from vigpipe.state.catalogue import NAME, find_catalogue, settle
+from vigpipe.state.statistics import FIT_FORMAT
 from vigpipe.state.summary import GroupSummary, Summary
 from vigpipe.state.workspace import digest
 from vigpipe.storage import open_store
@@ -68,12 +69,16 @@ def run_stages(
         from vigpipe.pipeline.catalogue import catalogue
         from vigpipe.pipeline.fit import fit
         from vigpipe.pipeline.group import group
+        from vigpipe.pipeline.match import match
         from vigpipe.pipeline.measure import measure
+        from vigpipe.pipeline.tone import tone
         from vigpipe.pipeline.write import write
 
         groups = call(group, run)
         measured = call(measure, run, groups)
-        fits = call(fit, run, groups, measured, given)
+        samples = call(match, run, groups, measured)
+        tones = call(tone, run, samples)
+        fits = call(fit, run, samples, tones, given)
         call(write, run, groups, fits)
         summary = call(catalogue, run, groups, fits)
 
@@ -140,5 +145,10 @@ def _inputs(run: Run) -> str:
         profiles = found[1] if found else read_file(location)
     table = run.table and run.table.digest
     return digest(
-        __version__, run.config.settings, run.kind, table, hashlib.sha256(profiles).hexdigest()
+        __version__,
+        FIT_FORMAT,
+        run.config.settings,
+        run.kind,
+        table,
+        hashlib.sha256(profiles).hexdigest(),
     )

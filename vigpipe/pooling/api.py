@@ -13,8 +13,11 @@ from vigpipe.optics.gain import apply_gain
 from vigpipe.optics.profile import Profile
 from vigpipe.optics.transfer import Encoding, parse_transfer, usual_transfer
 from vigpipe.pooling.decision import fit_profile
-from vigpipe.pooling.group import Group, Recipe, pool_group
+from vigpipe.pooling.group import pool_group
 from vigpipe.pooling.measure import measure
+from vigpipe.pooling.recipe import Recipe
+from vigpipe.pooling.sample import Sample, find_overlaps
+from vigpipe.pooling.tone_fit import fit_tone
 
 if TYPE_CHECKING:
     from xarray import DataArray
@@ -35,13 +38,16 @@ def estimate(
     white_level: float | None = None,
     cautious: bool = True,
     options: Mapping[str, bool] | None = None,
+    overlaps: bool = True,
+    tone_curve: bool = True,
 ) -> Profile:
     """Find the fall-off of one image, or of many from one lens.
 
     `images` is an array of (y, x) or (y, x, channel), a list of such, or a DataArray with an
     `image` dimension, which may be Dask-backed. Levels that are not given are estimated where
     the images show them. With `cautious=False` the full estimate is corrected, however unsure.
-    `options` are a published method's switches.
+    `options` are a published method's switches. `overlaps=False` matches no frames, and
+    `tone_curve=False` takes `transfer` as exact.
 
     Images that show nothing give a profile that corrects nothing and has a `reason`.
     """
@@ -59,10 +65,14 @@ def estimate(
     measurements = []
     for index, image in enumerate(chain([first], frames)):
         _check_alike(image, first, index)
-        measurements.append(measure(image, encoding, method)[0])
+        measurements.append(
+            measure(image, encoding, method, preview=overlaps and not recipe.published)
+        )
     aspect = first.shape[1] / first.shape[0]
-    group = Group(measurements, aspect, encoding, first.dtype, black_level is not None)
-    return fit_profile(pool_group(group, recipe), recipe)
+    sample = Sample(measurements, aspect, encoding, first.dtype, black_level is not None)
+    sample = replace(sample, overlaps=find_overlaps(measurements, tagged_camera=False))
+    tone = fit_tone([sample]) if tone_curve and not recipe.published else None
+    return fit_profile(pool_group(sample, recipe, tone), recipe)
 
 
 def correct(image: "Pixels | DataArray", profile: Profile) -> Any:

@@ -46,6 +46,12 @@ class Basis:
         down, across = _at_cells(shape[0], self.shape[0]), _at_cells(shape[1], self.shape[1])
         return down @ coefficients.reshape(self.shape).astype(np.float32) @ across.T
 
+    def at_points(self, places: Floats) -> Floats:
+        """(..., coefficient) weights that give a surface's values at (..., x or y) in −1..1."""
+        down = cubic_basis(places[..., 1], self.shape[0]).astype(np.float32)
+        across = cubic_basis(places[..., 0], self.shape[1]).astype(np.float32)
+        return (down[..., :, None] * across[..., None, :]).reshape(*places.shape[:-1], -1)
+
     def project(self, layout: Layout, values: Floats) -> Floats:
         """Dᵀ v, for a value per pair."""
         total = np.zeros(self.shape)

@@ -15,7 +15,8 @@ from vigpipe.estimators.gradient.noise import Pairs
 from vigpipe.optics.arrays import Floats, Mask
 from vigpipe.pooling.basis import Basis
 from vigpipe.pooling.evidence.gradients import gradient_likelihood
-from vigpipe.pooling.field import FieldFit, fit_field
+from vigpipe.pooling.evidence.overlaps import Points, regress
+from vigpipe.pooling.field import FieldFit, fit_field, lens_shapes
 from vigpipe.pooling.independence import scene_shares
 from vigpipe.pooling.likelihood import Likelihood
 
@@ -33,6 +34,11 @@ VISIBLE_STOPS = 0.03
 """2%, about the least step that the eye sees in a mosaic."""
 GLARING = 0.15
 """Stray light that is this share of the dim scenes' own needs no further test. By trial."""
+CLEAR_ERRORS, SURE_SHARE = 3.0, 0.15
+"""Overlaps must show a level by this many standard errors, and know it to this share of the
+dimmest light. By judgement."""
+DOUBTED = 0.5
+"""With no way to tell, this share of the dimmest light may be a dark level. By judgement."""
 LEVELS = 1 - np.geomspace(1, 0.01, 60)
 """The dark levels that are tried, as shares of the background's dimmest place."""
 
@@ -44,19 +50,61 @@ class Dark:
     level: float = 0.0
     stray: Floats | None = None
     """Coefficients of what is added beyond the level. Its mean is zero."""
+    doubt: float = 0.0
+    """If none was found, the share of the light in the frame's middle that still could be one."""
 
     def __bool__(self) -> bool:
         return bool(self.level) or self.stray is not None
+
+    def at(self, places: Floats, basis: Basis) -> Floats | float:
+        return self.level + (0 if self.stray is None else basis.at_points(places) @ self.stray)
 
     def taken_from(self, cells: Cells, basis: Basis) -> Cells:
         stray = 0 if self.stray is None else basis.plane(cells.brightness.shape, self.stray)
         return cells.less(np.float32(self.level) + stray)
 
 
-def dark_from_classes(
-    images: Sequence[Cells], pairs: Sequence[Pairs], basis: Basis, loss: Floats
+def find_dark(
+    images: Sequence[Cells],
+    pairs: Sequence[Pairs],
+    objects: Likelihood | None,
+    points: Points | None,
+    basis: Basis,
+    loss: Floats,
 ) -> Dark:
-    """For scenes with dim and bright parts. `loss` is the fall-off as pooled with no dark level."""
+    """By the first test that finds one. `loss` is the fall-off as pooled with no dark level."""
+    verdicts = [_from_classes(images, pairs, basis, loss)]
+    if objects and not any(verdicts):
+        verdicts.append(_from_objects(images, objects, loss))
+    if points and not any(verdicts):
+        verdicts.append(_from_overlaps(points, basis, _dimmest(images)))
+    if told := [each for each in verdicts if each is not None]:
+        return told[-1]
+    middle = _light(images, [cells.usable for cells in images], basis, loss).max()
+    return Dark(doubt=min(DOUBTED * _dimmest(images) / float(middle), DOUBTED))
+
+
+def _from_overlaps(points: Points, basis: Basis, most: float) -> Dark | None:
+    """A level P shrinks each step by 1 − P / light, so regress on the step over the light."""
+    shapes = points.design(basis) @ np.float32(lens_shapes(basis))
+    ridge, level, error = np.eye(shapes.shape[2] + 1), 0.0, np.inf
+    for _ in range(3):
+        above = points.less(level)
+        plain = regress(above, above.steps, shapes, ridge[1:, 1:], ridge[1:, 1:])
+        predicted = shapes @ np.float32(plain.fit) + plain.own
+        shrinking = -predicted * np.float32(most) / above.light.mean(axis=(2, 3))
+        found = regress(above, above.steps, np.dstack([shrinking, shapes]), ridge, ridge[:, 1:])
+        level = float(np.clip(level + most * found.fit[0], 0, 0.9 * most))
+        error = most * found.errors(points.frames, ridge)[0]
+    if error > SURE_SHARE * most:
+        return None
+    return Dark(level) if level > CLEAR_ERRORS * error else Dark()
+
+
+def _from_classes(
+    images: Sequence[Cells], pairs: Sequence[Pairs], basis: Basis, loss: Floats
+) -> Dark | None:
+    """For scenes with dim and bright parts. None if they have not."""
     flattened = [cells.stops - basis.plane(cells.stops.shape, loss) for cells in images]
     darkness = np.concatenate(
         [each[cells.usable][::7] for each, cells in zip(flattened, images, strict=True)]
@@ -66,11 +114,9 @@ def dark_from_classes(
         _pool_class(images, pairs, [(each > middle) == is_dim for each in flattened], basis, loss)
         for is_dim in (True, False)
     )
-    if (
-        not (dim and bright)
-        or (bright[1] < LEAST_CONTRAST * dim[1]).any()
-        or not _differ(dim[0], bright[0])
-    ):
+    if not (dim and bright) or (bright[1] < LEAST_CONTRAST * dim[1]).any():
+        return None
+    if not _differ(dim[0], bright[0]):
         return Dark()
 
     # Adding any multiple of V to P explains the frames equally well. Take the flattest P.
@@ -86,7 +132,7 @@ def dark_from_classes(
     return Dark(level, basis.to_coefficients @ stray if is_uneven else None)
 
 
-def dark_from_objects(images: Sequence[Cells], objects: Likelihood, loss: Floats) -> Dark:
+def _from_objects(images: Sequence[Cells], objects: Likelihood, loss: Floats) -> Dark:
     """For sparse objects: the level under which the background fades as the objects do."""
     basis = objects.basis
     background = _light(images, [cells.usable for cells in images], basis, loss)
@@ -125,7 +171,9 @@ def _pool_class(
         return None
     cells = [images[index] for index in chosen]
     own = [replace(pairs[index], trust=pairs[index].trust * inside[index]) for index in chosen]
-    fit = fit_field(gradient_likelihood(own, basis, scene_shares(cells), start=loss)[0])
+    fit = fit_field(
+        gradient_likelihood(own, basis, scene_shares(dict(enumerate(cells)), {}), start=loss)[0]
+    )
     return fit, _light(cells, [members[index] for index in chosen], basis, fit.coefficients)
 
 

@@ -9,9 +9,11 @@ from vigpipe.estimators import METHODS
 from vigpipe.optics.geometry import Geometry
 from vigpipe.optics.models import MODELS
 from vigpipe.optics.profile import Profile, corrected_curve, with_vignetting
-from vigpipe.pooling.group import Pooled, Recipe
+from vigpipe.pooling.group import FEW_SCENES, Pooled
 from vigpipe.pooling.posterior import Posterior, posterior_of
 from vigpipe.pooling.priors import Mixture
+from vigpipe.pooling.proof import prove
+from vigpipe.pooling.recipe import Recipe
 
 NEGLIGIBLE_STOPS = 0.04
 """A corner loss that nobody would see: 3%."""
@@ -19,7 +21,13 @@ MOST_DOUBT = 0.35
 """The chance of a negligible loss past which a group is left alone. By trial."""
 CAUTION, CAUTION_WITH_MODEL = 0.44, 0.5
 """The quantile of the loss that is corrected. Naming a model vouches for a fall-off. By trial."""
+SPECIMEN_STOPS = 1.5
+"""One view of a specimen that seems to lose more is likelier to be bright itself. By judgement."""
 NO_FALLOFF = "no clear fall-off"
+ONE_SPECIMEN = (
+    "the frames show one scene, whose own brightness cannot be told from the illumination; "
+    "add other fields of view or a flat field, or name the model `field` if it is evenly bright"
+)
 
 
 def fit_profile(
@@ -31,8 +39,10 @@ def fit_profile(
     """`neighbours` and `around` are the curve and centre that the lens's other settings show."""
     if pooled.likelihood is None:
         return _without_estimate(pooled.blank, pooled.blank.reason)
-    posterior = posterior_of(pooled.likelihood, recipe, neighbours, around)
+    posterior = posterior_of(pooled, recipe, neighbours, around)
     profile = with_posterior(pooled.blank, posterior.at_least(pooled.least_error_stops))
+    if not np.isfinite([profile.corner_stops, *profile.corner_interval]).all():
+        raise FloatingPointError("the estimate is not finite")
     if recipe.published:
         return _published(profile, pooled, recipe)
     if recipe.model in MODELS and recipe.model != "spline":
@@ -43,7 +53,19 @@ def fit_profile(
             recipe.model, grid, posterior.shading.stops(grid), profile.vignetting.geometry
         )
         profile = with_vignetting(profile, shading=shading)
-    return with_caution(profile, posterior, recipe)
+    low, high = profile.corner_interval
+    profile = replace(profile, corner_interval=(low, high + pooled.hidden_stops(high)))
+    if recipe.cautious and recipe.model == "auto" and _may_be_specimen(pooled, profile):
+        return _withheld(profile, ONE_SPECIMEN)
+    profile = with_caution(profile, posterior, recipe)
+    proof = prove(profile, pooled.held_out)
+    if recipe.cautious and proof and proof.worse:
+        return _withheld(
+            profile,
+            f"overlapping frames show a loss of {proof.before_stops:.2f} stops, which the estimate "
+            f"of {profile.corner_stops:.2f} would make worse",
+        )
+    return profile
 
 
 def with_posterior(blank: Profile, posterior: Posterior) -> Profile:
@@ -69,6 +91,18 @@ def with_caution(profile: Profile, posterior: Posterior, recipe: Recipe) -> Prof
         return profile
     reason = f"the evidence is thin, so {strength:.0%} of the estimated loss is corrected"
     return replace(profile, strength=strength, reason=reason)
+
+
+def _may_be_specimen(pooled: Pooled, profile: Profile) -> bool:
+    """A microscopist puts the specimen in the middle, where it looks like a strong fall-off."""
+    is_one_view = pooled.scenes < FEW_SCENES and not pooled.overlaps
+    return is_one_view and not pooled.camera and profile.corner_stops > SPECIMEN_STOPS
+
+
+def _withheld(profile: Profile, reason: str) -> Profile:
+    """The estimate is in doubt, so the interval reaches down to no loss at all."""
+    interval = 0.0, profile.corner_interval[1]
+    return replace(profile, strength=0.0, reason=reason, corner_interval=interval)
 
 
 def _published(ours: Profile, pooled: Pooled, recipe: Recipe) -> Profile:

@@ -57,11 +57,16 @@ def fit_field(likelihood: Likelihood) -> FieldFit:
     return FieldFit(basis, anchor @ mean, anchor @ covariance @ anchor.T, log_evidence)
 
 
-def loose_covariance(basis: Basis) -> Floats:
-    """A prior that leaves room for any lens, and for some detail."""
+def lens_shapes(basis: Basis) -> Floats:
+    """(coefficient, shape): a standard normal mix of these few can be any lens."""
     r = radius(basis.grid.x, basis.grid.y).reshape(-1, 1)
     steep_corners = basis.to_coefficients @ (r ** [6, 10] - r ** [4, 6])
-    shapes = np.hstack([basis.trends * TREND_SPREAD_STOPS, steep_corners])
+    return np.hstack([basis.trends * TREND_SPREAD_STOPS, steep_corners])
+
+
+def loose_covariance(basis: Basis) -> Floats:
+    """A prior that leaves room for any lens, and for some detail."""
+    shapes = lens_shapes(basis)
     return shapes @ shapes.T + smooth_covariance(basis, 0.03, length=0.3, bowl=0)
 
 

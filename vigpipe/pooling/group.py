@@ -1,30 +1,36 @@
-"""From one group's measurements to its likelihood, with any dark level taken off."""
+"""Add up one group's evidence, in the light before its tone curve and above its dark level."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
+from math import log2
 from statistics import mode
 
 import numpy as np
 
-from vigpipe.estimators import METHODS, Statistics
+from vigpipe.estimators import Statistics
 from vigpipe.estimators.gradient.cells import Cells
 from vigpipe.estimators.gradient.noise import Pairs, weigh_pairs
-from vigpipe.optics.arrays import Floats
-from vigpipe.optics.profile import Profile, Vignetting
+from vigpipe.optics.arrays import Floats, Integers
+from vigpipe.optics.falloff import Field
+from vigpipe.optics.profile import Profile, Vignetting, with_vignetting
 from vigpipe.optics.thumbnail import apparent_white_level
-from vigpipe.optics.transfer import LINEAR, Encoding
+from vigpipe.optics.tone import ToneCurve
+from vigpipe.pooling import bias
 from vigpipe.pooling.agreement import scatter_of
-from vigpipe.pooling.basis import Basis, basis_of
+from vigpipe.pooling.basis import Basis
 from vigpipe.pooling.colour import fit_colour
-from vigpipe.pooling.dark import Dark, dark_from_classes, dark_from_objects
+from vigpipe.pooling.dark import DOUBTED, Dark, find_dark
 from vigpipe.pooling.evidence.gradients import gradient_likelihood
 from vigpipe.pooling.evidence.objects import has_lit_background, object_likelihood
-from vigpipe.pooling.independence import scene_shares, time_blocks
+from vigpipe.pooling.evidence.overlaps import Points, overlap_likelihood
+from vigpipe.pooling.evidence.tone import undo_tone
+from vigpipe.pooling.independence import time_blocks
 from vigpipe.pooling.likelihood import Likelihood
-from vigpipe.pooling.measure import Measurement
-from vigpipe.pooling.priors import Mixture, prior_for
 from vigpipe.pooling.radial import fit_radial
+from vigpipe.pooling.recipe import Recipe
+from vigpipe.pooling.sample import Sample
+from vigpipe.pooling.shadows import shared_shadow
 
 FEW_SCENES = 2
 STRIKING_STOPS, STRIKING_STOPS_WITH_MODEL = 0.85, 0.17
@@ -34,118 +40,169 @@ LEAST_AGREEMENT = 0.02
 """The share of their trust that pairs keep around a fit. With less, it follows a scene's shapes."""
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """How to fit."""
-
-    method: str = "auto"
-    model: str = "auto"
-    cautious: bool = True
-    options: dict[str, bool] = field(default_factory=dict)
-
-    @property
-    def published(self) -> bool:
-        return METHODS[self.method].published
-
-    @property
-    def prior(self) -> Mixture:
-        return prior_for("spline" if self.published else self.model)
-
-    @property
-    def elliptical(self) -> bool:
-        return self.model in ("elliptical", "hypercosine")
-
-
-@dataclass(frozen=True, eq=False)
-class Group:
-    """Images that share one fall-off."""
-
-    measurements: Sequence[Measurement]
-    aspect: float
-    encoding: Encoding
-    dtype: np.dtype
-    black_level_known: bool = False
-    times: Sequence[str] = ()
-
-
 @dataclass(frozen=True, eq=False)
 class Pooled:
     """All that a fit needs of a group. Its size does not grow with the group's."""
 
     blank: Profile
-    """The levels, the colour shading and the count, but no fall-off yet."""
+    """The levels, the tone curve, the colour shading and the count, but no fall-off yet."""
     likelihood: Likelihood | None = None
-    """None if no image could be used. The blank profile then says why."""
+    """All the evidence. None if no image could be used; the blank profile then says why."""
+    for_field: Likelihood | None = None
+    """The same, for a field that is wanted: what the scenes share is then taken as it is."""
+    overlaps: Likelihood | None = None
+    """The part that no scene can fake."""
+    held_out: Likelihood | None = None
+    scenes: float = 0.0
+    camera: bool = False
+    turned: bool = False
+    """Whether overlapping frames face enough ways for the sun not to pass for the lens."""
+    shadow: Field | None = None
     statistics: Sequence[Statistics] = ()
     """A published method's own, for each image."""
     scatter: float = 1.0
     """How many times their own error bars the images lie from the group."""
     least_error_stops: float = 0.0
     """The corner loss's standard error, by how far the images' own estimates lie apart."""
+    doubtful_dark: float = 0.0
+    """The share of the light in the frame's middle that may be a dark level, for all one knows."""
+
+    def hidden_stops(self, seen_stops: float) -> float:
+        """A dark level P hides loss: corners that show V of the light have (V − P) / (1 − P)."""
+        seen = 2**-seen_stops
+        left = max(seen - self.doubtful_dark, (1 - DOUBTED) * seen) / (1 - self.doubtful_dark)
+        return max(log2(seen / left), 0.0)
 
 
-def pool_group(group: Group, recipe: Recipe) -> Pooled:
-    encoding, times = group.encoding, group.times or [""] * len(group.measurements)
-    seen_white = apparent_white_level(max(each.brightest for each in group.measurements))
-    blank = Profile(
-        method=recipe.method,
-        transfer=encoding.transfer,
-        black_level=encoding.black_level,
-        white_level=encoding.white_level or (seen_white if encoding.curve == LINEAR else None),
-        vignetting=Vignetting(aspect=group.aspect),
-    )
-    usable = [
-        (each.cells, each.statistics, time)
-        for each, time in zip(group.measurements, times, strict=True)
-        if each.cells is not None
-    ]
-    if not usable:
-        return Pooled(
-            replace(blank, reason=mode(sorted(each.problem for each in group.measurements)))
-        )
-    # In order of content, so that rounding does not depend on the order of the files.
-    usable.sort(key=lambda image: (image[0].brightness.tobytes(), image[2]))
-    cells, statistics, times = zip(*usable, strict=True)
+@dataclass(frozen=True, eq=False)
+class _Light:
+    """A sample's cells, pairs and points, all in one kind of light."""
 
-    basis, shares, blocks = basis_of(group.aspect), scene_shares(cells), time_blocks(times)
-    guide = None if recipe.model == "field" else partial(_likeliest, recipe=recipe)
-    pairs, dark = [weigh_pairs(each) for each in cells], Dark()
-    if shares.sum() < FEW_SCENES and guide:
-        pairs = _trusted_if_striking(pairs, basis, shares, recipe)
-    likelihood, surface = gradient_likelihood(pairs, basis, shares, blocks, guide)
-    if _is_scientific(group, cells[0], recipe):
-        objects = object_likelihood(cells, shares, basis)
-        if not group.black_level_known:
-            dark = dark_from_classes(cells, pairs, basis, surface)
-            if objects and not dark:
-                dark = dark_from_objects(cells, objects, surface)
+    cells: Sequence[Cells]
+    pairs: Sequence[Pairs]
+    points: Points | None
+    held_out: Points | None
+
+    @classmethod
+    def of(cls, sample: Sample, tone: ToneCurve | None) -> "_Light":
+        images = [(cells, weigh_pairs(cells)) for cells in sample.usable.values()]
+        points = [sample.points(), sample.points(held_out=True)]
+        if tone:
+            images = [undo_tone(*image, tone) for image in images]
+            points = [each and each.undone(tone) for each in points]
+        return cls([cells for cells, _ in images], [pairs for _, pairs in images], *points)
+
+    def less(self, dark: Dark, basis: Basis) -> "_Light":
+        cells = [dark.taken_from(each, basis) for each in self.cells]
+        points = (p and p.less(dark.at(p.places, basis)) for p in (self.points, self.held_out))
+        return _Light(cells, [weigh_pairs(each) for each in cells], *points)
+
+
+def pool_group(sample: Sample, recipe: Recipe, tone: ToneCurve | None = None) -> Pooled:
+    blank = _blank(sample, recipe, tone)
+    if not sample.usable:
+        problems = sorted(each.problem for each in sample.measurements)
+        return Pooled(replace(blank, reason=mode(problems)))
+    basis, shares = sample.basis, sample.shares
+    blocks = time_blocks([sample.times[index] for index in sample.usable] if sample.times else [])
+    light, dark = _Light.of(sample, tone), Dark()
+    scenes, surface = _from_gradients(light, sample, blocks, recipe)
+
+    if _may_have_dark_level(sample, recipe):
+        objects = object_likelihood(light.cells, shares, basis)
+        if not sample.black_level_known:
+            dark = find_dark(light.cells, light.pairs, objects, light.points, basis, surface)
         if dark:
-            cells = tuple(dark.taken_from(each, basis) for each in cells)
-            pairs = [weigh_pairs(each) for each in cells]
-            likelihood, surface = gradient_likelihood(pairs, basis, shares, blocks, guide)
+            light = light.less(dark, basis)
+            scenes, surface = _from_gradients(light, sample, blocks, recipe)
         if objects:
-            likelihood = likelihood + objects if has_lit_background(cells) else objects
+            scenes = scenes + objects if has_lit_background(light.cells) else objects
 
-    span = encoding.white(group.dtype) - encoding.black_level
-    blank = replace(
-        blank,
-        image_count=len(cells),
-        black_level=encoding.black_level + dark.level * span,
-        vignetting=Vignetting(
-            aspect=group.aspect,
-            stray=None if dark.stray is None else basis.field(dark.stray * span),
-            colour=() if recipe.published else fit_colour(cells, pairs, shares, group.aspect),
-        ),
+    scatter, spread_stops = scatter_of(light.pairs, basis, surface)
+    camera = bias.is_camera(sample, spread_stops)
+    least_error = _least_error(sample, spread_stops, blocks)
+    overlaps, held_out = (
+        _from_overlaps(points, basis, camera) if points else None
+        for points in (light.points, light.held_out)
     )
-    scatter, spread_stops = scatter_of(pairs, basis, surface)
-    independent = shares.sum() if blocks is None else min(shares.sum(), 2 * (blocks.max() + 1))
-    least_error = spread_stops / np.sqrt(independent - 1) if independent >= FEW_SCENES else 0.0
-    return Pooled(blank, likelihood, statistics, scatter, float(least_error))
+    likelihood = scenes.with_shared_bias()
+    if camera and not recipe.elliptical:
+        likelihood = bias.of_photos(likelihood)
+    if overlaps:
+        likelihood, scenes = (
+            overlaps + bias.beside_overlaps(each, overlaps, least_error)
+            for each in (likelihood, scenes)
+        )
+
+    blank = _with_dark(blank, dark, sample)
+    if not recipe.published:
+        colour = fit_colour(light.cells, light.pairs, shares, light.points, basis, camera=camera)
+        blank = with_vignetting(blank, colour=colour)
+    may_be_field = recipe.model == "field" or (recipe.model == "auto" and not camera)
+    return Pooled(
+        blank,
+        likelihood,
+        for_field=scenes,
+        overlaps=overlaps,
+        held_out=held_out,
+        scenes=float(shares.sum()),
+        camera=camera,
+        turned=bool(light.points and light.points.turned >= bias.TURNED_SHARE),
+        shadow=shared_shadow(light.cells, basis, surface) if may_be_field else None,
+        statistics=[sample.measurements[index].statistics for index in sample.usable],
+        scatter=scatter,
+        least_error_stops=0.0 if overlaps else least_error,
+        doubtful_dark=dark.doubt,
+    )
+
+
+def _blank(sample: Sample, recipe: Recipe, tone: ToneCurve | None) -> Profile:
+    seen_white = apparent_white_level(max(each.brightest for each in sample.measurements))
+    return Profile(
+        method=recipe.method,
+        transfer=sample.encoding.transfer,
+        black_level=sample.encoding.black_level,
+        white_level=sample.encoding.white_level or (None if sample.is_picture else seen_white),
+        image_count=len(sample.usable),
+        vignetting=Vignetting(aspect=sample.aspect, tone=tone),
+    )
+
+
+def _with_dark(blank: Profile, dark: Dark, sample: Sample) -> Profile:
+    span = sample.encoding.white(sample.dtype) - sample.encoding.black_level
+    stray = None if dark.stray is None else sample.basis.field(dark.stray * span)
+    return with_vignetting(
+        replace(blank, black_level=blank.black_level + dark.level * span), stray=stray
+    )
+
+
+def _from_gradients(
+    light: _Light, sample: Sample, blocks: Integers | None, recipe: Recipe
+) -> tuple[Likelihood, Floats]:
+    fit_model = None if recipe.model == "field" else partial(_likeliest, recipe=recipe)
+    pairs = light.pairs
+    if sample.shares.sum() < FEW_SCENES and fit_model and not light.points:
+        pairs = _trusted_if_striking(pairs, sample.basis, sample.shares, recipe)
+    return gradient_likelihood(pairs, sample.basis, sample.shares, blocks, fit_model)
+
+
+def _from_overlaps(points: Points, basis: Basis, camera: bool) -> Likelihood:
+    likelihood = overlap_likelihood(points, basis)
+    return bias.of_surfaces(likelihood, points) if camera else likelihood
+
+
+def _least_error(sample: Sample, spread_stops: float, blocks: Integers | None) -> float:
+    if sample.has_perspective and len(sample.moved) > len(sample.usable) / 4:
+        return bias.PLACE_STOPS
+    independent = float(sample.shares.sum())
+    if blocks is not None:
+        independent = min(independent, 2 * (blocks.max() + 1))
+    return float(spread_stops / np.sqrt(independent - 1)) if independent >= FEW_SCENES else 0.0
 
 
 def _trusted_if_striking(
-    pairs: list[Pairs], basis: Basis, shares: Floats, recipe: Recipe
-) -> list[Pairs]:
+    pairs: Sequence[Pairs], basis: Basis, shares: Floats, recipe: Recipe
+) -> Sequence[Pairs]:
     """Most of a lone photo's error bar allows for a composition that looks like fall-off.
 
     That cannot explain a very strong one, which the wide bar would only pull toward the usual lens.
@@ -164,8 +221,7 @@ def _likeliest(likelihood: Likelihood, recipe: Recipe) -> Floats:
     return likelihood.basis.to_coefficients @ shading.stops(likelihood.basis.grid).ravel()
 
 
-def _is_scientific(group: Group, cells: Cells, recipe: Recipe) -> bool:
-    """Whether frames may sit on a dark level. Developed photos have had theirs taken off."""
-    grey = cells.chroma.shape[2] == 1
-    ours = not recipe.published
-    return ours and group.encoding.curve == LINEAR and (grey or recipe.model == "field")
+def _may_have_dark_level(sample: Sample, recipe: Recipe) -> bool:
+    """Developed photos have had theirs taken off."""
+    grey = next(iter(sample.usable.values())).chroma.shape[2] == 1
+    return not recipe.published and not sample.is_picture and (grey or recipe.model == "field")

@@ -1,26 +1,48 @@
 """Find the frames that do not count as independent evidence."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from vigpipe.estimators.gradient.cells import Cells
-from vigpipe.optics.arrays import Floats, Integers
+from vigpipe.estimators.overlap.pairing import Pair
+from vigpipe.estimators.overlap.points import Overlap
+from vigpipe.optics.arrays import Floats, Integers, Mask
 
 SKETCH = 16
 """Cosines along each axis: so coarse that a nudge of the camera changes little."""
 ALIKE = (0.6, 0.85)
 """Correlations of two scenes' detail: below the first they are two, above the second one.
 By trial."""
+MOSTLY = 0.8
+"""Frames that share more are one view. By judgement."""
 
 
-def scene_shares(images: Sequence[Cells]) -> Floats:
-    """1 for an image with a scene of its own, 1/n for each of n near-duplicates."""
-    sketches = np.array([_sketch(cells) for cells in images])
+def scene_shares(images: Mapping[int, Cells], overlaps: Mapping[Pair, Overlap]) -> Floats:
+    """1 for an image with a scene of its own, 1/n for each of n views of one scene.
+
+    A chain of views is one scene, however far its ends lie apart: a walk around a building, a
+    z-stack, a time-lapse. A stage's tiles show new specimen, so they share only their overlaps.
+    """
+    sketches = np.array([_sketch(cells) for cells in images.values()])
     sketches /= np.linalg.norm(sketches, axis=1, keepdims=True) + 1e-12
     alike = np.interp(sketches @ sketches.T, ALIKE, (0, 1))
+    row = {index: place for place, index in enumerate(images)}
+    for (first, second), overlap in overlaps.items():
+        is_same = overlap.share > MOSTLY or (overlap.share and not overlap.shifted)
+        a, b = row[first], row[second]
+        alike[a, b] = alike[b, a] = max(alike[a, b], 1.0 if is_same else overlap.share)
     np.fill_diagonal(alike, 1)
-    return 1 / alike.sum(axis=1)
+    return 1 / np.maximum(alike, _connected(alike == 1)).sum(axis=1)
+
+
+def _connected(linked: Mask) -> Mask:
+    """The transitive closure, by squaring."""
+    while True:
+        wider = np.linalg.matrix_power(linked.astype(np.float32), 2) > 0
+        if (wider == linked).all():
+            return linked
+        linked = wider
 
 
 def time_blocks(times: Sequence[str]) -> Integers | None:

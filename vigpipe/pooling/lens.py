@@ -9,9 +9,10 @@ from vigpipe.optics.falloff import Radial
 from vigpipe.optics.geometry import Geometry
 from vigpipe.optics.profile import Profile
 from vigpipe.pooling.decision import fit_profile, with_caution, with_posterior
-from vigpipe.pooling.group import Pooled, Recipe
+from vigpipe.pooling.group import Pooled
 from vigpipe.pooling.posterior import Posterior
 from vigpipe.pooling.radial import KNOTS, RadialFit, knot_likelihood
+from vigpipe.pooling.recipe import Recipe
 from vigpipe.pooling.surface import Setting, neighbours_priors
 
 FEWEST_FOR_CENTRE = 8
@@ -42,7 +43,7 @@ def fit_lens(members: Sequence[Member], recipe: Recipe) -> list[tuple[Profile, S
     for member in members:
         if member.pooled.likelihood and (member not in alone or alone[member].model != "field"):
             at_knots = knot_likelihood(
-                member.pooled.likelihood.with_shared_bias(), centres.get(member.body, Geometry())
+                member.pooled.likelihood, centres.get(member.body, Geometry())
             )
             settings[member] = Setting(member.focal_length, member.aperture, *at_knots)
     priors = neighbours_priors(list(settings.values())) if len(settings) > 1 else []

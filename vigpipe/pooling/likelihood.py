@@ -38,9 +38,23 @@ class Likelihood:
     """How many independent scenes the images are worth."""
 
     def __add__(self, other: "Likelihood") -> "Likelihood":
-        return replace(
-            self, precision=self.precision + other.precision, score=self.score + other.score
-        )
+        precision, score = self.precision + other.precision, self.score + other.score
+        return Likelihood(self.basis, precision, score, max(self.scenes, other.scenes))
+
+    def along(self, shape: Floats) -> tuple[float, float]:
+        """The likeliest multiple of one shape, and its standard error."""
+        precision = max(float(shape @ self.precision @ shape), 1e-9)
+        return float(shape @ self.score) / precision, precision**-0.5
+
+    def with_nuisance(self, shapes: Floats) -> "Likelihood":
+        """With a standard normal amount of each (coefficient, shape) added and integrated out.
+
+        The precision becomes A − A S (I + Sᵀ A S)⁻¹ Sᵀ A, by Woodbury's identity.
+        """
+        pulled = self.precision @ shapes
+        gain = pulled @ np.linalg.inv(np.eye(shapes.shape[1]) + shapes.T @ pulled)
+        precision = self.precision - gain @ pulled.T
+        return replace(self, precision=precision, score=self.score - gain @ (self.score @ shapes))
 
     def posterior_mean(self, prior_precision: Floats, prior_mean: Floats | None = None) -> Floats:
         """(precision + P)⁻¹ (score + P m), under a Gaussian prior of precision P and mean m."""

@@ -7,8 +7,9 @@ import numpy as np
 from vigpipe.errors import NoEstimateError
 from vigpipe.estimators import METHODS, Statistics
 from vigpipe.estimators.gradient.cells import Cells, measure_cells
+from vigpipe.estimators.overlap.preview import Preview, make_preview
 from vigpipe.optics.arrays import Pixels
-from vigpipe.optics.thumbnail import Thumbnail, apparent_white_level, make_thumbnail
+from vigpipe.optics.thumbnail import apparent_white_level, make_thumbnail
 from vigpipe.optics.transfer import Encoding
 
 _METHOD = "method_"
@@ -24,10 +25,13 @@ class Measurement:
     """Why the method cannot use this image."""
     brightest: float = 0.0
     """The largest stored value, if the image is 16-bit."""
+    preview: Preview | None = None
 
     def to_arrays(self) -> Statistics:
         arrays = {_METHOD + name: array for name, array in self.statistics.items()}
         arrays |= {"problem": np.array(self.problem), "brightest": np.array(self.brightest)}
+        if self.preview:
+            arrays |= {"preview": self.preview.jpeg, "preview_white": np.array(self.preview.white)}
         return arrays | (vars(self.cells) if self.cells else {})
 
     @classmethod
@@ -37,15 +41,19 @@ class Measurement:
             name.removeprefix(_METHOD): arrays[name] for name in arrays if name.startswith(_METHOD)
         }
         cells = Cells(**planes) if planes else None
-        return cls(cells, own, str(arrays["problem"]), float(arrays["brightest"]))
+        preview = None
+        if "preview" in arrays:
+            preview = Preview(arrays["preview"], float(arrays["preview_white"]))
+        return cls(cells, own, str(arrays["problem"]), float(arrays["brightest"]), preview)
 
 
-def measure(image: Pixels, encoding: Encoding, method: str) -> tuple[Measurement, Thumbnail]:
+def measure(image: Pixels, encoding: Encoding, method: str, *, preview: bool = True) -> Measurement:
     brightest = float(image.max()) if image.dtype == np.uint16 else 0.0
     thumbnail = make_thumbnail(image, encoding, saturation=apparent_white_level(brightest))
+    small = make_preview(thumbnail) if preview else None
     try:
         cells = measure_cells(thumbnail)
         statistics = METHODS[method].measure(thumbnail)
     except NoEstimateError as problem:
-        return Measurement(None, {}, str(problem), brightest), thumbnail
-    return Measurement(cells, statistics, "", brightest), thumbnail
+        return Measurement(None, {}, str(problem), brightest, small)
+    return Measurement(cells, statistics, "", brightest, small)

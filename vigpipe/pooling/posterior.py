@@ -1,6 +1,7 @@
 """The posterior: a shading, and the distribution of its loss from the middle to the corners."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from math import erf, log
 
 import numpy as np
@@ -8,19 +9,22 @@ import numpy as np
 from vigpipe.optics.arrays import Floats
 from vigpipe.optics.falloff import Shading
 from vigpipe.optics.geometry import Geometry, Grid
-from vigpipe.optics.profile import CURVE_RADII
+from vigpipe.optics.profile import CURVE_RADII, Vignetting
 from vigpipe.optics.splines import cubic_basis, radial_basis
 from vigpipe.pooling.field import FieldFit, fit_field
-from vigpipe.pooling.group import Recipe
+from vigpipe.pooling.group import Pooled
 from vigpipe.pooling.likelihood import Likelihood
 from vigpipe.pooling.priors import Mixture, blend
 from vigpipe.pooling.radial import RadialFit, fit_radial
+from vigpipe.pooling.recipe import Recipe
 
 BIAS_STOPS, BIAS_SHARE = 0.015, 0.03
 """The standard error that no number of images removes, and its growth with the loss. By trial."""
 FIELD_ODDS, FIELD_MISFIT_STOPS, FEWEST_FOR_FIELD = 1000.0, 0.03, 5
 """`auto` takes a field if it is this much likelier than a curve, this far from it, and shown by
 this many scenes. By judgement: odds past 100 are decisive (Kass and Raftery 1995)."""
+CAMERA_MISFIT_STOPS = 0.08
+"""For a camera only the overlaps of turned frames count. Real surveys miss a curve by half this."""
 NEIGHBOURS_SHARE = 0.98
 """The prior chance that a setting is like its lens's others. By judgement."""
 
@@ -78,28 +82,45 @@ class Posterior:
 
 
 def posterior_of(
-    likelihood: Likelihood, recipe: Recipe, neighbours: Mixture | None, around: Geometry | None
+    pooled: Pooled, recipe: Recipe, neighbours: Mixture | None, around: Geometry | None
 ) -> Posterior:
     """Under the recipe's model. `auto` takes a field only where no curve will do."""
-    if recipe.model == "field":
-        return Posterior.of_field(fit_field(likelihood))
+    assert pooled.likelihood
+    if recipe.model == "field" or (pooled.shadow and pooled.scenes >= FEWEST_FOR_FIELD):
+        return _of_field(pooled)
     prior = recipe.prior
     if neighbours:
         prior = blend((NEIGHBOURS_SHARE, neighbours), (1 - NEIGHBOURS_SHARE, prior))
-    biased = likelihood.with_shared_bias()
-    radial = fit_radial(biased, prior, elliptical=recipe.elliptical, around=around)
-    if recipe.model == "auto" and _needs_field(biased, radial):
-        return Posterior.of_field(fit_field(likelihood))
-    return Posterior.of_radial(radial, likelihood.basis.aspect)
+    fit = partial(
+        fit_radial, prior=prior, elliptical=recipe.elliptical, camera=pooled.camera, around=around
+    )
+    radial = fit(pooled.likelihood)
+    if recipe.model == "auto" and not pooled.camera:
+        if _needs_field(pooled.likelihood, radial, FIELD_MISFIT_STOPS):
+            return _of_field(pooled)
+    elif recipe.model == "auto" and pooled.overlaps and pooled.turned:
+        by_overlaps = fit(pooled.overlaps)
+        if _needs_field(pooled.overlaps, by_overlaps, CAMERA_MISFIT_STOPS):
+            return Posterior.of_field(fit_field(pooled.likelihood))
+    return Posterior.of_radial(radial, pooled.likelihood.basis.aspect)
 
 
-def _needs_field(likelihood: Likelihood, radial: RadialFit) -> bool:
+def _of_field(pooled: Pooled) -> Posterior:
+    assert pooled.for_field
+    posterior = Posterior.of_field(fit_field(pooled.for_field))
+    if not pooled.shadow:
+        return posterior
+    curve = Vignetting(pooled.shadow, pooled.for_field.basis.aspect).curve()
+    return replace(posterior, shading=pooled.shadow, means=curve[None])
+
+
+def _needs_field(likelihood: Likelihood, radial: RadialFit, misfit_stops: float) -> bool:
     if likelihood.scenes < FEWEST_FOR_FIELD:
         return False
     field, grid = fit_field(likelihood), likelihood.basis.grid
     apart = np.std(field.shading.stops(grid) - radial.shading.stops(grid))
     log_odds = field.log_evidence - radial.log_evidence
-    return bool(log_odds > log(FIELD_ODDS) and apart > FIELD_MISFIT_STOPS)
+    return bool(log_odds > log(FIELD_ODDS) and apart > misfit_stops)
 
 
 def _bias(stops: Floats, radius: Floats | float) -> Floats:

@@ -24,6 +24,8 @@ GEOMETRIES = np.array(
 USUAL_ODDS = (0.52, 0.3, 0.14, 0.04)
 ELLIPTICAL_ODDS = (0.05, 0.05, 0.05, 0.85)
 """The prior chance of each of those. By trial, as are the spreads."""
+CAMERA_ODDS = (0.6, 0.398, 0.0015, 0.0005)
+"""A camera's lens is centred to a few percent, unless the image is cropped. By judgement."""
 STRONG_ODDS, STRONG_STOPS = (0.25, 0.25, 0.45, 0.05), (1.5, 3.0)
 """A loss past these stops is seldom a lens's, but a lamp's, a tube's or a crop's. By trial."""
 STEPS, CONVERGED = 7, 0.1
@@ -81,10 +83,11 @@ def fit_radial(
     prior: Mixture,
     *,
     elliptical: bool = False,
+    camera: bool = False,
     around: Geometry | None = None,
 ) -> RadialFit:
     """`around` is the geometry that is expected, if that is not centred and round."""
-    hypotheses = _hypotheses(prior, elliptical, around or Geometry())
+    hypotheses = _hypotheses(prior, elliptical, camera, around or Geometry())
     whiten, seen = _whitened(likelihood)
     for turn in range(STEPS):
         step = _gauss_newton(hypotheses, whiten, seen, likelihood.basis.grid)
@@ -110,10 +113,10 @@ def fit_radial(
     )
 
 
-def _hypotheses(prior: Mixture, elliptical: bool, around: Geometry) -> _Hypotheses:
+def _hypotheses(prior: Mixture, elliptical: bool, camera: bool, around: Geometry) -> _Hypotheses:
     kind, shape = np.divmod(np.arange(len(GEOMETRIES) * len(prior.weights)), len(prior.weights))
-    odds = np.array(ELLIPTICAL_ODDS if elliptical else USUAL_ODDS)[kind]
-    if not elliptical:
+    odds = np.array(ELLIPTICAL_ODDS if elliptical else CAMERA_ODDS if camera else USUAL_ODDS)[kind]
+    if not (elliptical or camera):
         strong = np.interp(prior.means[shape, -1], STRONG_STOPS, (0, 1))
         odds += strong * (np.array(STRONG_ODDS)[kind] - odds)
     start = np.pad(prior.means[shape], [(0, 0), (0, 4)])

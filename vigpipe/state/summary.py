@@ -32,6 +32,18 @@ class GroupSummary:
     outliers: int = 0
     heavily_clipped: int = 0
     drift_stops: float = 0.0
+    scene_count: float | None = None
+    overlap_stops: Sequence[float] | None = None
+    """The corner loss that held-out overlaps show, before and after."""
+    parts: Sequence[str] = ()
+    """What is corrected beyond a centred, round curve."""
+    remarks: Sequence[str] = ()
+
+    @property
+    def proof(self) -> str:
+        if not self.overlap_stops:
+            return ""
+        return "overlaps show {:.2f} stops before and {:.2f} after".format(*self.overlap_stops)
 
     @property
     def loss(self) -> str:
@@ -44,6 +56,7 @@ class GroupSummary:
 
     def warnings(self) -> Iterator[str]:
         """Each says what to do."""
+        yield from self.remarks
         if (
             self.count < FEW_IMAGES
             and self.interval
@@ -94,6 +107,8 @@ class GroupResult:
     blind: "Profile | None"
     """The estimate from its images alone, if one was made."""
     seen: list[Seen]
+    seam: dict[str, Any] | None = None
+    """As `Fit.seam`."""
 
 
 @dataclass(frozen=True)

@@ -12,10 +12,11 @@ import numpy as np
 
 from vigpipe.estimators.gradient.noise import LIGHTING_STOPS, Pairs
 from vigpipe.optics.arrays import Floats, Integers
-from vigpipe.optics.trends import RADIAL_TRENDS
 from vigpipe.pooling.basis import Basis
+from vigpipe.pooling.evidence.scatter import scatter_ratios, shrunk, student_weights
 from vigpipe.pooling.field import loose_covariance, smooth_covariance
-from vigpipe.pooling.likelihood import TAIL, Likelihood, Variances, ridge_inverse
+from vigpipe.pooling.likelihood import Likelihood, Variances, ridge_inverse
+from vigpipe.stopping import check_for_stop
 
 ROUNDS, FREE_ROUNDS = 7, 3
 """Of reweighting, and how many of them follow no model. By trial."""
@@ -23,10 +24,6 @@ OVER_RELAXATION = 0.6
 """Reweighting creeps toward its answer, so each step is lengthened. Below 1 it stays stable."""
 CLOSE_STOPS = 0.01
 """How far from the model's fit the last rounds may stray. By trial."""
-MODEL_IMAGES = 2.0
-"""The noise model's own error bars count as much as the scatter of this many images. By trial."""
-LEAST_USUAL_DISTANCE = 0.3
-"""A chi-square for each trend. Images that agree too well must not make the rest outliers."""
 CURVATURE_IMAGES, CURVATURE_STEP_STOPS, LEAST_CURVATURE = 24, 0.02, 0.3
 """The sample, finite difference and floor of `_curvature_ratio`. By judgement."""
 
@@ -60,9 +57,10 @@ def gradient_likelihood(
     close = ridge_inverse(smooth_covariance(basis, CLOSE_STOPS, length=0.3, bowl=0))
     surface, weights = start, shares
     for turn in range(0 if start is None else FREE_ROUNDS, ROUNDS):
+        check_for_stop()
         latest = _reweigh(images, basis, surface, shares, weights, loose)
         weights, scatter = latest.weights, _scatter_of_images(latest, shares)
-        likelihood = latest.total.inflated(_shrunk(scatter, latest.total.scenes))
+        likelihood = latest.total.inflated(shrunk(scatter, latest.total.scenes))
         if turn == ROUNDS - 1:
             break
         if fit_model and turn + 1 >= FREE_ROUNDS:
@@ -111,57 +109,29 @@ def _reweigh(
         return _Round(total, weights, scores - precisions @ best)
 
     residuals = summed(last_weights).residuals
-    return summed(shares * _student_weights(precisions, residuals, basis, shares))
-
-
-def _student_weights(precisions: Floats, residuals: Floats, basis: Basis, shares: Floats) -> Floats:
-    """(ν + k) / (ν + d²), where an image's k trends lie d from the rest (Lange et al. 1989)."""
     if shares.sum() < 3:  # of two, neither is the odd one
-        return np.ones(len(shares))
-    shapes = basis.trends.astype(np.float32)
-    count, pulls = shapes.shape[1], residuals @ shapes
-    own = shapes.T @ (precisions @ shapes) + 1e-3 * np.eye(count)
-    distance = np.einsum("it,it->i", pulls, np.linalg.solve(own, pulls[..., None])[..., 0])
-    usual = max(float(np.median(distance)) / count, LEAST_USUAL_DISTANCE)
-    return (TAIL + count) / (TAIL + distance / usual)
+        return summed(shares)
+    return summed(shares * student_weights(precisions, residuals, basis.trends))
 
 
 def _sandwich(
     latest: _Round, scatter: Floats, blocks: Integers | None, curvature: float
 ) -> Variances:
     """The variance inflation, by the scatter of images or of blocks, whichever is larger."""
-    variances = _shrunk(scatter / curvature**2, latest.total.scenes)
+    variances = shrunk(scatter / curvature**2, latest.total.scenes)
     if blocks is None:
         return variances
     by_block = np.zeros((blocks.max() + 1, latest.total.basis.size))
     np.add.at(by_block, blocks, latest.weights[:, None] * latest.residuals)
-    of_blocks = _shrunk(_scatter(latest.total, by_block) / curvature**2, len(by_block))
+    of_blocks = shrunk(scatter_ratios(latest.total, by_block) / curvature**2, len(by_block))
     return Variances(*np.maximum(variances, of_blocks))
 
 
 def _scatter_of_images(latest: _Round, shares: Floats) -> Floats:
     """Views of one scene err together, so their scatter adds up in full, not in quadrature."""
-    return _scatter(latest.total, (latest.weights / np.sqrt(shares))[:, None] * latest.residuals)
-
-
-def _scatter(likelihood: Likelihood, residuals: Floats) -> Floats:
-    """Observed over predicted variance, for each part of `Variances`."""
-    trends, totals, sizes = likelihood.basis.trends, [], []
-    for shapes in trends[:, :1], trends[:, :RADIAL_TRENDS], trends, np.eye(len(trends))[:, 1:]:
-        pulls = residuals @ shapes
-        totals.append(
-            np.sum(pulls @ ridge_inverse(shapes.T @ likelihood.precision @ shapes) * pulls)
-        )
-        sizes.append(shapes.shape[1])
-    # Images that differ only in how deep their bowl is must not hide among the other radial shapes.
-    radial = max(totals[0], totals[1] / RADIAL_TRENDS)
-    return np.maximum([radial, *(np.diff(totals[1:]) / np.diff(sizes[1:]))], 0)
-
-
-def _shrunk(scatter: Floats, count: float) -> Variances:
-    """The scatter of a few images says little, so it is drawn toward the noise model's."""
-    seen = scatter * count * min(count - 1, 1)
-    return Variances(*((seen + MODEL_IMAGES) / (count - 1 + MODEL_IMAGES)))
+    return scatter_ratios(
+        latest.total, (latest.weights / np.sqrt(shares))[:, None] * latest.residuals
+    )
 
 
 def _curvature_ratio(images: Sequence[Pairs], basis: Basis, surface: Floats) -> float:

@@ -1,0 +1,106 @@
+"""Choose which frames of a sample to try against each other, at a fixed cost for each frame."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from vigpipe.estimators.overlap.points import Overlap, find_overlap
+from vigpipe.estimators.overlap.view import View
+from vigpipe.optics.arrays import Floats
+from vigpipe.stopping import check_for_stop
+
+Pair: TypeAlias = tuple[int, int]
+"""Two frames' places in the sample, the earlier one first."""
+
+VOTED = 3
+"""The partners that each frame gets by the vote of descriptors."""
+WORD_BYTES, COMMON_WORD = 3, 8
+"""A word is a part of a descriptor. One that more features share than this is no clue."""
+CLEAR_VOTES = 3.0
+"""Standard deviations above the votes that two frames get by chance."""
+PROBES = 4
+"""Tiles that are tried against all others, to find where the next row of a mosaic begins."""
+NARROW, SAME_STEP, REPEATS = 0.25, 0.03, 3
+"""A strip under this share of a tile needs its step, to within this of half a tile, so often."""
+MOST_TRIES = 12
+"""For each frame."""
+
+
+def match_frames(
+    views: Sequence[View], *, tiles: bool, known: Mapping[Pair, Overlap] | None = None
+) -> dict[Pair, Overlap]:
+    """Every pair that was tried, matching or not. Frames come in the order they were taken.
+
+    `tiles` says that they may come from a stage. Pairs that are `known` are not tried again.
+    """
+    tried: dict[Pair, Overlap] = {}
+
+    def attempt(pairs: Iterable[Pair], features: bool = True) -> list[Pair]:
+        fresh = sorted({(a, b) for a, b in pairs if 0 <= a < b < len(views)} - set(tried))
+        fresh = fresh[: MOST_TRIES * len(views) - len(tried)]
+        for a, b in fresh:
+            check_for_stop()
+            tried[a, b] = (known or {}).get((a, b)) or find_overlap(
+                views[a], views[b], tiles=tiles, features=features
+            )
+        return [pair for pair in fresh if tried[pair].share]
+
+    neighbours = attempt((index, index + 1) for index in range(len(views)))
+    attempt((a, b + 1) for a, b in neighbours if tried[a, b].share > 0.5)
+    attempt(_voted(views))
+    steps = [
+        a
+        for (a, b), each in believable(tried).items()
+        if b == a + 1 and each.shifted and len(each.places)
+    ]
+    if tiles and len(steps) > len(neighbours) / 2:
+        probes = steps[:: -(-len(steps) // PROBES)]
+        found = attempt(((a, b) for a in probes for b in range(len(views))), features=False)
+        while found:  # a stage goes to and fro, or starts each row at one side
+            beside = [(a + i, b + j) for a, b in found for i in (-1, 1) for j in (-1, 1)]
+            found = attempt(beside, features=False)
+    return tried
+
+
+def believable(tried: Mapping[Pair, Overlap]) -> dict[Pair, Overlap]:
+    """Two specks can match by chance in a narrow strip, but a stage repeats its steps."""
+    found = {pair: each for pair, each in tried.items() if each.share}
+    moves = np.abs([each.matrix[:2, 2] for each in found.values()])
+    return {
+        pair: each
+        for (pair, each), move in zip(found.items(), moves, strict=True)
+        if not each.shifted
+        or each.share > NARROW
+        or np.count_nonzero(np.abs(moves - move).max(axis=1) < SAME_STEP) >= REPEATS
+    }
+
+
+def _voted(views: Sequence[View]) -> list[Pair]:
+    votes = _votes(views)
+    chance = np.outer(votes.sum(axis=1), votes.sum(axis=0)) / max(votes.sum(), 1)
+    surprise = (votes - chance) / np.sqrt(chance + 1)
+    surprise[np.abs(np.subtract.outer(*[np.arange(len(views))] * 2)) <= 1] = 0
+    best = np.argsort(-surprise, axis=1, kind="stable")[:, :VOTED].tolist()
+    return [
+        (min(a, b), max(a, b))
+        for a, partners in enumerate(best)
+        for b in partners
+        if surprise[a, b] > CLEAR_VOTES
+    ]
+
+
+def _votes(views: Sequence[View]) -> Floats:
+    """(frame, frame): the words that two frames share, found by sorting (Norouzi et al. 2012)."""
+    descriptors = np.vstack([view.features[1] for view in views]).astype(np.int64)
+    owners = np.repeat(np.arange(len(views)), [len(view.features[1]) for view in views])
+    votes = np.zeros((len(views), len(views)))
+    for start in range(0, descriptors.shape[1] - WORD_BYTES + 1, 2):
+        words = descriptors[:, start : start + WORD_BYTES] @ 256 ** np.arange(WORD_BYTES)
+        words, frames = np.divmod(np.unique(words * len(views) + owners), len(views))
+        _, which, counts = np.unique(words, return_inverse=True, return_counts=True)
+        words, frames = (each[counts[which] <= COMMON_WORD] for each in (words, frames))
+        for gap in range(1, COMMON_WORD):
+            same = words[gap:] == words[:-gap]
+            np.add.at(votes, (frames[:-gap][same], frames[gap:][same]), 1)
+    return votes + votes.T

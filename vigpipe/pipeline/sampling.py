@@ -1,0 +1,98 @@
+"""Which images of a group are measured, and how they are read back for a fit."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from vigpipe.pooling.measure import Measurement
+from vigpipe.pooling.sample import Sample
+from vigpipe.state.groups import ImageGroup, Sampled
+from vigpipe.state.overlaps import load_overlaps
+from vigpipe.state.statistics import load_statistics
+from vigpipe.state.workspace import Workspace, digest
+
+RUN = 8
+"""Neighbours that are sampled together, so that a long survey's sample still overlaps."""
+ALONE = 3
+"""An image is this many times likelier to be sampled with its run than by itself. So a quarter of
+a sample is spread widely, for the sake of different scenes. By judgement, as is `RUN`."""
+BREAKDOWNS = (ArithmeticError, LookupError, ValueError, AssertionError)
+"""How numerics fail. NumPy's `LinAlgError` is a `ValueError`."""
+_NUMBER = re.compile(r"(\d{1,18})")
+_CLOCK_DIGITS = 6
+
+
+def sample_rank(path: str, plane: int, time: str) -> str:
+    """Samples hold the lowest ranks, so order does not change one and a new image barely does."""
+    own = int(digest(path, plane), 16)
+    with_run = int(digest(_run_of(path, plane, time)), 16)
+    return f"{min(with_run, own * ALONE):020x}{own:020x}"
+
+
+def _run_of(path: str, plane: int, time: str) -> list[object]:
+    """What neighbours have in common: their name, with its counter rounded down.
+
+    >>> _run_of("day/IMG_0203_4.tif", 0, "") == _run_of("day/IMG_0207_4.tif", 0, "")
+    True
+    """
+    folder, _, name = path.rpartition("/")
+    parts: list[object] = [*_NUMBER.split(name)]
+    numbers = [(min(len(str(parts[at])), 3), at) for at in range(1, len(parts), 2)]
+    if numbers and not plane:
+        at = max(numbers)[1]
+        if time and len(str(parts[at])) >= _CLOCK_DIGITS:
+            return [folder, time[:17], time[17:18] < "3"]  # the half minute
+        parts[at] = int(str(parts[at])) // RUN
+    return [folder, parts, plane // RUN]
+
+
+def in_order(sample: Iterable[Sampled]) -> list[Sampled]:
+    """As they were taken: by time if all have one, and then by name, with 9 before 10."""
+    sample = list(sample)
+    timed = all(each.time for each in sample)
+
+    def place(each: Sampled) -> tuple[str, str, int]:
+        name = _NUMBER.sub(lambda digits: digits[0].zfill(18), each.path)
+        return each.time * timed, name, each.plane
+
+    return sorted(sample, key=place)
+
+
+@dataclass(frozen=True, eq=False)
+class StoredSample:
+    """All that a worker needs to load a group's `Sample`."""
+
+    group: ImageGroup
+    frames: list[Sampled]
+    """Those that were measured, in order."""
+    overlaps: str = ""
+    """The name of what matching found, if it was done."""
+
+    @property
+    def names(self) -> list[str]:
+        return [each.statistics for each in self.frames]
+
+    @property
+    def inputs(self) -> list[object]:
+        """For a digest: a result that was made from the sample changes only if these do."""
+        group = self.group
+        levels = vars(group.encoding), group.black_level_known
+        return [group.key, levels, group.tags.is_camera, self.frames, self.overlaps]
+
+    def measurements(self, workspace: Workspace) -> list[Measurement]:
+        return [Measurement.from_arrays(load_statistics(workspace, name)) for name in self.names]
+
+    def load(self, workspace: Workspace) -> Sample:
+        return Sample(
+            self.measurements(workspace)
+            or [Measurement(None, {}, "none of its images could be read")],
+            self.group.key.aspect,
+            self.group.encoding,
+            np.dtype(self.group.key.dtype),
+            self.group.black_level_known,
+            [each.time for each in self.frames],
+            self.group.tags.is_camera,
+            load_overlaps(workspace, self.overlaps, self.names) if self.overlaps else {},
+        )

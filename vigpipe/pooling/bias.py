@@ -1,0 +1,87 @@
+"""What a whole archive's scenes can fake, and so how far each kind of evidence is to be believed.
+
+Skies are on top, ground looks brighter away from the sun, and subjects sit in the middle. No number
+of images averages that away. A camera's lens is nearly centred and round, so for a camera such
+shapes are allowed for, and not corrected. A microscope's illumination can be anything.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from vigpipe.optics.arrays import Floats
+from vigpipe.optics.geometry import radius
+from vigpipe.optics.splines import radial_basis
+from vigpipe.optics.trends import RADIAL_TRENDS
+from vigpipe.pooling.basis import Basis
+from vigpipe.pooling.evidence.overlaps import Points
+from vigpipe.pooling.field import smooth_covariance
+from vigpipe.pooling.likelihood import Likelihood, Variances
+from vigpipe.pooling.sample import Sample
+
+SCENES_STOPS = np.array([0, 0, 0, 0.4, 0.4, 0.2, 0.2, 0.3, 0.3])
+"""How much of each trend a camera's scenes may share. Real archives showed tilts of 0.2 to 0.7."""
+SURFACES_STOPS = np.array([0.04, 0.04, 0.02, 0.25, 0.25, 0.08, 0.08, 0.08, 0.08])
+"""The same in overlaps, since a surface's brightness depends on the angle that it is seen from.
+By trial on real surveys, of which a sunlit forest showed a tilt of 0.4."""
+UNEVEN_STOPS, DETAIL_LENGTH = 0.08, 0.35
+"""The size and length of blotches that either may share, such as the sun's hot spot. By trial."""
+DETAIL_SHARE = 0.25
+"""Finer shapes err by this share of what the corner loss does. By judgement."""
+TURNED_SHARE, LEFT_IF_TURNED = 0.2, 0.25
+"""With this share of its pairs turned, a survey has this much of the sun's side left."""
+PLACE_STOPS = 0.3
+"""How far the gradients of one place miss the corner loss: the RMS over eight real archives."""
+EVEN_SCENES_STOPS, FEWEST_SLIDES = 0.09, 5
+"""Slides are lit evenly, so their frames' own corner losses lie within this of each other.
+Everyday photos spread by 0.15 or more."""
+
+
+def is_camera(sample: Sample, spread_stops: float) -> bool:
+    """Untagged pictures are photos, unless they are as evenly lit as stained slides are."""
+    if sample.tagged_camera or sample.has_perspective:
+        return True
+    is_even = spread_stops < EVEN_SCENES_STOPS and sample.shares.sum() >= FEWEST_SLIDES
+    return sample.is_picture and not (is_even or sample.moved)
+
+
+def of_photos(likelihood: Likelihood) -> Likelihood:
+    """A camera's gradients, with room for all that is not round."""
+    basis = likelihood.basis
+    return likelihood.with_nuisance(np.hstack([basis.trends * SCENES_STOPS, _uneven(basis)]))
+
+
+def of_surfaces(likelihood: Likelihood, points: Points) -> Likelihood:
+    """A camera's overlaps, with room for surfaces that are not matt."""
+    basis = likelihood.basis
+    sunny = np.interp(points.turned, (0, TURNED_SHARE), (1, LEFT_IF_TURNED))
+    spreads = SURFACES_STOPS * np.where(np.arange(len(SURFACES_STOPS)) < RADIAL_TRENDS, 1, sunny)
+    return likelihood.with_nuisance(np.hstack([basis.trends * spreads, _uneven(basis)]))
+
+
+def beside_overlaps(scenes: Likelihood, overlaps: Likelihood, error_stops: float) -> Likelihood:
+    """The scenes' evidence, which may miss the corner loss by `error_stops`, and the rest in step.
+
+    Where it disagrees with the overlaps by z standard errors, its variance grows by z².
+    """
+    basis = scenes.basis
+    detail = np.linalg.cholesky(smooth_covariance(basis, DETAIL_SHARE, DETAIL_LENGTH, bowl=0))
+    radial = basis.trends[:, :RADIAL_TRENDS]
+    scenes = scenes.with_nuisance(error_stops * np.hstack([radial, detail]))
+    squares = []
+    for shape in basis.trends.T:
+        (one, error), (other, other_error) = scenes.along(shape), overlaps.along(shape)
+        squares.append(max((one - other) ** 2 / (error**2 + other_error**2), 1))
+    round_, others = max(squares[:RADIAL_TRENDS]), max(squares[RADIAL_TRENDS:])
+    return scenes.inflated(Variances(round_, others, max(round_, others)))
+
+
+@lru_cache(maxsize=16)
+def _uneven(basis: Basis) -> Floats:
+    """(coefficient, shape): smooth blotches, less whatever depends on the radius alone."""
+    blotches = basis.to_values @ np.linalg.cholesky(
+        smooth_covariance(basis, UNEVEN_STOPS, DETAIL_LENGTH, 0)
+    )
+    rings = radial_basis(radius(basis.grid.x, basis.grid.y).ravel())
+    rings = np.c_[rings, np.ones(len(rings))]
+    return basis.to_coefficients @ (blotches - rings @ np.linalg.lstsq(rings, blotches)[0])

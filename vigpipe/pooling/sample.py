@@ -1,0 +1,99 @@
+"""A group's measured images, and what matching found among them."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from vigpipe.estimators.gradient.cells import Cells
+from vigpipe.estimators.overlap.pairing import Pair, believable, match_frames
+from vigpipe.estimators.overlap.points import Overlap
+from vigpipe.estimators.overlap.view import View
+from vigpipe.optics.arrays import Floats
+from vigpipe.optics.transfer import LINEAR, Encoding
+from vigpipe.pooling.basis import Basis, basis_of
+from vigpipe.pooling.evidence.overlaps import FEWEST_POINTS, Points
+from vigpipe.pooling.independence import scene_shares
+from vigpipe.pooling.measure import Measurement
+
+HELD_OUT = 4
+"""One pair in so many is kept out of every fit, to test it."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Images that share one fall-off, in the order they were taken."""
+
+    measurements: Sequence[Measurement]
+    aspect: float
+    encoding: Encoding
+    dtype: np.dtype
+    black_level_known: bool = False
+    times: Sequence[str] = ()
+    tagged_camera: bool = False
+    overlaps: Mapping[Pair, Overlap] = field(default_factory=dict)
+
+    @property
+    def basis(self) -> Basis:
+        return basis_of(self.aspect)
+
+    @property
+    def is_picture(self) -> bool:
+        """Whether it is encoded for the eye. If not, its values are measurements."""
+        return self.encoding.curve != LINEAR
+
+    @cached_property
+    def usable(self) -> dict[int, Cells]:
+        """By index, but in order of content, so that rounding does not depend on the files'."""
+        cells = [(index, each.cells) for index, each in enumerate(self.measurements) if each.cells]
+        return dict(sorted(cells, key=lambda image: image[1].brightness.tobytes()))
+
+    @cached_property
+    def shares(self) -> Floats:
+        """How much of a scene each of `usable` is."""
+        return scene_shares(self.usable, self.matched)
+
+    @cached_property
+    def matched(self) -> dict[Pair, Overlap]:
+        return believable(self.overlaps)
+
+    @cached_property
+    def moved(self) -> dict[Pair, Overlap]:
+        """The overlaps that show points in two places."""
+        pairs = sorted(self.matched.items())
+        return {pair: each for pair, each in pairs if len(each.places) >= FEWEST_POINTS}
+
+    @property
+    def held_out(self) -> list[Pair]:
+        return list(self.moved)[HELD_OUT - 1 :: HELD_OUT]
+
+    @property
+    def has_perspective(self) -> bool:
+        """Whether its frames were taken from different places, which a microscope's never are."""
+        return sum(not each.shifted for each in self.moved.values()) > len(self.moved) / 2
+
+    def points(self, *, held_out: bool = False) -> Points | None:
+        kept_out = set(self.held_out)
+        chosen = {pair: each for pair, each in self.moved.items() if (pair in kept_out) == held_out}
+        return Points.of(chosen, same_exposure=not (self.tagged_camera or self.has_perspective))
+
+
+def find_overlaps(
+    measurements: Sequence[Measurement],
+    *,
+    tagged_camera: bool,
+    known: Mapping[Pair, Overlap] | None = None,
+) -> dict[Pair, Overlap]:
+    """Every pair that was tried, by the measurements' indices."""
+    views = {
+        index: View(each.preview, each.cells.usable)
+        for index, each in enumerate(measurements)
+        if each.cells and each.preview
+    }
+    if len(views) < 2:
+        return {}
+    indices, place = list(views), {index: at for at, index in enumerate(views)}
+    known = {(place[a], place[b]): each for (a, b), each in (known or {}).items()}
+    found = match_frames(list(views.values()), tiles=not tagged_camera, known=known)
+    return {(indices[a], indices[b]): each for (a, b), each in found.items()}
