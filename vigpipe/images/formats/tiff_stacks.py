@@ -8,17 +8,17 @@ from itertools import islice
 from typing import BinaryIO
 
 import numpy as np
-from tifffile import TiffFile, TiffPage
+from tifffile import PHOTOMETRIC, TiffFile, TiffPage
 
 from vigpipe.errors import ImageError
 from vigpipe.images.formats.faults import cut_off, damaged
 from vigpipe.images.formats.tiff_samples import Samples
 from vigpipe.images.tags import c2pa, gdal, microscopes
-from vigpipe.images.tags.ifd import Block, Directory
+from vigpipe.images.tags.ifd import SUB_DIRECTORIES, Block, Directory
 
 MOST_FRAMES = 200_000
-"""Each page, band and pyramid level counts. A page's directory takes a few kB of memory."""
-_STRIP_OFFSETS, _TILE_OFFSETS = 273, 324
+"""Each page, band and pyramid level counts. A page's directory takes about 8 kB of memory."""
+_PHOTOMETRIC, _STRIP_OFFSETS, _SAMPLES, _TILE_OFFSETS = 262, 273, 277, 324
 _LAYOUT = (256, 257, 258, 259, 262, 273, 277, 278, 279, 284, 317, *range(322, 326), 338, 339, 347)
 """The tags without which pixels would be misread."""
 _OME_PIXELS = re.compile(r"<(?:\w+:)?Pixels\b.*?</(?:\w+:)?Pixels>", re.DOTALL)
@@ -125,10 +125,14 @@ def chain(stream: BinaryIO) -> list[Directory]:
 
 def _check_chain(block: Block, file_size: int) -> None:
     """A first walk that keeps nothing, so that a file past the limit costs little memory."""
-    directory, seen, strips = block.first(), set(), 0
+    directory, seen, frames, strips = block.first(), set(), 0, 0
     while directory.entries and directory.offset not in seen:
         seen.add(directory.offset)
-        _check_count(len(seen))
+        is_grey = directory.number(_PHOTOMETRIC) < PHOTOMETRIC.RGB
+        frames += max(int(directory.number(_SAMPLES)), 1) if is_grey else 1
+        if SUB_DIRECTORIES in directory:
+            frames += directory.entries[SUB_DIRECTORIES].length
+        _check_count(frames)
         lists = (directory.entries.get(code) for code in (_STRIP_OFFSETS, _TILE_OFFSETS))
         strips += sum(each.length for each in lists if each)
         if strips > file_size:  # only if pages share one long list, which each would parse
