@@ -50,15 +50,12 @@ def test_a_hot_pixel_is_not_the_peak():
     assert light[6:] == pytest.approx(LIGHT[6:], rel=1e-3)
 
 
-@pytest.mark.parametrize(
-    ("value", "cause"),
-    [(0, "zero"), (-1, "zero"), (90, "black level"), (np.nan, "NaN"), (np.inf, "infinite")],
-)
-def test_a_pixel_that_cannot_be_divided_by_is_named(value, cause):
+@pytest.mark.parametrize("value", [0, -1, 90, 130, np.nan, np.inf])
+def test_a_pixel_that_cannot_be_divided_by_takes_its_neighbours_value(value):
     pixels = LIGHT * 1000 + 100
     pixels[7, 11] = value
-    with pytest.raises(VigpipeError, match=f"1 of its pixels .*{cause}.* x=11, y=7"):
-        flat.read(pixels, Encoding(black_level=100))
+    falloff, filled = flat.from_light(flat.to_light(pixels, Encoding(black_level=100)))
+    assert filled == 1 and falloff.light == pytest.approx(LIGHT, rel=0.05)
 
 
 @pytest.mark.parametrize(
@@ -67,6 +64,7 @@ def test_a_pixel_that_cannot_be_divided_by_is_named(value, cause):
         (np.minimum(LIGHT * 400, 255).astype(np.uint8), "blown"),
         (np.ones((2, 8, 8, 3)), "one image"),
         (np.ones((0, 8)), "one image"),
+        (np.eye(8), "88% of its pixels are black"),
     ],
 )
 def test_other_refusals(pixels, message):

@@ -86,10 +86,12 @@ def test_flat_field_is_normalised_and_takes_out_dust(tmp_path):
     assert "80 × 80" in by_path(results.catalogue, "reason")["small.png"]
 
 
-@pytest.mark.parametrize(("value", "cause"), [(0, "zero"), (np.nan, "NaN")])
-def test_flat_field_with_gaps_is_refused_before_anything_is_written(tmp_path, value, cause):
+@pytest.mark.parametrize(("value", "cause"), [(0, "black"), (np.nan, "NaN")])
+def test_flat_field_that_is_mostly_gaps_is_refused_before_anything_is_written(
+    tmp_path, value, cause
+):
     flat = bowl(1.0).astype(np.float32)
-    flat[3, 3] = value
+    flat[5:] = value
     tifffile.imwrite(tmp_path / "flat.tif", flat)
     with pytest.raises(vigpipe.VigpipeError, match=f"flat.tif.*{cause}"):
         vigpipe.run(shoot(tmp_path / "in", 1), tmp_path / "out", profiles=tmp_path / "flat.tif")

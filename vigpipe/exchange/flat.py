@@ -13,7 +13,7 @@ from vigpipe.exchange.refit import Sample
 from vigpipe.optics.arrays import Floats, Mask, Pixels, with_channels
 from vigpipe.optics.falloff import Flat
 from vigpipe.optics.geometry import Grid
-from vigpipe.optics.profile import corrected_stops
+from vigpipe.optics.profile import sensor_stops
 from vigpipe.optics.transfer import Encoding
 
 STRIP_ROWS = 128
@@ -23,6 +23,15 @@ HOT_PIXEL = 1.05
 """A pixel this many times as bright as all but a thousandth of the rest is not the peak."""
 MOST_BLOWN = 0.2
 """A made flat touches the white level at its peak; a blown one lies on it."""
+UNLIT = 1 / 64
+"""Of the peak. Six stops down is past any lens's fall-off: it is a black edge or a dead patch."""
+MOST_UNLIT = 2 / 3
+"""A fisheye's circle in a 16:9 frame leaves 56% unlit."""
+DEFECT = 2.0
+"""A pixel this many times darker or brighter than both neighbours is faulty. Dust is blurred."""
+MOSAIC_CONTRAST = 0.01
+"""Between a mosaic's colours. A grey sensor's odd and even pixels differ by much less."""
+OUTLINE_BLOCKS, OUTLINE_FLOOR = 8, 1 / 16
 
 
 def write(samples: list[Sample]) -> Iterator[Document]:
@@ -47,28 +56,112 @@ def write(samples: list[Sample]) -> Iterator[Document]:
 def read(pixels: Pixels, encoding: Encoding) -> Flat:
     """The fall-off in a picture of even light.
 
-    Each channel is scaled to its own peak, so the colour of the light does not tint the images.
-
     >>> read(np.array([[300, 500]], np.uint16), Encoding(black_level=100)).light.tolist()
     [[0.5, 1.0]]
     """
+    return from_light(to_light(pixels, encoding))[0]
+
+
+def to_light(pixels: Pixels, encoding: Encoding, dark: Floats | None = None) -> Floats:
+    """(y, x, channel) with a mean of 1, so that repeats combine. Zero where there is no reading."""
     if pixels.ndim not in (2, 3) or not pixels.size or pixels.dtype.kind not in "uif":
         raise VigpipeError(f"a flat field is one image, not {pixels.dtype} of shape {pixels.shape}")
-    stored = with_channels(pixels)[..., : -1 if encoding.alpha else None].astype(np.float32)
-    _refuse(~np.isfinite(stored), "NaN or infinite")
-    try:
-        light = encoding.light(stored, pixels.dtype).astype(np.float32, copy=False)
-    except ValueError as error:
-        raise VigpipeError(f"in the flat field, {error}") from None
-    _refuse(light <= 0, "zero, or at or below the black level")
+    stored = with_channels(pixels)[..., : -1 if encoding.alpha and pixels.ndim == 3 else None]
+    is_reading = np.isfinite(stored) & ~np.isin(stored, encoding.no_data)
     if pixels.dtype.kind != "f":
-        blown = (stored >= encoding.white(pixels.dtype)).any(axis=2).mean()
+        blown = (is_reading & (stored >= encoding.white(pixels.dtype))).any(axis=2).mean()
         if blown > MOST_BLOWN:
             raise VigpipeError(f"{blown:.0%} of the flat field is blown; take it with less light")
+    values = np.where(is_reading, stored, 0).astype(np.float32)
+    if dark is not None:
+        values = values - with_channels(dark) + np.float32(encoding.black_level)
+    try:
+        light = encoding.light(values, pixels.dtype).astype(np.float32, copy=False)
+    except ValueError as error:
+        raise VigpipeError(f"in the flat field, {error}") from None
+    light = np.where(is_reading, np.maximum(light, 0), 0)
+    means = light.mean(axis=(0, 1), dtype=np.float64).astype(np.float32)
+    return light / np.where(means > 0, means, 1)
 
-    ceiling = HOT_PIXEL * np.quantile(light, 0.999, axis=(0, 1))
-    light = np.minimum(light / light.max(axis=(0, 1), where=light <= ceiling, initial=0), 1)
-    return Flat(light[..., 0] if light.shape[2] == 1 else light)
+
+def from_light(light: Floats) -> tuple[Flat, int]:
+    """The fall-off, and how many dead or unlit pixels were filled in from their neighbours.
+
+    Each channel is scaled to its own peak, so the colour of the light does not tint the images.
+    So is each colour of a Bayer mosaic.
+    """
+    light, filled = light.copy(), np.zeros(light.shape[:2], bool)
+    step = 2 if _is_mosaic(light) else 1
+    parts = [np.s_[y::step, x::step] for y in range(step) for x in range(step)]
+    for channel in np.moveaxis(light, 2, 0):
+        for part in parts:
+            filled[part] |= _fill_defects(channel[part])
+        if step > 1:
+            _balance([channel[part] for part in parts])
+        ceiling = HOT_PIXEL * np.quantile(channel, 0.999)
+        channel[:] = np.minimum(channel / channel.max(where=channel <= ceiling, initial=0), 1)
+    return Flat(light[..., 0] if light.shape[2] == 1 else light), int(filled.sum())
+
+
+def outline(light: Floats) -> Floats:
+    """The stops of light in a few blocks, which noise and dust do not move."""
+    rows = np.array_split(light.mean(axis=2), min(OUTLINE_BLOCKS, light.shape[0]))
+    blocks = [np.array_split(row, min(OUTLINE_BLOCKS, row.shape[1]), axis=1) for row in rows]
+    means = np.array([[block.mean() for block in row] for row in blocks])
+    return np.log2(np.maximum(means, OUTLINE_FLOOR))
+
+
+def _is_mosaic(light: Floats) -> bool:
+    """Whether a grey image's pixels are brighter and darker by turns, in cells of 2 × 2."""
+    if light.shape[2] > 1 or min(light.shape[:2]) < 16:
+        return False
+    grey = light[..., 0]
+    # Against the mean of both neighbours, so that a slope does not count.
+    for pixel, one, other in (
+        (grey[:, 1:-1], grey[:, :-2], grey[:, 2:]),
+        (grey[1:-1], grey[:-2], grey[2:]),
+    ):
+        for part in np.s_[::2, ::2], np.s_[1::2, 1::2]:
+            around = (one[part].sum(dtype=float) + other[part].sum(dtype=float)) / 2
+            if abs(pixel[part].sum(dtype=float) - around) > MOSAIC_CONTRAST * around:
+                return True
+    return False
+
+
+def _balance(colours: list[Floats]) -> None:
+    """Scale a mosaic's colours, in place, to agree where the light is brightest."""
+    height, width = colours[-1].shape
+    cells = np.array([each[:height, :width] for each in colours])
+    brightness = cells.prod(axis=0)
+    levels = cells[:, brightness >= np.quantile(brightness, 0.95)].mean(axis=1)
+    for colour, level in zip(colours, levels, strict=True):
+        colour /= level
+
+
+def _fill_defects(light: Floats) -> Mask:
+    """Give dead, hot and unlit pixels the nearest sound value, in place. Returns where."""
+    bad = light <= UNLIT * np.quantile(light, 0.99)
+    if bad.mean() > MOST_UNLIT:
+        raise VigpipeError(
+            f"the flat field cannot be divided by: {bad.mean():.0%} of its pixels are black, NaN, "
+            "or at or below the black level"
+        )
+    # Along each axis apart, so that a whole dead row or column is found too.
+    for values, found in (light, bad), (light.T, bad.T):
+        if len(values) >= 3:
+            padded = np.pad(values, ((1, 1), (0, 0)), "reflect")
+            found |= DEFECT * values < np.minimum(padded[:-2], padded[2:])
+            found |= values > DEFECT * np.maximum(padded[:-2], padded[2:]).clip(
+                np.median(light[::4])
+            )
+    if bad.all():
+        raise VigpipeError("the flat field is all noise; take it with more light")
+    if bad.any():
+        from scipy.ndimage import distance_transform_edt  # slow to load, and seldom needed
+
+        nearest = distance_transform_edt(bad, return_distances=False, return_indices=True)
+        light[bad] = light[nearest[0][bad], nearest[1][bad]]
+    return bad
 
 
 def _render(source: LensProfile, channels: int) -> Floats:
@@ -76,17 +169,6 @@ def _render(source: LensProfile, channels: int) -> Floats:
     light = np.empty((*source.shape, channels), np.float32)
     for top in range(0, len(light), STRIP_ROWS):
         strip = Grid(pixels.rows[top : top + STRIP_ROWS], pixels.columns, pixels.aspect)
-        fraction, exponent = np.frexp(
-            np.exp2(-with_channels(corrected_stops(source.profile, strip)))
-        )
+        fraction, exponent = np.frexp(np.exp2(-with_channels(sensor_stops(source.profile, strip))))
         light[top : top + STRIP_ROWS] = np.ldexp(np.round(fraction * LEVELS) / LEVELS, exponent)
     return light
-
-
-def _refuse(bad: Mask, cause: str) -> None:
-    if bad.any():
-        y, x, _ = np.unravel_index(bad.argmax(), bad.shape)
-        raise VigpipeError(
-            f"the flat field cannot be divided by: {bad.any(axis=2).sum()} of its pixels are "
-            f"{cause}, the first at x={x}, y={y}"
-        )

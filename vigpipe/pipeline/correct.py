@@ -4,10 +4,14 @@ from dataclasses import dataclass, field, replace
 from math import isfinite
 
 from vigpipe.errors import OutageError, StorageError
+from vigpipe.images.formats.writing import Writing
+from vigpipe.images.meaning import why_not_light_by_content
 from vigpipe.images.protocols import Item, Sink, Source
 from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.gain import apply_gain
-from vigpipe.optics.transfer import Encoding
+from vigpipe.optics.profile import Profile
+from vigpipe.optics.transfer import LINEAR, Encoding
+from vigpipe.pipeline.darks import levelled
 from vigpipe.pipeline.measure import IMAGE_FAULTS
 from vigpipe.pooling.agreement import check_image, verdict
 from vigpipe.state.ledger import Outcome, Output, Status
@@ -25,6 +29,12 @@ class Treatment:
     scatter: float = 1.0
     status: Status = "unchanged"
     reason: str = ""
+    knows_black: bool = True
+    darks: str = ""
+    """What the user calls the dark frames, for messages."""
+    scalable: bool = False
+    """Whether the sink can scale a result that overflows, and record that."""
+    caveat: str = ""
 
 
 @dataclass(frozen=True)
@@ -34,6 +44,7 @@ class Corrector:
     """None to check the images and write nothing."""
     workspace: Workspace
     max_gain: float
+    writing: Writing
 
     def __call__(self, item: Item, treatments: tuple[Treatment, ...], basis: str) -> Output:
         outcomes, size = [], 0
@@ -50,9 +61,9 @@ class Corrector:
             if self.sink:
                 size = self.sink.write(item, change)
             else:
-                for index, pixels in enumerate(
-                    self.source.read(item, range(len(item.frames)), reduced=True)
-                ):
+                reduced = not any(treatment.darks for treatment in treatments)
+                frames = self.source.read(item, range(len(item.frames)), reduced=reduced)
+                for index, pixels in enumerate(frames):
                     change(index, pixels)
         except IMAGE_FAULTS as fault:
             # Memory may be free next time, so that is tried again.
@@ -70,26 +81,44 @@ class Corrector:
         if not treatment.profile:
             return Outcome(treatment.status, treatment.reason), None
         profile, encoding = load_profile(self.workspace, treatment.profile), treatment.encoding
-        check = check_image(pixels, encoding, profile)
-        remark, leave = verdict(check, profile, treatment.scatter)
-        outcome = Outcome(
-            "unchanged" if leave or not profile.strength else "corrected",
-            remark if leave else "; ".join(filter(None, (profile.reason, remark))),
-            treatment.profile,
-            outlier=bool(remark),
-            own_corner_stops=_stored(check.corner_stops),
-            own_error_stops=_stored(check.error_stops * treatment.scatter),
-            ring_stops=tuple(map(_stored, check.rings)),
-        )
+        if reason := why_not_light_by_content(pixels, encoding.no_data):
+            return Outcome("unchanged", reason, treatment.profile), None
+        outcome = _judge(pixels, profile, treatment)
         if outcome.status == "unchanged":
-            return outcome, None
-        if not self.sink:  # a sparse copy is enough to tell how much would be clipped
+            has_black = encoding.black_level or profile.vignetting.dark is not None
+            if not (self.writing.subtract_black and has_black):
+                return outcome, None
+            # Zero must be no light in every frame, also in one that gets no gain.
+            profile = replace(profile, strength=0.0)
+            outcome = _remarked(
+                replace(outcome, status="corrected"), "only its black was taken off"
+            )
+        elif self.writing.subtract_black and encoding.curve == LINEAR and not treatment.knows_black:
+            outcome = _remarked(outcome, "no black level is known, so none was taken off")
+        return self._multiply(pixels, profile, treatment, _remarked(outcome, treatment.caveat))
+
+    def _multiply(
+        self, pixels: Pixels, profile: Profile, treatment: Treatment, outcome: Outcome
+    ) -> tuple[Outcome, Pixels]:
+        if not self.sink and profile.vignetting.dark is None:
+            # A sparse copy is enough to tell how much would be clipped.
             step = max(max(pixels.shape) // 256, 1)
             pixels = pixels[::step, ::step].copy()
-        in_place = pixels if pixels.flags.c_contiguous and pixels.flags.writeable else None
+        white = treatment.encoding.white(pixels.dtype)
+        is_scaled = treatment.scalable and not self.writing.as_float
         pixels, clipped = apply_gain(
-            pixels, profile, encoding, max_gain=self.max_gain, out=in_place
+            pixels,
+            profile,
+            treatment.encoding,
+            max_gain=self.max_gain,
+            out=pixels if pixels.flags.c_contiguous and pixels.flags.writeable else None,
+            subtract_black=self.writing.subtract_black,
+            as_float=pixels.dtype.kind != "f" and (self.writing.as_float or is_scaled),
         )
+        if is_scaled and pixels.max() > white + 0.5:
+            outcome = _remarked(
+                outcome, "it was scaled to fit, and its tags give the same radiance"
+            )
         return replace(outcome, clipped_share=clipped / pixels.size), pixels
 
     def _is_readable(self, item: Item) -> bool:
@@ -99,6 +128,27 @@ class Corrector:
         except (StorageError, *IMAGE_FAULTS):
             return False
         return True
+
+
+def _judge(pixels: Pixels, profile: Profile, treatment: Treatment) -> Outcome:
+    """Whether a frame shows enough of its profile's fall-off to be corrected by it."""
+    if profile.vignetting.dark is not None:
+        pixels = levelled(pixels, profile.vignetting.dark, treatment.encoding, treatment.darks)
+    check = check_image(pixels, treatment.encoding, profile)
+    remark, leave = verdict(check, profile, treatment.scatter)
+    return Outcome(
+        "unchanged" if leave or not profile.strength else "corrected",
+        remark if leave else "; ".join(filter(None, (profile.reason, remark))),
+        treatment.profile,
+        outlier=bool(remark),
+        own_corner_stops=_stored(check.corner_stops),
+        own_error_stops=_stored(check.error_stops * treatment.scatter),
+        ring_stops=tuple(map(_stored, check.rings)),
+    )
+
+
+def _remarked(outcome: Outcome, remark: str) -> Outcome:
+    return replace(outcome, reason="; ".join(filter(None, (outcome.reason, remark))))
 
 
 def _stored(stops: float) -> float | None:

@@ -1,6 +1,5 @@
 """Profiles that are known already: an earlier catalogue, lensfun XML, a flat field, a factory's."""
 
-import io
 import json
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -14,9 +13,9 @@ from vigpipe import exchange
 from vigpipe.config import Settings
 from vigpipe.errors import NoEstimateError, VigpipeError
 from vigpipe.images import formats
-from vigpipe.optics.falloff import Flat, Shading
+from vigpipe.optics.falloff import Shading
 from vigpipe.optics.profile import Profile, Vignetting
-from vigpipe.pipeline.grouping import Grouper, aspect_of
+from vigpipe.pipeline.flats import Flats
 from vigpipe.pipeline.opening import file_name, read_file
 from vigpipe.pooling.lens import predict
 from vigpipe.pooling.surface import Setting
@@ -24,6 +23,7 @@ from vigpipe.state.catalogue import find_catalogue, read_catalogue
 from vigpipe.state.groups import SAME_CROP, GroupKey, ImageGroup
 from vigpipe.state.profiles import from_document
 from vigpipe.storage import open_store
+from vigpipe.storage.base import OWN_FOLDER
 
 Given: TypeAlias = Callable[[ImageGroup], Profile]
 """Raises `NoEstimateError`, with the reason, for a group that it has no fitting profile for."""
@@ -53,15 +53,17 @@ def open_given(settings: Settings) -> Given:
     location = str(settings.profiles)
     place, name = open_store(location), file_name(location)
     folder, key = place.split()
-    if not (key and folder.stat(key)):
-        if not find_catalogue(place):
-            cause = "holds no complete catalogue" if place.exists() else "does not exist"
-            raise VigpipeError(f"the profiles {place.location} {cause}")
+    is_file = bool(key and folder.stat(key))
+    if not is_file and find_catalogue(place):
         return partial(_from_catalogue, list(_known_groups(location)), name)
+    if not is_file and not place.exists():
+        raise VigpipeError(f"the profiles {place.location} does not exist")
+    if not is_file and (place.child(OWN_FOLDER).exists() or name.endswith(".zarr")):
+        raise VigpipeError(f"the profiles {place.location} holds no complete catalogue")
+    if not is_file or formats.is_image_name(name):
+        return partial(_from_flats, Flats.open(settings))
     data = read_file(location)
     try:
-        if formats.is_image_name(name):
-            return partial(_from_flat, _read_flats(data, name, settings), name)
         return partial(_from_lensfun, exchange.lensfun.read(data).shading, name)
     except VigpipeError as error:
         raise VigpipeError(f"{place.location}: {error}") from None
@@ -102,43 +104,8 @@ def _from_lensfun(look_up: Callable[..., Shading], name: str, group: ImageGroup)
     return _given(group, shading, f"lensfun: {name}")
 
 
-def _read_flats(data: bytes, name: str, settings: Settings) -> dict[str, Flat]:
-    """By band."""
-    stream, flats = io.BytesIO(data), {}
-    frames = formats.describe(stream, name, max_pixels=round(settings.max_megapixels * 1e6))
-    if len({frame.tags.band for frame in frames}) < len(frames):
-        raise VigpipeError(f"it holds {len(frames)} frames; average them into one flat field")
-    for frame, pixels in zip(
-        frames, formats.read(stream, name, range(len(frames)), reduced=False), strict=True
-    ):
-        # A float flat has been worked out already, so the images' levels do not apply to it.
-        levels = Settings() if pixels.dtype.kind == "f" else settings
-        flats[frame.tags.band] = exchange.flat.read(pixels, Grouper(levels, None).encoding(frame))
-    return flats
-
-
-def _from_flat(flats: dict[str, Flat], name: str, group: ImageGroup) -> Profile:
-    key = group.key
-    flat = (
-        flats.get(key.band)
-        or flats.get("")
-        or (next(iter(flats.values())) if len(flats) == 1 and not key.band else None)
-    )
-    if flat is None:
-        raise NoEstimateError(
-            f"it is of the band {key.band!r}, and the flat field of {', '.join(map(repr, flats))}"
-        )
-    height, width, *colours = flat.light.shape
-    if aspect_of(height, width) != key.aspect or (
-        key.is_untagged and (height, width) != group.shape
-    ):
-        raise NoEstimateError(
-            f"it is {group.shape[1]} × {group.shape[0]} pixels, and the flat field {width} × "
-            f"{height}"
-        )
-    if colours and colours != [key.colours]:
-        raise NoEstimateError(f"it has {key.colours} channels, and the flat field {colours[0]}")
-    return _given(group, flat, f"flat field: {name}")
+def _from_flats(flats: Flats, group: ImageGroup) -> Profile:
+    return _given(group, *flats.for_group(group))
 
 
 def _known_groups(location: str) -> Iterable[_Known]:
@@ -213,6 +180,7 @@ def _of_lens(known: list[_Known], group: ImageGroup) -> list[_Known]:
         known = [each for each in known if not _other_crop(each.key, group.crop_factor)]
         if not known:
             raise NoEstimateError("it was taken in another crop mode than the catalogue's images")
+    known = [each for each in known if each.key.focus == key.focus] or known
     labels = sorted({each.key.label for each in known})
     if key.label not in labels and len(labels) > 1:
         raise NoEstimateError(

@@ -10,7 +10,9 @@ from typing import Any
 
 from vigpipe.config import Settings
 from vigpipe.exchange.lens import spelling
+from vigpipe.images import formats, meaning
 from vigpipe.images.frames import Frame, Tags
+from vigpipe.images.naming import Naming, read_name, shared_folder
 from vigpipe.images.table import Table
 from vigpipe.optics.transfer import Encoding, usual_transfer
 from vigpipe.state.groups import GroupKey
@@ -20,11 +22,19 @@ from vigpipe.text import number
 USUAL_ASPECTS = (1, 5 / 4, 4 / 3, 3 / 2, 16 / 9, 2)
 NEAR_ASPECT = 0.008
 """Rounding in a resize, or a sensor's margin, moves an aspect by less than this share."""
+FOCUS_RANGES = {
+    0.5: "life-size focus",
+    0.15: "macro focus",
+    0.05: "close focus",
+    0.02: "near focus",
+}
+"""By least magnification. A lens extends by that share of its focal length, which narrows its
+field and so its fall-off. Under a fiftieth, the change is a few hundredths of a stop."""
 
 
 @dataclass(frozen=True, slots=True)
 class Image:
-    """A frame, with what the user's table and pattern say of it filled in."""
+    """A frame, with what its name and the user's table and pattern say of it filled in."""
 
     path: str
     """Its name in the catalogue."""
@@ -34,6 +44,10 @@ class Image:
     key: GroupKey | None
     """None if it is in no group, and is kept as it is."""
     keep_because: str = ""
+
+    @property
+    def naming(self) -> Naming:
+        return _naming(self.path, self.frame)
 
 
 @dataclass(frozen=True)
@@ -46,22 +60,27 @@ class Grouper:
             path = frame.name or record.entry.path
             told = self._from_pattern(path) | self._from_table(path)
             label = str(told.pop("group", ""))
-            tags = replace(frame.tags, **told) if told else frame.tags
-            if reason := frame.keep_because or _why_keep(tags):
+            tags = _tags(path, frame, told)
+            if reason := frame.keep_because or _why_keep(path, frame, tags, "band" in told):
                 yield Image(path, index, frame, tags, None, reason)
             else:
                 yield Image(path, index, frame, tags, self._key(path, index, frame, tags, label))
 
+    def key_of(self, path: str, frame: Frame) -> GroupKey:
+        """For a calibration frame, which is taken for light whatever it is called."""
+        told = self._from_pattern(path)
+        told.pop("group", None)
+        return self._key(path, 0, frame, _tags(path, frame, told), "")
+
     def encoding(self, frame: Frame) -> Encoding:
         """The config's word comes before the file's."""
-        settings, colours = self.settings, _colours(frame)
+        settings, colours = self.settings, frame.colours
         transfer = settings.transfer
         if transfer == "auto":
             transfer = frame.transfer or usual_transfer(frame.dtype, colours)
         black = frame.black_level if settings.black_level is None else settings.black_level
-        return Encoding(
-            transfer, black or 0.0, settings.white_level or frame.white_level, frame.alpha
-        )
+        white = settings.white_level or frame.white_level
+        return Encoding(transfer, black or 0.0, white, frame.alpha, frame.no_data)
 
     def knows_black(self, frame: Frame) -> bool:
         return frame.black_level is not None or self.settings.black_level is not None
@@ -73,12 +92,16 @@ class Grouper:
             untagged and not label and not grouping.pool_untagged and grouping.by == "tags"
         ):
             label = f"{path}, plane {index}" if index and not frame.name else path
-        elif not label and (untagged or grouping.by == "folder"):
+        elif not label and grouping.by == "folder":
             label = frame.stack or posixpath.dirname(path) or "."
+        elif not label and untagged:
+            is_scientific = tags.microscope or frame.colours == 1
+            folder = shared_folder(path) if is_scientific else posixpath.dirname(path)
+            label = frame.stack or folder or "."
         return GroupKey(
             _camera(tags.make, tags.camera),
             tags.serial,
-            _spelt(tags.lens),
+            _spelt(tags.lens or tags.objective),
             round(tags.focal_length, 2),
             round(tags.focal_length_35mm, 1),
             round(tags.aperture, 1),
@@ -89,10 +112,11 @@ class Grouper:
             tags.lens_correction,
             self.encoding(frame).transfer,
             frame.dtype,
-            _colours(frame),
+            frame.colours,
             tags.factory,
             label,
             f"{width}x{height}" if untagged else "",
+            _focus(tags),
         )
 
     def _from_table(self, path: str) -> dict[str, Any]:
@@ -133,14 +157,45 @@ def aspect_of(height: int, width: int) -> float:
     return round(long if width >= height else 1 / long, 4)
 
 
-def _why_keep(tags: Tags) -> str:
+def _naming(path: str, frame: Frame) -> Naming:
+    """A Zarr frame's path ends in a number, and a colour photo's name tells of its subject."""
+    if not formats.is_image_name(path) or (frame.colours > 1 and frame.tags.focal_length):
+        return Naming()
+    return read_name(path, grey=frame.colours == 1)
+
+
+def _tags(path: str, frame: Frame, told: dict[str, Any]) -> Tags:
+    """The user's word comes first, then the file's tags, then its name."""
+    tags, naming = frame.tags, _naming(path, frame)
+    # A monochrome camera's `DJI_0001.JPG` or `poppy_red.jpg` is a photo, and no band.
+    if tags.focal_length and frame.transfer not in ("", "linear"):
+        naming = Naming()
+    if naming.channel and not tags.band:
+        told = {"band": naming.channel} | told
+    if naming.microscope:
+        told = {"microscope": True} | told
+    return replace(tags, **told) if told else tags
+
+
+def _why_keep(path: str, frame: Frame, tags: Tags, band_is_given: bool) -> str:
+    """Naming a file's band is how a user says that its path misleads."""
     if tags.corrected:
         return "vigpipe has already corrected it"
-    return "a panorama has no single fall-off" if tags.panorama else ""
+    if tags.panorama:
+        return "a panorama has no single fall-off"
+    reason = meaning.why_not_light_by_tags(tags)
+    if reason or band_is_given or not formats.is_image_name(path):
+        return reason
+    return meaning.why_not_light_by_path(path, frame)
 
 
-def _colours(frame: Frame) -> int:
-    return (frame.shape[2] if len(frame.shape) > 2 else 1) - frame.alpha
+def _focus(tags: Tags) -> str:
+    """By a thin lens's magnification, f / (distance − f)."""
+    focal_m = tags.focal_length / 1000
+    if not 0 < focal_m < tags.focus_distance:
+        return ""
+    magnification = focal_m / (tags.focus_distance - focal_m)
+    return next((name for least, name in FOCUS_RANGES.items() if magnification >= least), "")
 
 
 def _number(text: str) -> float:

@@ -10,12 +10,13 @@ from dataclasses import dataclass
 from typing import Any
 
 from vigpipe.arrays.documents import read_node
-from vigpipe.config import Config
+from vigpipe.config import Config, Settings
 from vigpipe.errors import VigpipeError
 from vigpipe.execution.executor import Executor, Progress
 from vigpipe.execution.permit import issue_permit, revoke_permits
 from vigpipe.images.folder import FilesSink, FolderSource
-from vigpipe.images.protocols import Item, Kind, Sink, Source
+from vigpipe.images.formats.writing import AS_THE_SOURCE, Writing
+from vigpipe.images.protocols import Entry, Item, Kind, Sink, Source
 from vigpipe.images.table import Table, read_table
 from vigpipe.state.catalogue import NAME
 from vigpipe.state.ledger import Ledger, open_ledger
@@ -87,7 +88,13 @@ def open_run(
     sink = (
         None
         if kind == "none"
-        else open_sink(images, workspace.out, kind, name="" if purpose == "ingest" else None)
+        else open_sink(
+            images,
+            workspace.out,
+            kind,
+            name="" if purpose == "ingest" else None,
+            writing=writing_of(config),
+        )
     )
     table = read_table(read_file(config.metadata), config.metadata) if config.metadata else None
     workspace.inspect(purpose)
@@ -138,7 +145,14 @@ def open_source(
     return FolderSource(store, max_pixels, avoid=out)
 
 
-def open_sink(source: Source, out: Store, kind: Kind, *, name: str | None = None) -> Sink:
+def open_sink(
+    source: Source,
+    out: Store,
+    kind: Kind,
+    *,
+    name: str | None = None,
+    writing: Writing = AS_THE_SOURCE,
+) -> Sink:
     """The sink that writes under `out/name`. Nothing is written yet.
 
     An empty name means `out` itself, and a Zarr store there is not marked as corrected.
@@ -147,7 +161,7 @@ def open_sink(source: Source, out: Store, kind: Kind, *, name: str | None = None
     if isinstance(source, FolderSource):
         _keep_apart(source.store.child(source.only), store)
         if kind == "files":
-            return FilesSink(source, store)
+            return FilesSink(source, store, writing)
         from vigpipe.arrays.gather import GatherSink
 
         return GatherSink(source, store, out, mark_corrected=name != "")
@@ -161,6 +175,24 @@ def open_sink(source: Source, out: Store, kind: Kind, *, name: str | None = None
     if kind == "files":
         return TiffSink(source, store)
     return MirrorSink(source, store, out, mark_corrected=name != "")
+
+
+def writing_of(settings: Settings) -> Writing:
+    return Writing(settings.output.dtype == "float32", settings.subtract_black)
+
+
+def open_images(location: str, settings: Settings) -> tuple[FolderSource, list[Entry]]:
+    """One image or a folder of them, such as flat fields, with its images in order of path."""
+    store, max_pixels = open_store(location), round(settings.max_megapixels * 1e6)
+    parent, name = store.split()
+    if name and parent.stat(name):
+        source = FolderSource(parent, max_pixels, only=name)
+    elif store.exists():
+        source = FolderSource(store, max_pixels)
+    else:
+        raise VigpipeError(f"{store.location} does not exist")
+    images = (entry for entry in source.entries() if not entry.skip_because)
+    return source, sorted(images, key=lambda entry: entry.path)
 
 
 def read_file(location: str) -> bytes:

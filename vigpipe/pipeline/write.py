@@ -13,7 +13,7 @@ from vigpipe.pipeline.fit import Fit
 from vigpipe.pipeline.group import Groups
 from vigpipe.pipeline.grouping import Grouper, Image
 from vigpipe.pipeline.measure import decoded_bytes
-from vigpipe.pipeline.opening import Run
+from vigpipe.pipeline.opening import Run, file_name, writing_of
 from vigpipe.state.groups import GroupKey
 from vigpipe.state.ledger import RECORDS_A_JOURNAL, Batch, Outcome, Output, Record
 from vigpipe.state.profiles import load_profile
@@ -44,7 +44,7 @@ def write(run: Run, groups: Groups | None, fits: Mapping[GroupKey, Fit]) -> None
 
     due = (record for record in ledger if record.is_due(run.kind))
     batches = batched(due, config.batch_size, lambda record: decoded_bytes(record.frames))
-    corrector = Corrector(run.source, sink, run.workspace, config.max_gain)
+    corrector = Corrector(run.source, sink, run.workspace, config.max_gain, writing_of(config))
     function = partial(_write_batch, plan, corrector)
     stage = "write" if sink else "check"
     for records in run.executor.map(stage, function, map(ledger.batch, batches), count):
@@ -91,10 +91,22 @@ class _Plan:
         if fit.refusal:
             return Treatment(status="failed", reason=fit.refusal)
         profile, own = load_profile(self.workspace, fit.profile), grouper.encoding(image.frame)
-        black = own.black_level if grouper.knows_black(image.frame) else profile.black_level
+        has_dark, knows_black = (
+            profile.vignetting.dark is not None,
+            grouper.knows_black(image.frame),
+        )
+        black = own.black_level if knows_black and not has_dark else profile.black_level
         white = own.white_level or profile.white_level
+        is_band = bool(image.tags.band) and image.frame.colours == 1
+        keeps_tags = self.kind != "zarr"
         return Treatment(
-            fit.profile, replace(own, black_level=black, white_level=white), fit.scatter
+            fit.profile,
+            replace(own, black_level=black, white_level=white, is_band=is_band),
+            fit.scatter,
+            knows_black=knows_black or has_dark or bool(black),
+            darks=file_name(grouper.settings.darks or profile.origin) if has_dark else "",
+            scalable=keeps_tags and image.frame.scalable and own.transfer == "linear",
+            caveat=image.frame.caveat,
         )
 
     def _still_holds(self, outcome: Outcome, treatment: Treatment) -> bool:

@@ -34,6 +34,8 @@ class GroupKey(NamedTuple):
     """The user's name for the group or, with no camera tags, the folder or stack."""
     size: str
     """Only with no camera tags, since nothing then tells a resized frame from a cropped one."""
+    focus: str = ""
+    """How close it was focused, such as `close focus`. Empty for far or unknown."""
 
     @property
     def is_untagged(self) -> bool:
@@ -63,6 +65,12 @@ class ImageGroup:
     number: int = 0
     sample: list[Sampled] = field(default_factory=list)
     shapes: Counter[tuple[int, ...]] = field(default_factory=Counter)
+    channel: tuple[int, int] = (0, 1)
+    """Its place among the bands of its stack or instrument, and their number."""
+    dark: str = ""
+    """The name of its stored dark frame."""
+    refusal: str = ""
+    """Why its images must fail, such as a dark frame that does not fit."""
 
     @property
     def count(self) -> int:
@@ -85,7 +93,8 @@ class ImageGroup:
         maker = "" if tags.camera.lower().startswith(tags.make.lower()[:4]) else tags.make
         words = [f"{maker} {tags.camera}".strip(), tags.lens, key.band]
         if key.is_untagged:
-            words = [f"{key.size} in {key.label}" if key.label != "." else key.size, key.band]
+            words = [f"{key.size} in {key.label}" if key.label != "." else key.size]
+            words += [tags.objective, "" if key.band in key.label.split("/") else key.band]
         return ", ".join(filter(None, words)) or "unknown lens"
 
     @property
@@ -96,6 +105,7 @@ class ImageGroup:
             f"{key.focal_length:g} mm" * bool(key.focal_length),
             f"f/{key.aperture:g}" * bool(key.aperture),
             key.crop,
+            key.focus,
             _kind(key) * key.is_untagged,
             "RAW" * key.raw,
             "corrected in camera" * (key.lens_correction == "on"),
