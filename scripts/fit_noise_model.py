@@ -30,6 +30,7 @@ from vigpipe.optics.trends import TREND_SPREAD_STOPS, trends
 from vigpipe.pooling.priors import prior_for
 
 TARGET = Path(vigpipe.estimators.gradient.__file__).with_name("noise.json")
+PROBE = Path(__file__).parents[1] / "tests" / "numerics" / "probe.json"
 HIDDEN = (40, 20)
 DRAWN_SHARE = 0.12
 TAIL = 4.0
@@ -122,7 +123,7 @@ def misfits(layout, stops, slopes):
 
 
 def examples(paths, repeats, rng):
-    """For some pairs of each: their features, their true noise, and each trend's effect on them."""
+    """The `tensors` of some pairs of each photo, through a new lens each time."""
     for path in paths * repeats:
         coded = drawn_scene(rng) if rng.random() < DRAWN_SHARE else scene(path, rng)
         truth = falloff(rng)
@@ -134,18 +135,22 @@ def examples(paths, repeats, rng):
             continue
         layout, grid = layout_of(cells.stops.shape), cells.grid(coded.shape[1] / len(coded))
         kept = layout.both(cells.usable) & (rng.random(len(layout.first)) < 1 / THINNING)
-        slopes, loss = typical_slopes(cells.stops), truth.stops(grid)
-        design = [
-            misfits(layout, shape, np.stack([gradient(shape)] * 2))[:, kept]
-            for shape in np.moveaxis(trends(grid), 2, 0)
-        ]
-        noise = misfits(layout, cells.stops - loss, slopes - gradient(loss))
-        if kept.sum() > len(design):
-            yield (
-                torch.tensor(pair_features(cells, slopes).T[kept]).half(),
-                torch.tensor(noise[:, kept]).float(),
-                torch.tensor(np.stack(design, axis=-1)).half(),
+        if kept.sum() > len(TREND_SPREAD_STOPS):
+            features, noise, design = map(
+                torch.tensor, tensors(cells, grid, truth.stops(grid), kept)
             )
+            yield features.half(), noise.float(), design.half()
+
+
+def tensors(cells, grid, loss, kept):
+    """For the `kept` pairs: their features, their true noise, and each trend's effect on them."""
+    layout, slopes = layout_of(cells.stops.shape), typical_slopes(cells.stops)
+    design = [
+        misfits(layout, shape, np.stack([gradient(shape)] * 2))[:, kept]
+        for shape in np.moveaxis(trends(grid), 2, 0)
+    ]
+    noise = misfits(layout, cells.stops - loss, slopes - gradient(loss))
+    return pair_features(cells, slopes).T[kept], noise[:, kept], np.stack(design, axis=-1)
 
 
 class NoiseModel(torch.nn.Module):
@@ -157,15 +162,19 @@ class NoiseModel(torch.nn.Module):
         self.layers[-1].bias.data = torch.tensor([-1.0] + [-3.0] * MISFITS)
         self.log_lighting = torch.nn.Parameter(torch.full((len(TREND_SPREAD_STOPS),), -3.0))
 
+    def scales(self, features):
+        """(pair, 1 + misfit): each pair's trust, and the misfits that it tolerates."""
+        values = (features - self.mean) / self.spread
+        for layer in self.layers[:-1]:
+            values = torch.relu(layer(values))
+        return self.layers[-1](values).clamp(-15, 12).exp()
+
     def loss(self, group):
         """The negative log-likelihood of the truth, and the error of the r² term alone."""
         features, noise, design = (
             [part.float() for part in parts] for parts in zip(*group, strict=True)
         )
-        values = (torch.cat(features) - self.mean) / self.spread
-        for layer in self.layers[:-1]:
-            values = torch.relu(layer(values))
-        scales = self.layers[-1](values).clamp(-15, 12).exp().split(list(map(len, features)))
+        scales = self.scales(torch.cat(features)).split(list(map(len, features)))
         prior = torch.diag(torch.tensor(TREND_SPREAD_STOPS) ** -2)
         fit = None
         for turn in range(ROUNDS):
@@ -206,6 +215,27 @@ class NoiseModel(torch.nn.Module):
             "lighting_stops": listed(self.log_lighting.exp()),
         }
         TARGET.write_text(json.dumps(numbers) + "\n")
+
+
+def write_probe():
+    """What the saved network, as trained, makes of one image. A test holds the product to it."""
+    numbers = json.loads(TARGET.read_text())
+    model = NoiseModel(torch.zeros(2, len(numbers["layers"][0][0][0])))
+    model.mean, model.spread = 0, 1
+    for layer, (weights, bias) in zip(model.layers, numbers["layers"], strict=True):
+        layer.weight.data, layer.bias.data = torch.tensor(weights), torch.tensor(bias)
+    model.log_lighting.data = torch.tensor(numbers["lighting_stops"]).log()
+
+    pixels = np.asarray(Image.open(PROBE.with_suffix(".png")))
+    cells = measure_cells(make_thumbnail(pixels, Encoding("srgb")))
+    grid = cells.grid(pixels.shape[1] / len(pixels))
+    kept = layout_of(cells.stops.shape).both(cells.usable)
+    features, noise, design = map(torch.tensor, tensors(cells, grid, 0 * cells.stops, kept))
+    fit = torch.eye(design.shape[2])[0]  # a bowl of one stop
+    with torch.no_grad():
+        scales = model.scales(features.float()).T
+        precision, score = model.evidence(scales[0], scales[1:], noise.float(), design.float(), fit)
+    PROBE.write_text(json.dumps({"precision": precision.tolist(), "score": score.tolist()}) + "\n")
 
 
 def train(training, held_out, steps, rng):
@@ -253,6 +283,7 @@ def main():
     training = list(examples([path for n, path in enumerate(paths) if n % 4], 14, rng))
 
     train(training, held_out, arguments.steps, rng).save()
+    write_probe()
 
 
 if __name__ == "__main__":
