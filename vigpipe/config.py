@@ -95,8 +95,8 @@ class OutputLayout(_Section):
     """How corrected pixels are stored. What is left out follows the source."""
 
     dtype: Annotated[Literal["float32"] | None, _Lower] = None
-    chunks: dict[str, Count] | list[Count] | None = None
-    shards: dict[str, Count] | list[Count] | None = None
+    chunks: Count | dict[str, Count] | list[Count] | None = None
+    shards: Literal[False] | Count | dict[str, Count] | list[Count] | None = None
     codec: Annotated[Literal["lz4", "zstd", "gzip", "none"] | None, _Lower] = None
 
 

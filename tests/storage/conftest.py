@@ -1,5 +1,8 @@
+import shutil
+
 import pytest
 from s3_server import flaky_proxy, s3_server, use_endpoint
+from storage.azure_server import azurite, new_container
 
 from vigpipe.storage import open_store
 
@@ -24,8 +27,20 @@ def proxy(moto, bucket, monkeypatch):
         yield running
 
 
-@pytest.fixture(params=["disk", "s3"])
-def store(request, tmp_path):
+@pytest.fixture(scope="session")
+def azure(tmp_path_factory):
+    if not shutil.which("azurite-blob"):
+        pytest.skip("Azurite is not installed: npm install --global azurite")
+    with azurite(tmp_path_factory.mktemp("azurite")) as server:
+        yield server
+
+
+@pytest.fixture(params=["disk", "s3", "az"])
+def store(request, tmp_path, monkeypatch):
     if request.param == "disk":
         return open_store(str(tmp_path / "store"))
-    return open_store(f"{request.getfixturevalue('bucket')}/some/store")
+    if request.param == "az":
+        top = new_container(monkeypatch, request.getfixturevalue("azure"))
+    else:
+        top = request.getfixturevalue("bucket")
+    return open_store(f"{top}/some/store")

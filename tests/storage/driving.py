@@ -8,16 +8,17 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from vigpipe.arrays.wanted import Wanted
 from vigpipe.errors import ImageError
-from vigpipe.images.protocols import Item
+from vigpipe.images.protocols import Gap, Item
 from vigpipe.pipeline.opening import open_sink, open_source
 from vigpipe.storage import open_store
 
 
-def source_at(location, *, out=None, dims=None, variable=None, max_pixels=10**8):
-    return open_source(
-        str(location), out=out, dims=dims or {}, variable=variable, max_pixels=max_pixels
-    )
+def source_at(location, *, out=None, dims=None, variable=None, max_pixels=10**8, output=None):
+    options = {"dims": dims or {}, "variable": variable, "max_pixels": max_pixels}
+    wanted = Wanted.of(output or {}, plane_by_plane=False)
+    return open_source(location, out=out, wanted=wanted, **options)
 
 
 def described(source):
@@ -42,6 +43,8 @@ def pixels_of(source):
 
 
 def halve(index, pixels):
+    if isinstance(pixels, Gap):
+        return None
     pixels //= 2
     return pixels
 
@@ -84,7 +87,9 @@ class Job:
     def run(self, change=halve, *, finish=True):
         """Returns the paths of the entries that it wrote."""
         source = source_at(self.location, out=self.out, **self.options)
-        self.sink = open_sink(source, self.out, self.kind or source.kind, name=self.name)
+        wanted = Wanted.of(self.options.get("output", {}), plane_by_plane=False)
+        kind = self.kind or source.kind
+        self.sink = open_sink(source, self.out, kind, name=self.name, wanted=wanted)
         present, wrote = described(source), []
         had_output = {path for path, item in self.items.items() if item.written}
         for item in present:

@@ -9,6 +9,7 @@ from storage.driving import Job, frames_of, keep, noise, picture, pixels_of, sna
 
 from vigpipe.arrays import tables
 from vigpipe.errors import VigpipeError
+from vigpipe.images.protocols import Gap
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -95,16 +96,16 @@ def test_a_file_that_fails_is_not_read_back_as_a_black_frame(folder, tmp_path):
     job = Job(folder, tmp_path / "store", "zarr", name="")
     job.run(keep)
     assert list(job.failed) == ["b.jpg"]
-    reasons = [entry.fail_because for entry in source_at(tmp_path / "store").entries()]
-    assert list(filter(None, reasons)) == ["b.jpg failed in the run that wrote this store"]
+    gaps = [each for each in pixels_of(source_at(tmp_path / "store")) if isinstance(each, Gap)]
+    assert gaps == [Gap("it failed in the run that wrote this store", is_fault=True)]
 
 
 def test_an_interrupted_run_does_not_open_and_resumes_to_the_same_bytes(folder, tmp_path):
     job = Job(folder, tmp_path / "out", "zarr")
     job.run(finish=False)
-    with pytest.raises(VigpipeError, match="no Zarr metadata"):
+    with pytest.raises(VigpipeError, match="does not exist"):
         source_at(tmp_path / "out/corrected.zarr")
-    (tmp_path / "out/corrected.zarr/6x8-uint16/images/c.1.0.0").unlink()
+    (tmp_path / "out/.vigpipe/zarr-loose/6x8-uint16/c.1.0.0").unlink()
     assert job.run() == ["day/e.tif"]
     Job(folder, tmp_path / "unbroken", "zarr").run()
     assert snapshot(tmp_path / "out") == snapshot(tmp_path / "unbroken")

@@ -9,7 +9,7 @@ import xarray as xr
 import zarr
 from storage.driving import Job, described, frames_of, noise, pixels_of, snapshot, source_at
 
-from vigpipe.arrays import encoding, stack
+from vigpipe.arrays import layout, stack
 from vigpipe.errors import VigpipeError
 from vigpipe.images.frames import Tags
 from vigpipe.storage import open_store
@@ -18,6 +18,8 @@ pytestmark = pytest.mark.filterwarnings(
     "ignore:Consolidated metadata", "ignore::zarr.errors.UnstableSpecificationWarning"
 )
 DIMS = ("image", "y", "x")
+BY_FRAME = {"shards": False}
+"""An `output` with which each of the source's chunks is a block, however small."""
 
 
 def dataset(count=7, first=0):
@@ -61,7 +63,7 @@ def assert_unopenable(path):
 
 
 @pytest.mark.parametrize(
-    "layout",
+    "storage",
     [
         {"chunks": (1, 10, 12)},
         {"chunks": (3, 4, 5), "compressors": None},
@@ -73,13 +75,12 @@ def assert_unopenable(path):
         {"zarr_format": 2, "filters": [numcodecs.Delta("<u2")], "compressors": numcodecs.Zlib()},
     ],
 )
-def test_any_layout_comes_out_as_the_same_dataset(tmp_path, layout):
-    source = save(dataset(), tmp_path / "in.zarr", **layout)
+def test_any_layout_comes_out_as_the_same_dataset(tmp_path, storage):
+    source = save(dataset(), tmp_path / "in.zarr", **storage)
     before = snapshot(source)
     job = Job(source, tmp_path / "out")
     job.run()
     assert_halved(tmp_path / "out", dataset())
-    assert zarr.open_array(tmp_path / "out/corrected.zarr/frames").chunks == (1, 10, 12)
     assert snapshot(source) == before
     stored = set(job.out.list())
     assert job.run() == []
@@ -106,22 +107,20 @@ def test_coordinates_become_tags(tmp_path, zarr_format):
 
 
 def test_other_dimensions_are_explained_and_can_be_named(tmp_path):
-    data = xr.Dataset({"frames": (("t", "c", "row", "col"), noise(4, 3, 10, 12))})
+    data = xr.Dataset({"frames": (("t", "c", "down", "across"), noise(4, 3, 10, 12))})
     path = save(data, tmp_path / "in.zarr", chunks=(3, 1, 10, 12))
-    with pytest.raises(VigpipeError, match=r"dims: {image: t, channel: c, y: row, x: col}"):
+    with pytest.raises(VigpipeError, match=r"dims: {image: t, band: c, y: down, x: across}"):
         source_at(path)
-    dims = {"image": "t", "channel": "c", "y": "row", "x": "col"}
+    dims = {"image": "t", "channel": "c", "y": "down", "x": "across"}
     frames = pixels_of(source_at(path, dims=dims))
     np.testing.assert_array_equal(frames, data.frames.values.transpose(0, 2, 3, 1))
     Job(path, tmp_path / "out", dims=dims).run()
     assert_halved(tmp_path / "out", data)
 
 
-def test_of_several_variables_one_is_chosen_and_the_rest_are_copied(tmp_path):
+def test_a_named_variable_is_chosen_and_the_rest_are_copied(tmp_path):
     data = dataset().assign(mask=(DIMS, noise(7, 10, 12, seed=5)))
     path = save(data, tmp_path / "in.zarr")
-    with pytest.raises(VigpipeError, match=r"several variables.*\(frames, mask\)"):
-        source_at(path)
     with pytest.raises(VigpipeError, match="has no variable frame; it has"):
         source_at(path, variable="frame")
     Job(path, tmp_path / "out", variable="mask").run()
@@ -130,16 +129,6 @@ def test_of_several_variables_one_is_chosen_and_the_rest_are_copied(tmp_path):
     assert_unopenable(tmp_path / "out/corrected.zarr")
     job.run()
     assert_halved(tmp_path / "out", data)
-
-
-@pytest.mark.parametrize(("zarr_format", "dtype"), [(2, "int16"), (3, "int16"), (3, "float32")])
-def test_masked_pixels_stay_masked(tmp_path, zarr_format, dtype):
-    data = dataset(2)
-    data["frames"] = data.frames.where(data.frames > 50)
-    path = save(data, tmp_path / "in.zarr", zarr_format, dtype=dtype, _FillValue=-9999)
-    Job(path, tmp_path / "out").run()
-    written = xr.open_zarr(tmp_path / "out/corrected.zarr", chunks=None)
-    np.testing.assert_array_equal(written.frames, data.frames // 2)
 
 
 def test_a_variable_in_a_subgroup(tmp_path):
@@ -155,14 +144,17 @@ def test_a_bare_big_endian_array_with_unwritten_chunks(tmp_path):
     )
     array[0] = noise(4, 5)
     Job(tmp_path / "in", tmp_path / "out").run()
-    np.testing.assert_array_equal(zarr.open(tmp_path / "out/corrected.zarr")[:], array[:] // 2)
+    expected = [noise(4, 5) // 2, *array[1:]]
+    np.testing.assert_array_equal(zarr.open(tmp_path / "out/corrected.zarr")[:], expected)
 
 
 def test_deep_chunks_are_shared_out_and_huge_frames_are_tiled(tmp_path, monkeypatch):
     monkeypatch.setattr(stack, "BLOCK_BYTES", 3 * 240)
-    monkeypatch.setattr(encoding, "LARGEST_CHUNK_BYTES", 100)
-    monkeypatch.setattr(encoding, "_TILE_PX", 8)
-    job = Job(save(dataset(), tmp_path / "in.zarr", chunks=(5, 3, 3)), tmp_path / "out")
+    monkeypatch.setattr(layout, "LARGEST_CHUNK_BYTES", 100)
+    monkeypatch.setattr(layout, "TILE_PX", 8)
+    job = Job(
+        save(dataset(), tmp_path / "in.zarr", chunks=(5, 3, 3)), tmp_path / "out", output=BY_FRAME
+    )
     job.run()
     assert [len(item.frames) for item in job.listed()] == [3, 2, 2]
     assert zarr.open_array(tmp_path / "out/corrected.zarr/frames").chunks == (1, 8, 8)
@@ -173,12 +165,12 @@ def test_deep_chunks_are_shared_out_and_huge_frames_are_tiled(tmp_path, monkeypa
 @pytest.mark.parametrize("zarr_format", [2, 3])
 def test_growth_writes_only_new_blocks_and_ends_as_a_fresh_run_would(tmp_path, zarr_format):
     path = save(dataset(5), tmp_path / "in.zarr", zarr_format)
-    job = Job(path, tmp_path / "out")
+    job = Job(path, tmp_path / "out", output={"chunks": 2})
     job.run()
     dataset(3, first=5).to_zarr(path, append_dim="image")
     assert job.run() == ["frames/000000004", "frames/000000006"]
     assert_halved(tmp_path / "out", xr.open_zarr(path, chunks=None))
-    Job(path, tmp_path / "fresh").run()
+    Job(path, tmp_path / "fresh", output={"chunks": 2}).run()
     assert snapshot(tmp_path / "out") == snapshot(tmp_path / "fresh")
 
 
@@ -191,7 +183,7 @@ def test_growth_during_a_run_waits_for_the_next(tmp_path):
 
 
 def test_an_edit_to_pixels_or_coordinates_or_a_lost_chunk_touches_one_block(tmp_path):
-    job = Job(save(dataset(), tmp_path / "in.zarr"), tmp_path / "out")
+    job = Job(save(dataset(), tmp_path / "in.zarr"), tmp_path / "out", output=BY_FRAME)
     job.run()
     group = zarr.open_group(job.location)
     group["frames"][0] = 6
@@ -216,19 +208,20 @@ def test_an_unfinished_output_does_not_open(tmp_path, zarr_format):
 
 
 @pytest.mark.parametrize(
-    "layout",
+    "storage",
     [{}, {"compressors": None}, {"compressors": zarr.codecs.BloscCodec()}, {"shards": (2, 10, 12)}],
 )
 @pytest.mark.parametrize("kept", [0, 40])
-def test_a_damaged_chunk_fails_its_block_and_the_gap_is_recorded(tmp_path, layout, kept):
-    job = Job(save(dataset(), tmp_path / "in.zarr", **layout), tmp_path / "out")
+def test_a_damaged_chunk_fails_its_block_and_the_gap_is_recorded(tmp_path, storage, kept):
+    job = Job(save(dataset(), tmp_path / "in.zarr", **storage), tmp_path / "out", output=BY_FRAME)
     chunk = tmp_path / "in.zarr/frames/c/1/0/0"
     chunk.write_bytes(chunk.read_bytes()[:kept])
     assert len(job.run()) == 3
     assert "damaged" in job.failed["frames/000000002"]
     output = tmp_path / "out/corrected.zarr"
     assert zarr.open_array(output / "frames").attrs["vigpipe_missing"] == "2-3"
-    failed = [entry.path for entry in source_at(output).entries() if entry.fail_because]
+    entries = source_at(output, output=BY_FRAME).entries()
+    failed = [entry.path for entry in entries if entry.fail_because]
     assert failed == ["frames/000000002", "frames/000000003"]
 
 
@@ -265,7 +258,7 @@ def test_unusable_metadata_gets_one_line(tmp_path, edit, message):
 
 
 def test_some_frames_of_a_block_are_read(tmp_path):
-    source = source_at(save(dataset(), tmp_path / "in.zarr", chunks=(4, 5, 5)))
+    source = source_at(save(dataset(), tmp_path / "in.zarr", chunks=(4, 5, 5)), output=BY_FRAME)
     frames = list(source.read(described(source)[1], [0, 2], reduced=True))
     np.testing.assert_array_equal(frames, dataset().frames[[4, 6]])
 

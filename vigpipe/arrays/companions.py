@@ -3,14 +3,16 @@
 import shutil
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from hashlib import blake2b
+from posixpath import basename
 
 from vigpipe.arrays import documents
 from vigpipe.arrays.documents import Node
-from vigpipe.arrays.publishing import Publisher
+from vigpipe.arrays.publishing import Publisher, in_steps
 from vigpipe.storage.base import OWN_FOLDER, Store, Stored, join
 
 FORMAT = 1
 _RECORD = f"{OWN_FOLDER}/zarr-copies.json"
+_PARTS_AT_ONCE = 8
 
 
 def copy_companions(
@@ -28,16 +30,28 @@ def copy_companions(
     """
     record = documents.read_json(records, _RECORD) or {}
     earlier = record["copies"] if record.get("format") == FORMAT else {}
-    copies = {}
-    for path in _parts(source, publisher.nodes, images):
+
+    def fixed_in(path: str) -> dict[str, bytes]:
         files = as_opened[path].files() if path in as_opened else {}
-        fixed = {join(path, name): documents.encode(file) for name, file in files.items()}
-        original = _digest(_listing(source, path), fixed)
-        copies[path] = [original, _digest(_listing(target, path), {})]
-        if copies[path] != earlier.get(path):
-            publisher.withdraw()
-            _copy(source, target, path, fixed)
-            copies[path] = [original, _digest(_listing(target, path), {})]
+        return {join(path, name): documents.encode(file) for name, file in files.items()}
+
+    def state(path: str) -> list[int]:
+        return [
+            _digest(_listing(source, path), fixed_in(path)),
+            _digest(_listing(target, path), {}),
+        ]
+
+    def renewed(path: str) -> int:
+        _copy(source, target, path, fixed_in(path))
+        return _digest(_listing(target, path), {})
+
+    each = source.map if source.is_remote else target.map
+    parts = list(_parts(source, publisher.nodes, images))
+    copies = dict(zip(parts, each(state, parts), strict=True))
+    if changed := [path for path in parts if copies[path] != earlier.get(path)]:
+        publisher.withdraw()
+        for path, digest in zip(changed, each(renewed, changed, _PARTS_AT_ONCE), strict=True):
+            copies[path][1] = digest
     # What the source has dropped would no longer match the images' length.
     for path in earlier.keys() - copies.keys() - publisher.nodes:
         publisher.withdraw()
@@ -48,15 +62,17 @@ def copy_companions(
 
 def _parts(store: Store, nodes: Collection[str], images: Collection[str]) -> Iterator[str]:
     """The files and trees that branch off the way to the image arrays."""
-    for group in sorted(set(nodes) - set(images)):
-        for name in store.names(group):
+    groups = sorted(set(nodes) - set(images))
+    for group, names in zip(groups, store.map(store.names, groups), strict=True):
+        for name in names:
             if name not in (*documents.NAMES, OWN_FOLDER) and join(group, name) not in nodes:
                 yield join(group, name)
 
 
 def _listing(store: Store, path: str) -> Iterable[Stored]:
+    """Nothing in a Zarr store is empty but the markers that some tools make for folders."""
     file = store.stat(path)
-    return [file] if file else store.list(path)
+    return [file] if file and file.size else (each for each in store.list(path) if each.size)
 
 
 def _digest(listing: Iterable[Stored], fixed: Mapping[str, bytes]) -> int:
@@ -73,12 +89,21 @@ def _hash(text: str) -> int:
 
 def _copy(source: Store, target: Store, path: str, fixed: Mapping[str, bytes]) -> None:
     target.delete_tree(path)
-    metadata = dict(fixed)
-    for found in _listing(source, path):
-        if found.key.rpartition("/")[2] not in documents.NAMES:
-            with target.create(found.key) as copy, source.open_listed(found) as original:
-                shutil.copyfileobj(original, copy, 1024 * 1024)
-        elif found.key not in fixed:
-            metadata[found.key] = source.read(found.key)
-    for key in sorted(metadata, key=lambda key: -key.count("/")):
-        target.write(key, metadata[key])
+
+    def copy(found: Stored) -> None:
+        with target.create(found.key) as stream, source.open_listed(found) as original:
+            shutil.copyfileobj(original, stream, 1024 * 1024)
+
+    def chunks() -> Iterator[Stored]:
+        for found in _listing(source, path):
+            if basename(found.key) not in documents.NAMES:
+                yield found
+            elif found.key not in fixed:
+                later.append(found.key)
+
+    later: list[str] = []
+    for _ in (source if source.is_remote else target).map(copy, chunks(), _PARTS_AT_ONCE):
+        pass
+    metadata = dict(zip(later, source.map(source.read, later), strict=True)) | dict(fixed)
+    for step in in_steps(metadata):
+        target.write_many((key, metadata[key]) for key in step)

@@ -1,21 +1,31 @@
 """Between what is known of frames and the coordinates along `image` that hold it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
 from math import isfinite, nan
 from typing import Any
 
 import numpy as np
 
+from vigpipe.arrays import grid
 from vigpipe.arrays.decoding import Array
+from vigpipe.arrays.grid import Box
 from vigpipe.arrays.tables import Column
+from vigpipe.arrays.values import values_of
 from vigpipe.images.frames import Frame, Tags
 
 _TAGS = {field.name: type(field.default) for field in fields(Tags)}
 _LEVELS = ("black_level", "white_level")
 _OF_THE_FRAME = {"transfer": str, "alpha": bool, "keep_because": str, "stack": str}
 
-KINDS: dict[str, type] = {"path": str, **_TAGS, **dict.fromkeys(_LEVELS, float), **_OF_THE_FRAME}
+KINDS: dict[str, type] = {
+    "path": str,
+    **_TAGS,
+    **dict.fromkeys(_LEVELS, float),
+    **_OF_THE_FRAME,
+    "no_data": str,
+    "band_index": float,
+}
 """Every coordinate of a store made from files."""
 
 IN_ANY_STORE = ("path", "make", "camera", "serial", "lens", "focal_length", "aperture", "band")
@@ -35,6 +45,8 @@ def to_row(frame: Frame) -> dict[str, Any]:
         **{name: getattr(frame.tags, name) for name in _TAGS},
         **{name: nan if (level := getattr(frame, name)) is None else level for name in _LEVELS},
         **{name: getattr(frame, name) for name in _OF_THE_FRAME},
+        "no_data": " ".join(map(str, frame.no_data)),
+        "band_index": nan if frame.channel is None else frame.channel,
     }
 
 
@@ -42,34 +54,67 @@ def with_row(frame: Frame, row: Mapping[str, Any]) -> Frame:
     """The frame, with what the row knows of it."""
     known = {name: value for name, value in row.items() if value is not None}
     tags = replace(frame.tags, **{name: known.pop(name) for name in _TAGS if name in known})
+    if "no_data" in known:
+        known["no_data"] = tuple(map(float, known["no_data"].split()))
+    if "band_index" in known:
+        known["channel"] = int(known.pop("band_index"))
     return replace(frame, name=known.pop("path", frame.name), tags=tags, **known)
 
 
-def read_rows(coordinates: Mapping[str, Array], span: range) -> list[dict[str, Any]]:
-    """For each image in a range its value of each coordinate, with None for unknown."""
-    columns = {name: _read_column(name, array, span) for name, array in coordinates.items()}
-    return [{name: column[at] for name, column in columns.items()} for at in range(len(span))]
+class Rows:
+    """The values of a stack's coordinates for each plane of a block, with None for unknown.
+
+    A coordinate may lie along any of the counting axes, or along none.
+    """
+
+    def __init__(self, coordinates: Mapping[str, Array], counting: Sequence[str]) -> None:
+        self._coordinates, self._counting = coordinates, counting
+        self._latest: dict[str, tuple[Box, np.ndarray]] = {}
+
+    def of(self, block: Box) -> list[dict[str, Any]]:
+        if not self._coordinates:
+            return [{}] * grid.size(block)
+        columns = [self._column(name, block) for name in self._coordinates]
+        rows = zip(*columns, strict=True)
+        return [dict(zip(self._coordinates, row, strict=True)) for row in rows]
+
+    def _column(self, name: str, block: Box) -> list[Any]:
+        array = self._coordinates[name]
+        along = [self._counting.index(dim) for dim in array.header.dims]
+        box = tuple(block[axis] for axis in along)
+        # Blocks come in order, so the chunks that one needs are kept for the next.
+        if name not in self._latest or grid.overlap(box, self._latest[name][0]) != box:
+            steps = array.header.chunks
+            cells = zip(map(grid.covering, box, steps), steps, strict=True)
+            around = tuple(range(span.start * step, span.stop * step) for span, step in cells)
+            around = grid.overlap(around, grid.whole(array.header.shape))
+            self._latest[name] = around, array.read(around)
+        around, stored = self._latest[name]
+        values = _unpacked(np.asarray(stored[(*grid.slices(box, around), ...)]), array)
+        others = [axis for axis in range(len(block)) if axis not in along]
+        values = np.expand_dims(values.transpose(np.argsort(along).tolist()), others)
+        spread = np.broadcast_to(values, [len(span) for span in block])
+        return [_convert(name, value) for value in spread.ravel().tolist()]
 
 
-def _read_column(name: str, array: Array, span: range) -> list[Any]:
-    is_scalar = not array.header.shape
-    values = np.atleast_1d(array.read(() if is_scalar else (span,)))
-    if values.dtype.kind in "iuf":
-        values = _unpacked(values, array)
-    column = [_convert(name, value) for value in values.tolist()]
-    return column * len(span) if is_scalar else column
+def read_labels(array: Array) -> list[str]:
+    """A coordinate's values as text."""
+    return [_convert("band", each) or "" for each in _unpacked(array.read(), array).tolist()]
 
 
 def _unpacked(stored: np.ndarray, array: Array) -> np.ndarray:
     """Numbers as xarray would show them, with None where it would mask."""
-    header, attributes = array.header, array.header.node.attributes
+    if stored.dtype.kind not in "iuf":
+        return stored
+    meaning, attributes = values_of(array.header), array.header.node.attributes
+    stored = stored.view(meaning.dtype)
     # Through text, a float32 of 2.8 stays 2.8.
     is_short = stored.dtype.kind == "f" and stored.dtype.itemsize < 8
     values = stored.astype(str).astype(float) if is_short else stored
     if "scale_factor" in attributes or "add_offset" in attributes:
         scaled = values * float(attributes.get("scale_factor", 1)) + attributes.get("add_offset", 0)
         values = scaled.round(6)
-    return np.where(stored == header.blank, np.array(None), values)
+    return np.where(np.isin(stored, meaning.no_data), np.array(None), values)
 
 
 def _convert(name: str, value: Any) -> Any:
@@ -85,4 +130,4 @@ def _convert(name: str, value: Any) -> Any:
         number = float(value)
     except ValueError:
         return None
-    return number if name in _LEVELS or (isfinite(number) and number > 0) else None
+    return number if name in (*_LEVELS, "band_index") or (isfinite(number) and number > 0) else None

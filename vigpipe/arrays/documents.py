@@ -38,6 +38,12 @@ class Node:
         document.pop("consolidated_metadata", None)
         return cls(3, document.get("node_type") == "array", document, attributes)
 
+    @property
+    def dims(self) -> tuple[str, ...]:
+        """Empty unless all of an array's dimensions have names."""
+        names = self.document.get("dimension_names") or self.attributes.get("_ARRAY_DIMENSIONS")
+        return tuple(map(str, names)) if names and all(names) else ()
+
     def files(self) -> dict[str, Json]:
         if self.zarr_format == 3:
             return {"zarr.json": self.document | {"attributes": self.attributes}}

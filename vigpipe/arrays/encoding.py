@@ -1,92 +1,107 @@
-"""The arrays that we write: lz4 chunks, none of which holds more than one frame."""
+"""Store planes as an array's chunks and shards, each as soon as all that it holds has come."""
 
-from collections.abc import Iterator, Sequence
-from itertools import product
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from math import prod
-from typing import Any
 
-import numcodecs
 import numpy as np
-from numcodecs import blosc
 
-from vigpipe.arrays.decoding import covering
-from vigpipe.arrays.documents import Json
-from vigpipe.arrays.header import Header, Index, header_of
-from vigpipe.arrays.hierarchy import LZ4, Draft
+from vigpipe.arrays import grid
+from vigpipe.arrays.codecs import compress
+from vigpipe.arrays.decoding import Array
+from vigpipe.arrays.grid import Box, Index
+from vigpipe.arrays.shards import ShardWriter
+from vigpipe.axes import Axes
 from vigpipe.errors import ImageError
 from vigpipe.optics.arrays import Pixels
-from vigpipe.storage.base import KeyRefusedError, Store, join
-
-LARGEST_CHUNK_BYTES = 256 * 1024 * 1024
-_TILE_PX = 4096
+from vigpipe.storage.base import KeyRefusedError, join
 
 
-def frame_chunks(shape: Index, dtype: np.dtype[Any]) -> Index:
-    """The chunk for a (y, x) or (y, x, channel) frame: all of it, unless it is huge."""
-    if prod(shape) * dtype.itemsize <= LARGEST_CHUNK_BYTES:
-        return shape
-    return (min(shape[0], _TILE_PX), min(shape[1], _TILE_PX), *shape[2:])
+class PlaneWriter:
+    """Get one from `writing`, and give it every plane of each object that it touches.
+
+    Blank chunks are stored too, so that a missing one shows a gap.
+    """
+
+    def __init__(
+        self, array: Array, axes: Axes, put: Callable[[str, bytes], None], closing: ExitStack
+    ) -> None:
+        self.stored_bytes = 0
+        self._array, self._axes, self._put, self._closing = array, axes, put, closing
+        header = self._header = array.header
+        self._rows = grid.even_grid(axes.counted(header.shape), axes.counted(header.chunks))
+        self._planes: dict[Box, Pixels] = {}
+        self._planes_given = Counter[Box]()
+        self._shards: dict[Index, tuple[ShardWriter, ExitStack]] = {}
+        self._chunks_given = Counter[Index]()
+
+    def add(self, position: Index, plane: Pixels) -> None:
+        """The plane is cast, which between a type and its `_Unsigned` twin keeps the bits."""
+        row = self._rows.cell(position)
+        if grid.size(row) == 1:
+            self._add_row(row, plane[(None,) * len(row)])
+            return
+        if row not in self._planes:
+            self._planes[row] = np.empty((*map(len, row), *plane.shape), self._header.dtype)
+        self._planes[row][grid.offset(position, row)] = plane
+        self._planes_given[row] += 1
+        if self._planes_given[row] == grid.size(row):
+            self._add_row(row, self._planes.pop(row))
+
+    def _add_row(self, row: Box, planes: Pixels) -> None:
+        """A row is the planes that share their chunks."""
+        header, values = self._header, self._axes.as_stored(planes)
+        box = self._axes.in_array_order(row, grid.whole(self._axes.framed(header.shape)))
+        for index in grid.cells_under(box, header.chunks):
+            cell = grid.cell_box(index, header.chunks)
+            part = grid.overlap(cell, box)
+            chunk = values[grid.slices(part, box)]
+            if chunk.shape != header.chunks:
+                chunk, inside = header.blank(header.chunks), chunk
+                chunk[grid.slices(part, cell)] = inside
+            data = compress(str(header.codec), np.ascontiguousarray(chunk, header.dtype))
+            if header.shards:
+                self._add_to_shard(index, cell, data)
+            else:
+                self._put(self._key(index), data)
+                self.stored_bytes += len(data)
+
+    def _add_to_shard(self, chunk: Index, cell: Box, data: bytes) -> None:
+        header = self._header
+        (index,) = grid.cells_under(cell, header.objects)
+        if index not in self._shards:
+            # A shard can be larger than memory, so it is streamed.
+            opened = self._closing.enter_context(ExitStack())
+            stream = opened.enter_context(self._array.store.create(self._key(index)))
+            self._shards[index] = ShardWriter(stream, header), opened
+        shard, opened = self._shards[index]
+        shard.add(chunk, data)
+        self._chunks_given[index] += 1
+        box = grid.overlap(grid.cell_box(index, header.objects), grid.whole(header.shape))
+        if self._chunks_given[index] == prod(map(len, map(grid.covering, box, header.chunks))):
+            self.stored_bytes += shard.finish()
+            opened.close()
+
+    def _key(self, index: Index) -> str:
+        return join(self._array.path, self._header.key(index))
 
 
-def new_header(
-    shape: Index, chunks: Index, dtype: np.dtype[Any], dims: Sequence[str], attributes: Json
-) -> Header:
-    """An array in Zarr format 3."""
-    options = {"shape": shape, "dtype": dtype, "dimension_names": dims, "attributes": attributes}
-    node = Draft(**options, **_storage(3, chunks, ".")).node
-    # zarr leaves this out for single bytes. Earlier stores state it, and a change of the
-    # metadata would make all their frames look new to a run that reads them.
-    node.document["codecs"][0]["configuration"] = {"endian": "little"}
-    return header_of(node)
+@contextmanager
+def writing(array: Array, axes: Axes) -> Iterator[PlaneWriter]:
+    """All is stored when the block ends. After an error, each object is old or new, and whole."""
+    try:
+        with array.store.uploads() as put, ExitStack() as closing:
+            yield PlaneWriter(array, axes, put, closing)
+    except KeyRefusedError as error:
+        raise ImageError(str(error)) from error
 
 
-def rechunked_header(source: Header, chunks: Index, *, nested: bool) -> Header:
-    """The same array in our chunks and codec. Flat keys spare a disk two folders a frame."""
-    node = source.node
-    draft = Draft(
-        shape=source.shape,
-        dtype=source.dtype,
-        fill_value=source.fill_value,
-        dimension_names=node.document.get("dimension_names"),
-        attributes=node.attributes,
-        **_storage(node.zarr_format, chunks, "/" if nested else "."),
-    )
-    return header_of(draft.node)
-
-
-def _storage(zarr_format: int, chunks: Index, separator: str) -> Json:
-    keys = {"name": "default" if zarr_format == 3 else "v2", "separator": separator}
-    return {
-        "zarr_format": zarr_format,
-        "chunks": chunks,
-        "compressors": LZ4 if zarr_format == 3 else numcodecs.Blosc("lz4", 5, blosc.SHUFFLE),
-        "chunk_key_encoding": keys,
-    }
-
-
-def encode_chunks(header: Header, corner: Index, values: Pixels) -> Iterator[tuple[str, bytes]]:
-    """(key, bytes) for values that start at a chunk's corner and have all the array's axes."""
-    steps = header.chunks
-    grid = (covering(range(size), step) for size, step in zip(values.shape, steps, strict=True))
-    for index in product(*grid):
-        cells = list(zip(index, steps, corner, strict=True))
-        part = values[tuple(slice(at * step, (at + 1) * step) for at, step, _ in cells)]
-        if part.shape != steps:
-            whole = np.zeros(steps, header.dtype)
-            whole[tuple(map(slice, part.shape))] = part
-            part = whole
-        plain = np.ascontiguousarray(part, header.dtype)
-        key = header.key([start // step + at for at, step, start in cells])
-        yield key, blosc.compress(plain, b"lz4", 5, blosc.SHUFFLE, 0)
-
-
-def write_chunks(store: Store, path: str, header: Header, corner: Index, values: Pixels) -> int:
-    """Returns the stored bytes. Blank chunks are stored too, so a missing one shows a gap."""
-    stored = 0
-    for key, data in encode_chunks(header, corner, values):
-        try:
-            store.write(join(path, key), data)
-        except KeyRefusedError as error:
-            raise ImageError(str(error)) from error
-        stored += len(data)
-    return stored
+def stored_plane(array: Array, axes: Axes, position: Index) -> Pixels:
+    """Blank if it is missing or damaged."""
+    shape = axes.framed(array.header.shape)
+    box = axes.in_array_order([range(at, at + 1) for at in position], grid.whole(shape))
+    try:
+        return axes.as_planes(array.read(box)).reshape(shape)
+    except ImageError:
+        return array.header.blank(shape)

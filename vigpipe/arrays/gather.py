@@ -4,24 +4,26 @@ import json
 import posixpath
 import sqlite3
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import lru_cache
 
 import numpy as np
 
 from vigpipe.arrays import coordinates, documents, slots
 from vigpipe.arrays.documents import Json, Node
-from vigpipe.arrays.encoding import frame_chunks, new_header, write_chunks
-from vigpipe.arrays.header import Header
 from vigpipe.arrays.hierarchy import documents_of, new_group
 from vigpipe.arrays.publishing import Publisher
+from vigpipe.arrays.relayout import Layouts
+from vigpipe.arrays.shelves import DIMS, LOOSE, Shelf
 from vigpipe.arrays.slots import Slot, group_of, slots_in
 from vigpipe.arrays.stamp import Stamp, to_ranges
 from vigpipe.arrays.tables import write_table
+from vigpipe.arrays.wanted import Wanted
 from vigpipe.errors import ImageError
+from vigpipe.images.folder import FolderSource
+from vigpipe.images.formats.writing import Writing
 from vigpipe.images.frames import Frame
-from vigpipe.images.protocols import Change, Item, Items, Source
+from vigpipe.images.protocols import Change, Item, Items
 from vigpipe.storage.base import OWN_FOLDER, Store, join
 from vigpipe.storage.scratch import scratch_database
 
@@ -35,24 +37,28 @@ _UNKNOWN = Frame((), "")
 
 @dataclass(frozen=True)
 class GatherSink:
-    source: Source
+    source: FolderSource
     store: Store
     records: Store
     """The output folder, which keeps our working files."""
     mark_corrected: bool
+    wanted: Wanted
+
+    def __post_init__(self) -> None:
+        self.wanted.check_names(DIMS)
 
     def plan(self, items: Items) -> Iterator[tuple[str, str]]:
         return slots.assign(items)
 
     def sizes(self) -> Iterator[tuple[str, int]]:
         record = self._record()
+        outdated = self._layouts(record["lengths"]).outdated()
         for_several = dict.fromkeys(record["places_of_several_frames"], 0)
         shared = {slot: place for place in for_several for slot in slots_in(place)}
         for array, length in record["lengths"].items():
-            header, stored = _images_header(array, length), np.zeros(length, np.int64)
-            for found in self.store.child(_images_path(array)).list():
-                if (index := header.index(found.key)) is not None:
-                    stored[index[0]] += found.size
+            if self._shelf(array).path in outdated:
+                continue
+            stored = self._shelf(array).sizes(length)
             for number in np.flatnonzero(stored):
                 slot = Slot(array, int(number))
                 if slot in shared:
@@ -62,74 +68,76 @@ class GatherSink:
         yield from ((place, size) for place, size in for_several.items() if size)
 
     def begin(self, items: Items, *, overwriting: bool) -> None:
-        lengths = self._keep_record(items)
+        layouts = self._layouts(self._keep_record(items))
+        publisher = Publisher(self.store, layouts.headers)
+        if layouts.outdated():
+            self.records.delete_tree(LOOSE)
+        layouts.renew(publisher)
         # New slots lie beyond the published length, so growth alone disturbs no reader.
         if overwriting:
-            Publisher(self.store, map(_images_path, lengths)).withdraw()
+            publisher.withdraw()
 
     def write(self, item: Item, change: Change) -> int:
-        frames = self.source.read(item, range(len(item.frames)), reduced=False)
+        frames = self.source.changed(item, change, Writing(as_float=bool(self.wanted.dtype)))
         stored = 0
-        for index, (slot, pixels) in enumerate(zip(slots_in(item.place), frames, strict=True)):
-            header = _images_header(slot.array, 1)
-            if (pixels.shape, pixels.dtype.name) != (header.shape[1:], header.dtype.name):
+        for slot, frame in zip(slots_in(item.place), frames, strict=True):
+            shape, dtype = slots.frame_type(slot.array)
+            if frame.shape != shape or frame.dtype.name not in (dtype.name, self.wanted.dtype):
                 raise ImageError(
-                    f"it decodes to {pixels.shape} {pixels.dtype}, not to what its header says"
+                    f"it decodes to {frame.shape} {frame.dtype}, not to what its header says"
                 )
-            changed = change(index, pixels)
-            frame = pixels if changed is None else changed
-            corner = (slot.number,) + (0,) * frame.ndim
-            stored += write_chunks(
-                self.store, _images_path(slot.array), header, corner, frame[None]
-            )
+            stored += self._shelf(slot.array).put(slot.number, frame)
         return stored
+
+    def delete(self, item: Item) -> None:
+        """Its slots are vacant once it is no item, and `finish` blanks those."""
 
     def finish(self, items: Items) -> None:
         lengths = self._keep_record(items)
-        publisher = Publisher(self.store, map(_images_path, lengths))
+        publisher = Publisher(self.store, self._layouts(lengths).headers)
         groups = {"", *map(group_of, lengths)}
         nodes = dict.fromkeys(groups, new_group())
         # Items come in order of path, but coordinates are written in order of slot.
         with scratch_database(_ROWS_TABLE) as table:
             table.executemany("INSERT INTO rows VALUES (?, ?, ?, ?)", _rows(items))
             for array, length in lengths.items():
-                nodes |= self._write_coordinates(array, length, table, publisher)
+                nodes |= self._complete(array, length, table, publisher)
         files = documents_of(nodes, consolidated=groups)
         last = publisher.own(files)
         publisher.put({key: data for key, data in files.items() if key not in last})
         publisher.publish(last)
 
-    def _write_coordinates(
+    def _complete(
         self, array: str, length: int, table: sqlite3.Connection, publisher: Publisher
     ) -> dict[str, Node]:
-        """Returns the metadata of the coordinates and of their images, by path."""
-        group, missing, vacant = group_of(array), np.ones(length, bool), np.ones(length, bool)
+        """Returns the metadata of an array and of its coordinates, by path."""
+        group, shelf = group_of(array), self._shelf(array)
+        missing, vacant = np.ones(length, bool), np.ones(length, bool)
+        query = "SELECT number, written FROM rows WHERE array = ?"
+        for number, written in table.execute(query, (array,)):
+            missing[number], vacant[number] = not written, False
+        shelf.settle(vacant, publisher)
 
-        def rows() -> Iterator[Json]:
-            query = "SELECT written, row FROM rows WHERE array = ? AND number = ?"
-            for number in range(length):
-                found = table.execute(query, (array, number)).fetchone()
-                if found:
-                    missing[number], vacant[number] = not found[0], False
-                yield json.loads(found[1]) if found else coordinates.to_row(_UNKNOWN)
+        def row(number: int) -> Json:
+            query = "SELECT row FROM rows WHERE array = ? AND number = ?"
+            found = table.execute(query, (array, number)).fetchone()
+            return json.loads(found[0]) if found else coordinates.to_row(_UNKNOWN)
 
         def put(chunks: dict[str, bytes]) -> None:
             publisher.put({join(group, key): data for key, data in chunks.items()})
 
-        columns = write_table("image", coordinates.COLUMNS, rows(), {"image": length}, put)
-        images = _images_header(array, length)
-        if vacant.any():
-            self._clear(array, images, vacant, publisher)
+        rows = map(row, range(length))
+        columns = write_table("image", coordinates.COLUMNS, rows, {"image": length}, put)
         stamp = Stamp(self.mark_corrected, from_files=True, missing=to_ranges(missing))
         nodes = {join(group, name): node for name, node in columns.items()}
-        return nodes | {_images_path(array): stamp.on(images.node)}
+        return nodes | {shelf.path: stamp.on(shelf.array(length).header.node)}
 
-    def _clear(self, array: str, header: Header, vacant: np.ndarray, publisher: Publisher) -> None:
-        """Delete the pixels left in the old slots of files that have moved to another array."""
-        chunks = self.store.child(_images_path(array))
-        for key in [f.key for f in chunks.list() if (i := header.index(f.key)) and vacant[i[0]]]:
-            publisher.withdraw()
-            chunks.delete(key)
+    def _shelf(self, array: str) -> Shelf:
+        return Shelf(self.store, self.records, array, self.wanted)
+
+    def _layouts(self, arrays: Iterable[str]) -> Layouts:
+        headers = {shelf.path: shelf.array().header for shelf in map(self._shelf, arrays)}
+        return Layouts(self.store, self.records, headers)
 
     def _record(self) -> Json:
         record = documents.read_json(self.records, _RECORD) or {}
@@ -157,18 +165,6 @@ class GatherSink:
         if record != earlier:
             self.records.write(_RECORD, documents.encode(record), durable=True)
         return ordered
-
-
-def _images_path(array: str) -> str:
-    return join(group_of(array), "images")
-
-
-@lru_cache(maxsize=256)
-def _images_header(array: str, length: int) -> Header:
-    shape, dtype = slots.frame_type(array)
-    dims = ["image", "y", "x", "channel"][: len(shape) + 1]
-    attributes = {"coordinates": " ".join(coordinates.KINDS)}
-    return new_header((length, *shape), (1, *frame_chunks(shape, dtype)), dtype, dims, attributes)
 
 
 def _rows(items: Items) -> Iterator[tuple[str, int, bool, str]]:

@@ -2,21 +2,21 @@
 
 import json
 import re
-from base64 import b64decode
 from collections.abc import Sequence
 from dataclasses import asdict
 from functools import lru_cache
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import zarr
 from zarr.storage import MemoryStore, StorePath
 
 from vigpipe.arrays.adapter import ReadOnlyAdapter
+from vigpipe.arrays.codecs import plain_codec
 from vigpipe.arrays.documents import Node
+from vigpipe.arrays.grid import Index
+from vigpipe.axes import unnamed
 from vigpipe.storage import Store
-
-Index: TypeAlias = tuple[int, ...]
 
 
 class Header:
@@ -25,26 +25,25 @@ class Header:
     def __init__(self, text: str) -> None:
         self._text = text
         self.node = Node(**json.loads(text))
-        document = self.node.document
-        if re.search(r'"(id|name)": "(numcodecs\.)?pickle"', json.dumps(document)):
+        if re.search(r'"(id|name)": "(numcodecs\.)?pickle"', json.dumps(self.node.document)):
             raise ValueError("its pickle codec could run any code")
         array = self.open_with_zarr(None)
+        self._metadata = array.metadata
         self.shape: Index = array.shape
         self.chunks: Index = array.chunks
         """What is decoded in one piece."""
         if any(size and not step for size, step in zip(self.shape, self.chunks, strict=True)):
             raise ValueError("its chunks have no size")
+        self.shards: Index | None = array.shards
         self.objects: Index = array.shards or array.chunks
-        """What is stored under one key: a shard, or else a chunk."""
+        """What is stored under one key."""
         self.stored_dtype: np.dtype[Any] = array.dtype
         is_swapped = array.dtype.byteorder == ">"
         self.dtype: np.dtype[Any] = array.dtype.newbyteorder("=") if is_swapped else array.dtype
         self.fill_value: Any = array.fill_value
-        names = document.get("dimension_names") or self.node.attributes.get("_ARRAY_DIMENSIONS")
-        self.dims: tuple[str, ...] = tuple(names) if names and all(names) else ()
-        self.blank = self._blank()
-        """The value that xarray shows as missing, if there is one."""
-        self._metadata = array.metadata
+        self.codec = plain_codec(self.node)
+        """None if only zarr can decode its chunks."""
+        self.dims = self.node.dims or unnamed(len(self.shape))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _parse, (self._text,)
@@ -61,19 +60,16 @@ class Header:
         edges = zip(index, self.objects, self.shape, strict=True)
         return index if all(at * step < size for at, step, size in edges) else None
 
+    def blank(self, shape: Index) -> np.ndarray:
+        """What a reader sees where no chunk is stored."""
+        values = np.zeros(shape, self.dtype)
+        if self.fill_value:
+            values[...] = self.fill_value
+        return values
+
     def open_with_zarr(self, store: Store | None) -> "zarr.Array[Any]":
         path = StorePath(MemoryStore() if store is None else ReadOnlyAdapter(store))
         return zarr.Array.from_dict(path, dict(self.node.document))
-
-    def _blank(self) -> float | None:
-        if self.dtype.kind not in "iuf" or not self.dims:
-            return None
-        if self.node.zarr_format == 2:
-            return self.fill_value
-        value = self.node.attributes.get("_FillValue")
-        if isinstance(value, str):  # how xarray spells a float
-            return float(np.frombuffer(b64decode(value), "<f8")[0])
-        return value
 
 
 def header_of(node: Node) -> Header:

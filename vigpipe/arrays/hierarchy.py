@@ -6,15 +6,12 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import zarr
-from zarr.codecs import BloscCodec
 from zarr.core.buffer import Buffer, cpu
 from zarr.storage import MemoryStore
 
 from vigpipe.arrays import documents
 from vigpipe.arrays.documents import Json, Node
 from vigpipe.storage.base import join
-
-LZ4 = BloscCodec(cname="lz4", clevel=5, shuffle="shuffle")
 
 
 class Draft:

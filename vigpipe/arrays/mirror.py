@@ -1,30 +1,32 @@
 """Zarr to Zarr: the same hierarchy, with the image arrays rewritten. A place is an entry's path."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from itertools import compress, product
+from itertools import compress
 
 import numpy as np
 
-from vigpipe.arrays import documents, pyramid
+from vigpipe.arrays import documents, grid, pyramid
 from vigpipe.arrays.companions import copy_companions
 from vigpipe.arrays.decoding import Array
 from vigpipe.arrays.documents import Node
-from vigpipe.arrays.encoding import frame_chunks, rechunked_header, write_chunks
-from vigpipe.arrays.header import Header, Index
+from vigpipe.arrays.encoding import stored_plane, writing
 from vigpipe.arrays.hierarchy import documents_of
-from vigpipe.arrays.publishing import Publisher
+from vigpipe.arrays.layout import output_header
+from vigpipe.arrays.publishing import Publisher, from_root
+from vigpipe.arrays.relayout import Layouts
 from vigpipe.arrays.source import ZarrSource
-from vigpipe.arrays.stack import Stack, slices
+from vigpipe.arrays.stack import Stack
 from vigpipe.arrays.stamp import is_stamped, to_ranges
 from vigpipe.errors import VigpipeError
-from vigpipe.images.protocols import Change, Item, Items
+from vigpipe.images.protocols import Change, Gap, Item, Items
 from vigpipe.optics.arrays import Pixels
-from vigpipe.storage.base import Store
+from vigpipe.storage.base import Store, join
 
-_OME_TILE_PX = 2048  # viewers fetch only the tiles on the screen
-_rechunked = lru_cache(maxsize=256)(rechunked_header)
+_output_header = lru_cache(maxsize=256)(output_header)
 
 
 @dataclass(frozen=True)
@@ -39,81 +41,108 @@ class MirrorSink:
         return place_at_own_path(items)
 
     def sizes(self) -> Iterator[tuple[str, int]]:
-        for stack in self.source.stacks.values():
-            stored = np.zeros(stack.counts, np.int64)
-            for array in (stack.array, *stack.levels):
-                header = self._header(stack, array)
-                counts = stack.counted(header.shape)
-                for found in self.store.child(array.path).list():
-                    if (index := header.index(found.key)) is not None:
-                        position = stack.counted(index)
-                        if counts != stack.counts:
-                            position = pyramid.source_position(position, counts, stack.counts)
-                        stored[position] += found.size
-            yield from sizes_by_block(stack, stored)
+        outdated = self._layouts().outdated()
+
+        def by_block(stack: Stack) -> Counter[str]:
+            stored = Counter[str]()
+            for array in self._outputs(stack):
+                steps = stack.axes.counted(array.header.objects)
+                counts = stack.axes.counted(array.header.shape)
+                for index, size, _ in () if array.path in outdated else array.objects():
+                    first = grid.corner(grid.cell_box(stack.axes.counted(index), steps))
+                    if counts != stack.counts:
+                        first = pyramid.source_position(first, counts, stack.counts)
+                    stored[stack.path(stack.blocks.cell(first))] += size
+            return stored
+
+        for stored in self.store.map(by_block, self.source.stacks.values()):
+            yield from stored.items()
 
     def begin(self, items: Items, *, overwriting: bool) -> None:
         # New blocks lie beyond the published length, so growth alone disturbs no reader.
-        # But an unstamped array is a copy from when another variable was the images.
-        arrays = self._arrays()
-        published = documents.read_node(self.store, arrays[0])
-        if overwriting or (published and not is_stamped(published)):
-            Publisher(self.store, arrays).withdraw()
+        # But an unstamped array is a copy from when it was not taken for images.
+        layouts, bases = self._layouts(), [each.array.path for each in self.source.stacks.values()]
+        publisher = Publisher(self.store, layouts.headers)
+        published = self.store.map(lambda path: documents.read_node(self.store, path), bases)
+        has_copies = not all(map(is_stamped, filter(None, published)))
+        layouts.renew(publisher)
+        if overwriting or has_copies:
+            publisher.withdraw()
 
     def write(self, item: Item, change: Change) -> int:
         stack, block = self.source.block_of(item)
-        return sum(self._write_frame(stack, *frame) for frame in stack.changed(block, change))
+        base, *levels = self._outputs(stack)
+        with ExitStack() as closing:
+            writers = [closing.enter_context(writing(each, stack.axes)) for each in (base, *levels)]
+            for position, plane, is_changed in stack.changed(block, change):
+                if isinstance(plane, Gap):
+                    # What an earlier run made of a frame outlives damage to its source.
+                    holder = base if plane.is_fault else stack.array
+                    plane = _shown(stack, stored_plane(holder, stack.axes, position))
+                writers[0].add(position, plane)
+                for number, at, smaller in pyramid.level_planes(
+                    stack, position, plane, is_changed=is_changed
+                ):
+                    writers[number + 1].add(at, smaller)
+        return sum(writer.stored_bytes for writer in writers)
+
+    def delete(self, item: Item) -> None:
+        """What lies beyond the end of an array that shrank, or all of one that has gone."""
+        name, _, numbers = item.place.rpartition("/")
+        source, stack = self.source.store, self.source.stacks.get(name)
+        if stack is None:
+            gone = (path for path in from_root(name) if not documents.read_node(source, path))
+            if (path := next(gone, None)) and not source.child(path).exists():
+                Publisher(self.store, self._layouts().headers).withdraw()
+                self.store.delete_tree(path)
+        elif not self.source.has_replaced(item.place) and stack.counts:
+            for array in self._outputs(stack):
+                self.store.delete_many(_beyond(stack, array, [*map(int, numbers.split("."))]))
 
     def finish(self, items: Items) -> None:
         nodes = self._image_nodes(items)
         publisher = Publisher(self.store, nodes)
         files = publisher.own(self._documents(nodes, publisher.nodes - nodes.keys()))
+        beside = {path: node for path, node in self.source.nodes.items() if node.is_array}
         copy_companions(
             self.source.store,
             self.store,
             images=nodes,
-            as_opened={p: node for p, node in self.source.beside.items() if p not in nodes},
+            as_opened={path: node for path, node in beside.items() if path not in nodes},
             publisher=publisher,
             records=self.records,
         )
         publisher.publish(files)
 
-    def _arrays(self) -> list[str]:
-        stacks = self.source.stacks.values()
-        return [array.path for stack in stacks for array in (stack.array, *stack.levels)]
+    def _layouts(self) -> Layouts:
+        arrays = (each for stack in self.source.stacks.values() for each in self._outputs(stack))
+        return Layouts(self.store, self.records, {each.path: each.header for each in arrays})
 
-    def _header(self, stack: Stack, array: Array) -> Header:
-        tile = frame_chunks(stack.framed(array.header.shape), array.header.dtype)
-        if self.source.is_ome:
-            tile = tuple(min(side, _OME_TILE_PX) for side in tile)
-        chunks = stack.in_array_order((1,) * len(stack.counts), tile)
-        return _rechunked(array.header, chunks, nested=self.source.is_ome)
-
-    def _write_frame(self, stack: Stack, position: Index, pixels: Pixels) -> int:
-        stored, full_size = 0, pixels
-        for array in (stack.array, *stack.levels):
-            header = self._header(stack, array)
-            shape, counts = stack.framed(header.shape), stack.counted(header.shape)
-            # Each level is made from the one before, unless a second pyramid starts here.
-            pixels = pyramid.shrink(pixels if pixels.shape >= shape else full_size, shape)
-            for at in product(*pyramid.level_positions(position, counts, stack.counts)):
-                corner = stack.in_array_order(at, (0,) * len(shape))
-                stored += write_chunks(
-                    self.store, array.path, header, corner, stack.as_stored(pixels)
-                )
-        return stored
+    def _outputs(self, stack: Stack) -> list[Array]:
+        """The full resolution, and then each level."""
+        dtype = None if stack.keep_because else stack.wanted.dtype
+        options = {"dtype": dtype, "codec": stack.wanted.codec, "nested": stack.is_ome}
+        layouts = [stack.layout, *(pyramid.level_layout(stack, level) for level in stack.levels)]
+        return [
+            Array(self.store, array.path, _output_header(array.header, layout, **options))
+            for array, layout in zip((stack.array, *stack.levels), layouts, strict=True)
+        ]
 
     def _image_nodes(self, items: Items) -> dict[str, Node]:
         missing = {name: np.ones(stack.counts, bool) for name, stack in self.source.stacks.items()}
         for item in items():
             if item.written and (found := self.source.locate(item.place)):
-                missing[found[0].name][slices(found[1])] = False
+                stack, block = found
+                failed = np.zeros(grid.size(block), bool)
+                failed[[index // stack.frames_a_plane for index in item.failed]] = True
+                missing[stack.name][grid.slices(block)] = failed.reshape([*map(len, block)])
         nodes = {}
         for name, stack in self.source.stacks.items():
-            corrected = self.mark_corrected or stack.stamp.corrected
+            corrected = stack.stamp.corrected or (self.mark_corrected and not stack.keep_because)
             stamp = replace(stack.stamp, corrected=corrected, missing=to_ranges(missing[name]))
-            nodes[stack.array.path] = stamp.on(self._header(stack, stack.array).node)
-            nodes |= {level.path: self._header(stack, level).node for level in stack.levels}
+            base, *levels = self._outputs(stack)
+            nodes[base.path] = stamp.on(base.header.node)
+            nodes |= {level.path: level.header.node for level in levels}
         return nodes
 
     def _documents(self, arrays: Mapping[str, Node], groups: set[str]) -> dict[str, bytes]:
@@ -125,7 +154,7 @@ class MirrorSink:
             raise VigpipeError(f"{store.location} lost its metadata during the run")
         flags = store.map(lambda group: documents.is_consolidated(store, group, zarr_format), nodes)
         if consolidated := list(compress(nodes, flags)):
-            nodes |= documents.read_hierarchy(store, nodes[""]) | dict(self.source.beside)
+            nodes |= self.source.nodes or documents.read_hierarchy(store, nodes[""])
         try:
             return documents_of(nodes | dict(arrays), consolidated)
         except (ValueError, KeyError, TypeError):
@@ -133,14 +162,25 @@ class MirrorSink:
             return documents_of(nodes | dict(arrays), [])
 
 
+def _beyond(stack: Stack, array: Array, first: list[int]) -> Iterator[str]:
+    """The keys that a block from `first` would have, less those that the array still uses."""
+    header, axes = array.header, stack.axes
+    block = []
+    for at, step, count, full in zip(
+        first, stack.blocks.steps, axes.counted(header.shape), stack.counts, strict=True
+    ):
+        factor = pyramid.whole_factor(full, count) if count else 1
+        block.append(range(at // (factor or 1), -(-(at + step) // (factor or 1))))
+    box = axes.in_array_order(block, grid.whole(axes.framed(header.shape)))
+    keys = map(header.key, grid.cells_under(box, header.objects))
+    return (join(array.path, key) for key in keys if header.index(key) is None)
+
+
+def _shown(stack: Stack, stored: Pixels) -> Pixels:
+    return stored.view(stack.values.dtype) if stored.dtype == stack.values.stored_dtype else stored
+
+
 def place_at_own_path(items: Items) -> Iterator[tuple[str, str]]:
     for item in items():
         if item.frames and item.place != item.entry.path:
             yield item.entry.path, item.entry.path
-
-
-def sizes_by_block(stack: Stack, stored: np.ndarray) -> Iterator[tuple[str, int]]:
-    """From the stored bytes of each frame to those of each block that has any."""
-    for block in stack.blocks():
-        if size := int(stored[slices(block)].sum()):
-            yield stack.path(block), size

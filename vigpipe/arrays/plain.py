@@ -1,137 +1,156 @@
 """Find the images in a store that xarray wrote, or in a bare array."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from posixpath import basename, dirname
 
-from vigpipe.arrays import coordinates, documents
+from vigpipe.arrays import coordinates
 from vigpipe.arrays.decoding import Array
-from vigpipe.arrays.documents import Node, read_node
+from vigpipe.arrays.documents import Node
 from vigpipe.arrays.stack import Stack
 from vigpipe.arrays.stamp import Stamp
-from vigpipe.errors import VigpipeError
-from vigpipe.storage.base import OWN_FOLDER, Store, join
+from vigpipe.arrays.values import why_keep
+from vigpipe.arrays.wanted import Wanted
+from vigpipe.axes import Axes, Dims, UnclearError, absent_name, band_names, find_axes
+from vigpipe.errors import ImageError, VigpipeError
+from vigpipe.storage.base import Store, join
 
-_ROLES = ("image", "y", "x", "channel")
-
-
-def read_members(store: Store, group: str, zarr_format: int) -> dict[str, Node]:
-    """The nodes directly in a group, by their paths in the store."""
-    names = (name for name in store.names(group) if name not in (*documents.NAMES, OWN_FOLDER))
-    nodes = {join(group, name): read_node(store, join(group, name), zarr_format) for name in names}
-    return {path: node for path, node in nodes.items() if node}
+_AS_INGESTED = {"channel": "channel"}
+_MOST_BANDS = 100_000
 
 
-def find_stacks(
-    store: Store, root: Node, dims: Mapping[str, str], variable: str | None
-) -> tuple[list[Stack], dict[str, Node]]:
-    """The stacks, and the arrays that stand beside them."""
-    if root.is_array:
-        array = Array.of(store, "", root)
-        return [_stack(array, dims, {})], {}
-    group = (variable or "").strip("/").rpartition("/")[0]
-    members = read_members(store, group, root.zarr_format)
-    stacks = [_stack(_choose(store, members, dims, variable), dims, members)]
-    if stacks[0].stamp.from_files and not variable:
-        # Frames of other sizes are in subgroups.
-        for path in [path for path, node in members.items() if not node.is_array]:
-            inner = read_members(store, path, root.zarr_format)
-            images = inner.get(f"{path}/images")
-            if images and Stamp.of(images).from_files:
-                stacks.append(_stack(Array.of(store, f"{path}/images", images), dims, inner))
-                members |= inner
-    return stacks, {path: node for path, node in members.items() if node.is_array}
+@dataclass(frozen=True)
+class Variables:
+    """The arrays of a store that is not OME-Zarr, by path, and how to read them."""
 
+    store: Store
+    nodes: Mapping[str, Node]
+    dims: Dims
+    wanted: Wanted
 
-def _choose(
-    store: Store, members: Mapping[str, Node], dims: Mapping[str, str], variable: str | None
-) -> Array:
-    nodes = {path: node for path, node in members.items() if node.is_array}
-    if variable:
+    def named(self, variable: str) -> Stack:
+        """The user's choice, which is taken for light whatever its name suggests."""
         path = variable.strip("/")
-        if path not in nodes:
-            known = ", ".join(nodes) or "none"
-            raise VigpipeError(f"{store.location} has no variable {variable}; it has {known}")
-        return Array.of(store, path, nodes[path])
-    arrays = [
-        Array.of(store, path, node)
-        for path, node in nodes.items()
-        if len(node.document.get("shape", ())) >= 2
-    ]
-    fitting = [array for array in arrays if _axes(array, dims)]
-    candidates = (
-        [array for array in fitting if len(array.header.shape) >= 3]
-        or [array for array in arrays if len(array.header.shape) >= 3]
-        or fitting
-    )
-    if not candidates:
-        hint = "; name one in a subgroup in the config, as in variable: group/images"
-        raise VigpipeError(
-            f"{store.location} has no variable with dimensions (image, y, x)"
-            + (hint if len(nodes) < len(members) else "")
+        if path not in self.nodes:
+            known = ", ".join(self.nodes) or "none"
+            raise VigpipeError(f"{self.store.location} has no variable {variable}; it has {known}")
+        try:
+            stack = self._stack(path)
+        except UnclearError as error:
+            raise VigpipeError(f"{join(self.store.location, path)} {error}") from None
+        return replace(stack, keep_because=why_keep(stack.array.header, ""))
+
+    def search(self) -> tuple[list[Stack], dict[str, str]]:
+        """Every variable of images, and why each other one that might be is left out."""
+        groups: dict[str, list[Stack]] = {}
+        unclear = {}
+        for path in self._candidates():
+            try:
+                groups.setdefault(dirname(path), []).append(self._stack(path))
+            except UnclearError as error:
+                unclear[path] = str(error)
+            except VigpipeError:
+                if not self.nodes[path].dims or len(self.nodes[path].dims) > 2:
+                    raise
+        stacks = [stack for group in groups.values() for stack in _images_among(group)]
+        deep = {p: why for p, why in unclear.items() if len(self.nodes[p].document["shape"]) > 2}
+        # With only single planes beside it, the unclear variable is most likely the one meant.
+        if not any(stack.counts for stack in stacks):
+            for path, why in (deep if stacks else deep or unclear).items():
+                raise VigpipeError(f"{join(self.store.location, path)} {why}")
+        return stacks, {path: f"it {why}" for path, why in deep.items()}
+
+    def _candidates(self) -> list[str]:
+        described = set()
+        for path, node in self.nodes.items():
+            names = f"{node.attributes.get('coordinates', '')} {node.attributes.get('bounds', '')}"
+            described |= {join(dirname(path), name) for name in names.split()}
+        return [
+            path
+            for path, node in self.nodes.items()
+            if len(node.document.get("shape", ())) >= 2 and path not in described
+        ]
+
+    def _stack(self, path: str) -> Stack:
+        array = Array.of(self.store, path, self.nodes[path])
+        header, labels = array.header, partial(self._labels, array)
+        from_files = Stamp.of(header.node).from_files
+        dims = _AS_INGESTED if from_files else self.dims
+        axes = find_axes(header.dims, header.shape, header.dtype, dims, labels)
+        bands: tuple[str, ...] = ()
+        if axes.band is not None:
+            if (count := header.shape[axes.band]) > _MOST_BANDS:
+                raise VigpipeError(f"{array.location} has {count:,} bands, over {_MOST_BANDS:,}")
+            bands = band_names(labels(header.dims[axes.band]), count)
+        colours = labels(header.dims[axes.frame[2]]) if len(axes.frame) > 2 else []
+        names = coordinates.KINDS if from_files else coordinates.IN_ANY_STORE
+        found = {name: self._coordinate(array, axes, name) for name in names}
+        return Stack(
+            array,
+            axes,
+            pool=path or "images",
+            wanted=self.wanted,
+            bands=bands,
+            coordinates={name: each for name, each in found.items() if each},
+            keep_because=why_keep(header, basename(path)),
+            alpha=len(colours) in (2, 4) and colours[-1].lower() in ("a", "alpha"),
         )
-    if len(candidates) > 1:
-        paths = [array.path for array in candidates]
-        raise VigpipeError(
-            f"{store.location} has several variables that could be the images "
-            f"({', '.join(paths)}). Name one in the config: variable: {paths[0]}"
-        )
-    return candidates[0]
 
+    def _member(self, array: Array, name: str) -> Array | None:
+        """In a tree, a group also has the coordinates of those above it."""
+        parts = array.path.split("/")[:-1]
+        for depth in reversed(range(len(parts) + 1)):
+            path = join(*parts[:depth], name)
+            if path in self.nodes and (depth == len(parts) or name in array.header.dims):
+                return Array.of(self.store, path, self.nodes[path])
+        return None
 
-def _axes(array: Array, dims: Mapping[str, str]) -> dict[str, int]:
-    """The axis in each role. Empty if the dimensions do not fit."""
-    shape, names = array.header.shape, array.header.dims
-    if not names:
-        fits = len(shape) == 3 or (len(shape) == 4 and shape[3] <= 4)
-        return dict(zip(_ROLES, range(len(shape)), strict=False)) if fits else {}
-    wanted = {role: dims.get(role, role) for role in _ROLES}
-    axes = {role: names.index(name) for role, name in wanted.items() if name in names}
-    fits = {"y", "x"} <= axes.keys() and sorted(axes.values()) == list(range(len(shape)))
-    return axes if fits else {}
+    def _labels(self, array: Array, dim: str) -> list[str]:
+        found, length = self._member(array, dim), array.header.shape[array.header.dims.index(dim)]
+        try:
+            is_along = found and found.header.shape == (length,) and length <= _MOST_BANDS
+            return coordinates.read_labels(found) if found and is_along else []
+        except ImageError as error:
+            raise VigpipeError(f"{self.store.location}: {error}") from error
 
-
-def _stack(array: Array, dims: Mapping[str, str], members: Mapping[str, Node]) -> Stack:
-    axes, header = _axes(array, dims), array.header
-    if not axes:
-        raise VigpipeError(_wrong_dimensions(array, dims))
-    group = array.path.rpartition("/")[0]
-    names = coordinates.KINDS if Stamp.of(header.node).from_files else coordinates.IN_ANY_STORE
-    found = {}
-    for name in names if "image" in axes else ():
-        node = members.get(join(group, name))
-        if node is None or not node.is_array:
-            continue
-        coordinate = Array.of(array.store, join(group, name), node)
-        shape, along = coordinate.header.shape, coordinate.header.dims
-        if not shape:
-            if name != "path":
-                found[name] = coordinate
-        elif len(shape) == 1 and along == header.dims[axes["image"] :][:1]:
-            if shape[0] != header.shape[axes["image"]]:
+    def _coordinate(self, array: Array, axes: Axes, name: str) -> Array | None:
+        found, header = self._member(array, name), array.header
+        counts = dict(zip(axes.counted(header.dims), axes.counted(header.shape), strict=True))
+        if found is None or not set(found.header.dims) <= counts.keys():
+            return None
+        if name == "path" and (not counts or set(found.header.dims) != counts.keys()):
+            return None  # it would give several frames one name
+        for dim, length in zip(found.header.dims, found.header.shape, strict=True):
+            if length != counts[dim]:
                 raise VigpipeError(
-                    f"{array.store.location} has {header.shape[axes['image']]} images but "
-                    f"{shape[0]} values of {name}; is it still being written?"
+                    f"{self.store.location} has {counts[dim]} images but {length} values of "
+                    f"{name}; is it still being written?"
                 )
-            found[name] = coordinate
-    return Stack(
-        array,
-        counting_axes=(axes["image"],) if "image" in axes else (),
-        frame_axes=tuple(axes[role] for role in _ROLES[1:] if role in axes),
-        pool=array.path or "images",
-        coordinates=found,
-    )
+        return found
 
 
-def _wrong_dimensions(array: Array, dims: Mapping[str, str]) -> str:
-    header, where = array.header, join(array.store.location, array.path)
-    expected = "expected (image, y, x) or (image, y, x, channel)"
-    if not header.dims:
-        return f"{where} has the shape {header.shape} and no names for its dimensions; {expected}"
-    message = f"{where} has dimensions ({', '.join(header.dims)}); {expected}"
-    if absent := [name for name in dims.values() if name not in header.dims]:
-        message = f"{where} has dimensions ({', '.join(header.dims)}), but dims names {absent[0]!r}"
-    if len(header.dims) not in (3, 4):
-        return message
-    is_planar = len(header.dims) == 4 and header.shape[1] < header.shape[3]
-    roles = ("image", "channel", "y", "x") if is_planar else _ROLES
-    example = ", ".join(f"{role}: {name}" for role, name in zip(roles, header.dims, strict=False))
-    return f"{message}. Name them in the config: dims: {{{example}}}"
+def check_dims(stacks: list[Stack], dims: Dims) -> None:
+    """A misspelt band would otherwise pool all bands in silence."""
+    plain = [each for each in stacks if not (each.is_ome or each.stamp.from_files)]
+    names = list(dict.fromkeys(name for each in plain for name in each.array.header.dims))
+    if plain and (absent := absent_name(dims, names)):
+        raise VigpipeError(
+            f"{plain[0].array.location} has the dimensions ({', '.join(names)}), "
+            f"but dims names {absent!r}"
+        )
+
+
+def _images_among(stacks: list[Stack]) -> list[Stack]:
+    """Of one group's variables. A single plane beside a stack is a flat, a mean or a map."""
+    numeric = [each for each in stacks if each.array.header.dtype.kind in "buif"] or stacks
+    images = [each for each in numeric if each.counts] or numeric
+    if sum(not each.keep_because for each in images) < 2:
+        return images
+    # Variables are bands. Under one camera's tags, nothing else would keep them apart.
+    return [replace(each, bands=_named_bands(each)) for each in images]
+
+
+def _named_bands(stack: Stack) -> tuple[str, ...]:
+    name = basename(stack.name)
+    return tuple(f"{name} {band}" for band in stack.bands) or (name,)

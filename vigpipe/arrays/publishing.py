@@ -15,7 +15,7 @@ from vigpipe.storage.base import Store, join
 class Publisher:
     def __init__(self, store: Store, arrays: Iterable[str]) -> None:
         self._store = store
-        self.nodes = {node for path in arrays for node in _from_root(path)}
+        self.nodes = {node for path in arrays for node in from_root(path)}
         """The image arrays, and the groups through which a reader reaches them."""
         self._withdrawn = False
 
@@ -24,7 +24,7 @@ class Publisher:
             return
         was_published = any(list(self._store.map(self._store.stat, NAMES)))
         keys = [join(node, name) for node in self.nodes for name in NAMES]
-        for step in reversed(_in_steps(keys)):
+        for step in reversed(in_steps(keys)):
             self._store.delete_many(step)
         if was_published:
             self._store.sync()
@@ -42,7 +42,7 @@ class Publisher:
             return
         self.withdraw()
         self._store.sync()  # no metadata may reach the disk before its chunks
-        for step in _in_steps(documents):
+        for step in in_steps(documents):
             self._store.write_many((key, documents[key]) for key in step)
         self._store.sync()
 
@@ -55,7 +55,7 @@ class Publisher:
         return [key for key, data in stored if data != objects[key]]
 
 
-def _in_steps(keys: Iterable[str]) -> list[list[str]]:
+def in_steps(keys: Iterable[str]) -> list[list[str]]:
     """Metadata in the order of publishing: deepest first. Within a step, any order will do."""
 
     def turn(key: str) -> tuple[int, int]:
@@ -64,6 +64,6 @@ def _in_steps(keys: Iterable[str]) -> list[list[str]]:
     return [sorted(step) for _, step in groupby(sorted(keys, key=turn), turn)]
 
 
-def _from_root(path: str) -> list[str]:
+def from_root(path: str) -> list[str]:
     parts = path.split("/")
     return ["/".join(parts[:count]) for count in range(len(parts) + 1)]

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from vigpipe.arrays.header import Index
+from vigpipe.arrays.grid import Index
 from vigpipe.images.frames import Frame
 from vigpipe.images.protocols import Item, Items
 

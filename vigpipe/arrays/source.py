@@ -3,21 +3,27 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from math import prod
+from math import isfinite, prod
+from typing import Any
 
-from vigpipe.arrays import ome, plain
-from vigpipe.arrays.coordinates import with_row
-from vigpipe.arrays.decoding import Box
-from vigpipe.arrays.documents import Node
-from vigpipe.arrays.header import Index
+from vigpipe.arrays import grid, ome
+from vigpipe.arrays.coordinates import Rows, with_row
+from vigpipe.arrays.documents import Node, read_hierarchy
+from vigpipe.arrays.grid import Box, Index
+from vigpipe.arrays.plain import Variables, check_dims
 from vigpipe.arrays.stack import Stack
-from vigpipe.arrays.stamp import Stamp
-from vigpipe.arrays.versions import Rows, list_entries
+from vigpipe.arrays.versions import list_entries, metadata_digest, rows_of
+from vigpipe.arrays.wanted import Wanted
+from vigpipe.axes import Dims
 from vigpipe.errors import ImageError, StorageError, VigpipeError
 from vigpipe.images.frames import Frame, Tags
-from vigpipe.images.protocols import Entry, Item, Kind
+from vigpipe.images.protocols import Entry, Gap, Item, Kind
 from vigpipe.optics.arrays import Pixels
-from vigpipe.storage.base import Store, join
+from vigpipe.storage.base import Store
+
+MOST_FRAMES = 200_000_000
+MOST_CHUNKS_A_PLANE = 1_000_000
+LARGEST_CHUNK_BYTES = 16 * 2**30
 
 
 @dataclass(frozen=True)
@@ -26,9 +32,10 @@ class ZarrSource:
 
     store: Store
     stacks: Mapping[str, Stack]
-    beside: Mapping[str, Node]
-    """The coordinates and other variables, whose lengths must match the stacks'."""
-    is_ome: bool
+    nodes: Mapping[str, Node]
+    """The hierarchy, in which coordinates match the stacks in length. Empty for OME-Zarr."""
+    left_out: Mapping[str, str]
+    """Why each array that might hold images is only copied."""
     max_pixels: int
 
     @classmethod
@@ -37,64 +44,79 @@ class ZarrSource:
         store: Store,
         root: Node,
         *,
-        dims: Mapping[str, str],
+        dims: Dims,
         variable: str | None,
         max_pixels: int,
+        wanted: Wanted,
     ) -> "ZarrSource":
-        is_ome = bool(ome.kind_of(root))
-        beside: dict[str, Node] = {}
         try:
-            if is_ome:
-                stacks = ome.find_stacks(store, root)
-            else:
-                stacks, beside = plain.find_stacks(store, root, dims, variable)
+            nodes = {} if ome.kind_of(root) else read_hierarchy(store, root)
+            stacks, left_out = _find_stacks(store, nodes or {"": root}, dims, variable, wanted)
+            check_dims(stacks, dims)
+            wanted.check_names(sorted({name for each in stacks for name in each.dims}))
+            _check_count(store, stacks)
             for stack in stacks:
                 _check(stack)
         except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
             cause = f"{error} is missing" if isinstance(error, KeyError) else error
             raise VigpipeError(f"cannot use the metadata of {store.location}: {cause}") from error
         if not stacks:
-            raise VigpipeError(f"{store.location} lists no images")
-        return cls(store, {stack.name: stack for stack in stacks}, beside, is_ome, max_pixels)
+            cause = next(iter(left_out.values()), "no array in it has a y and an x dimension")
+            raise VigpipeError(f"{store.location} lists no images: {cause}")
+        return cls(store, {stack.name: stack for stack in stacks}, nodes, left_out, max_pixels)
 
     @property
     def kind(self) -> Kind:
         return "zarr"
 
     def entries(self) -> Iterator[Entry]:
-        for stack in self.stacks.values():
-            yield from list_entries(stack)
+        if len(self.stacks) == 1:
+            yield from list_entries(*self.stacks.values())
+        else:  # a plate has thousands of arrays to list
+            for entries in self.store.map(lambda s: [*list_entries(s)], self.stacks.values()):
+                yield from entries
+        for path, reason in self.left_out.items():
+            yield Entry(path, reason, 0, skip_because=reason)
 
     def describe(self, entries: Sequence[Entry]) -> Iterator[Sequence[Frame] | Exception]:
-        located = [self.locate(entry.path) for entry in entries]
-        stop = max((block[0].stop for _, block in filter(None, located) if block), default=0)
         rows: dict[str, Rows] = {}
-        for found in located:
-            if found is None:
+        for entry in entries:
+            if (found := self.locate(entry.path)) is None:
                 yield ImageError("it is no longer in the store")
                 continue
             stack, block = found
-            if stack.name not in rows:
-                rows[stack.name] = Rows(stack, min([stop, *stack.counts[:1]]))
             try:
-                yield self._frames(stack, block, rows[stack.name])
+                yield self._frames(stack, block, rows.setdefault(stack.name, rows_of(stack)))
             except (ImageError, StorageError) as error:
                 yield error
 
-    def read(self, item: Item, indices: Sequence[int], *, reduced: bool) -> Iterator[Pixels]:
+    def read(self, item: Item, indices: Sequence[int], *, reduced: bool) -> Iterator[Pixels | Gap]:
         stack, block = self.block_of(item)
         return stack.read(block, indices)
+
+    def layout(self, entry: Entry) -> str:
+        """A digest of all but the pixels that decides how a block is read."""
+        found = self.locate(entry.path)
+        return metadata_digest(found[0]) if found else ""
+
+    def has_replaced(self, path: str) -> bool:
+        """Whether an entry that is no longer listed was only cut into other blocks."""
+        name, _, numbers = path.rpartition("/")
+        stack, first = self.stacks.get(name), numbers.split(".")
+        if stack is None or not all(map(str.isdecimal, first)):
+            return False
+        return len(first) != len(stack.counts) or self.position_of(path) is not None
 
     def locate(self, path: str) -> tuple[Stack, Box] | None:
         """The block that an entry's path names, if the store has it."""
         found = self.position_of(path)
         if found is None:
             return None
-        stack, block = found[0], found[0].block_at(found[1])
+        stack, block = found[0], found[0].blocks.cell(found[1])
         return (stack, block) if stack.path(block) == path else None
 
     def position_of(self, name: str) -> tuple[Stack, Index] | None:
-        """The frame that a name such as `images/17` stands for, if the store has it."""
+        """The plane that a name such as `images/17` stands for, if the store has it."""
         stack_name, _, numbers = name.rpartition("/")
         stack, parts = self.stacks.get(stack_name), numbers.split(".")
         if stack is None or not all(map(str.isdecimal, parts)):
@@ -104,48 +126,106 @@ class ZarrSource:
 
     def block_of(self, item: Item) -> tuple[Stack, Box]:
         found = self.locate(item.entry.path)
-        if found is None or prod(map(len, found[1])) != len(item.frames):
+        if found is None or grid.size(found[1]) * found[0].frames_a_plane != len(item.frames):
             raise ImageError("the store changed after it was listed; the next run will take it")
         return found
 
     def _frames(self, stack: Stack, block: Box, rows: Rows) -> list[Frame]:
-        height, width = stack.frame_shape[:2]
+        height, width = stack.plane_shape[:2]
         if height * width > self.max_pixels:
             raise ImageError(
                 f"its frames of {width} × {height} pixels are over the limit of "
                 f"{self.max_pixels / 1e6:g} MP"
             )
-        common = _common_frame(stack)
-        frames = []
+        common, frames = _common_frame(stack), []
         for position, row in zip(product(*block), rows.of(block), strict=True):
-            frame = replace(common, name=stack.frame_name(position))
-            if stack.band_axis is not None:
-                row = {"band": stack.bands[position[stack.band_axis]]}
-            frames.append(with_row(frame, row) if row else frame)
+            frame = _described(stack, position, common, row)
+            frames += [
+                replace(frame, name=f"{frame.name}/field_{number}", shape=tuple(map(len, box)))
+                for number, box in enumerate(stack.fields, 1)
+            ] or [frame]
         return frames
 
 
+def _find_stacks(
+    store: Store, nodes: Mapping[str, Node], dims: Dims, variable: str | None, wanted: Wanted
+) -> tuple[list[Stack], dict[str, str]]:
+    """OME-Zarr nodes go by their own metadata, wherever they lie. The rest goes by names."""
+    tops: list[str] = []
+    arrays = {}
+    for path, node in nodes.items():
+        if any(path.startswith(f"{top}/") for top in tops):
+            continue
+        if ome.kind_of(node):
+            tops.append(path)
+        elif node.is_array:
+            arrays[path] = node
+    variables = Variables(store, arrays, dims, wanted)
+    if variable and variable.strip("/") in tops:
+        tops = [variable.strip("/")]
+        stacks, left_out = list[Stack](), dict[str, str]()
+    elif variable and tops != [""] and not nodes[""].is_array:
+        every = {path: node for path, node in nodes.items() if node.is_array}
+        return [replace(variables, nodes=every).named(variable)], {}
+    else:
+        stacks, left_out = variables.search()
+    for top in tops:
+        if ome.is_labels(nodes[top]):
+            left_out[top] = "it is a label image, not light, going by its metadata"
+        else:
+            stacks += ome.find_stacks(store, top, nodes[top], wanted)
+    return stacks, left_out
+
+
 def _common_frame(stack: Stack) -> Frame:
-    header = stack.array.header
-    keep_because = ""
-    if header.dtype.kind == "b":
-        keep_because = "a 1-bit image has no shades to correct"
-    elif header.node.attributes.get("add_offset"):
-        keep_because = "its values are packed with add_offset, so zero is not black"
+    values = stack.values
     return Frame(
-        stack.frame_shape,
-        header.dtype.name,
+        stack.plane_shape,
+        values.dtype.name,
+        white_level=values.high if isfinite(values.high) and values.high > 0 else None,
+        alpha=stack.alpha,
         tags=Tags(corrected=stack.stamp.corrected),
-        keep_because=keep_because,
+        keep_because=stack.keep_because,
         stack=stack.pool,
+        no_data=values.no_data,
     )
 
 
+def _described(stack: Stack, position: Index, common: Frame, row: Mapping[str, Any]) -> Frame:
+    axes, channel = stack.axes, None
+    if axes.band is not None:
+        channel = position[axes.counting.index(axes.band)]
+    if stack.bands:
+        own, told = stack.bands[channel or 0], row.get("band")
+        row = {**row, "band": own if not told or own.endswith(told) else f"{own} {told}"}
+    if stack.stamp.from_files and not row.get("path"):
+        row = {**row, "keep_because": "its file has moved to another array"}
+    frame = replace(common, name=stack.plane_name(position), channel=channel)
+    return with_row(frame, row) if row else frame
+
+
+def _check_count(store: Store, stacks: list[Stack]) -> None:
+    count = sum(prod(stack.counts) * stack.frames_a_plane for stack in stacks)
+    if count > MOST_FRAMES:
+        raise VigpipeError(
+            f"{store.location} has {count:,} frames, and the limit is {MOST_FRAMES:,}; "
+            "check its shape, or split it"
+        )
+
+
 def _check(stack: Stack) -> None:
-    Stamp.of(stack.array.header.node)
-    where = join(stack.array.store.location, stack.array.path)
-    dtype = stack.array.header.dtype
-    if dtype.kind not in "buif":
-        raise VigpipeError(f"{where} holds {dtype} values; images need integers or floats")
-    if not all(stack.frame_shape):
-        raise VigpipeError(f"{where} has empty frames, of the shape {stack.frame_shape}")
+    where, header = stack.array.location, stack.array.header
+    if header.dtype.kind not in "buif":
+        raise VigpipeError(f"{where} holds {header.dtype} values; images need integers or floats")
+    if not all(stack.plane_shape):
+        raise VigpipeError(f"{where} has empty frames, of the shape {stack.plane_shape}")
+    if prod(header.chunks) * header.dtype.itemsize > LARGEST_CHUNK_BYTES:
+        raise VigpipeError(
+            f"{where} has chunks of {header.chunks}, over the limit of "
+            f"{LARGEST_CHUNK_BYTES >> 30} GiB; rechunk it"
+        )
+    if prod(stack.plane_shape) > MOST_CHUNKS_A_PLANE * prod(stack.axes.framed(header.chunks)):
+        raise VigpipeError(
+            f"{where} has over {MOST_CHUNKS_A_PLANE:,} chunks in each frame; rechunk it"
+        )
+    _ = stack.stamp, stack.blocks  # which refuse a newer format, and an `output` that does not fit

@@ -35,7 +35,8 @@ def write_table(
     # Imported here, since a rerun with nothing new need not wait for them.
     import numpy as np
 
-    from vigpipe.arrays.hierarchy import LZ4, Draft
+    from vigpipe.arrays.codecs import COMPRESSORS
+    from vigpipe.arrays.hierarchy import Draft
 
     step, drafts = max(min(sizes[dim], ROWS_A_CHUNK), 1), {}
     for column in columns:
@@ -47,7 +48,7 @@ def write_table(
             dtype=np.dtype(column.dtype),
             dimension_names=[dim, *column.dims],
             attributes={name: text for name, text in attributes.items() if text},
-            compressors=LZ4,
+            compressors=COMPRESSORS["lz4"][3],
             chunk_key_encoding={"name": "default", "separator": "."},
         )
     rows = iter(rows)

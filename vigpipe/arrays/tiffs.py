@@ -1,16 +1,16 @@
-"""Zarr to files: a TIFF for each frame, as in `images/17.tif`. A place is an entry's path."""
+"""Zarr to files: a TIFF for each plane, as in `images/17.tif`. A place is an entry's path."""
 
+import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import product
 
-import numpy as np
-
-from vigpipe.arrays.mirror import place_at_own_path, sizes_by_block
+from vigpipe.arrays.mirror import place_at_own_path
 from vigpipe.arrays.source import ZarrSource
 from vigpipe.errors import ImageError
 from vigpipe.images import formats
-from vigpipe.images.protocols import Change, Item, Items
-from vigpipe.optics.arrays import Pixels
+from vigpipe.images.protocols import Change, Gap, Item, Items
 from vigpipe.storage import KeyRefusedError, Store
 
 
@@ -23,35 +23,51 @@ class TiffSink:
         return place_at_own_path(items)
 
     def sizes(self) -> Iterator[tuple[str, int]]:
-        stacks = self.source.stacks
-        stored = {name: np.zeros(stack.counts, np.int64) for name, stack in stacks.items()}
+        stored = Counter[str]()
         for file in self.store.list():
             found = self.source.position_of(file.key.removesuffix(".tif"))
-            if found and file.key == f"{found[0].frame_name(found[1])}.tif":
-                stored[found[0].name][found[1]] = file.size
-        for name, stack in stacks.items():
-            yield from sizes_by_block(stack, stored[name])
+            if found and file.key == f"{found[0].plane_name(found[1])}.tif":
+                stored[found[0].path(found[0].blocks.cell(found[1]))] += file.size
+        return iter(stored.items())
 
     def begin(self, items: Items, *, overwriting: bool) -> None:
         """Each file appears whole or not at all, so there is nothing to prepare."""
 
     def write(self, item: Item, change: Change) -> int:
         stack, block = self.source.block_of(item)
-        stored, corrected = 0, []
-
-        def noted(index: int, pixels: Pixels) -> Pixels | None:
-            changed = change(index, pixels)
-            corrected.append(changed is not None or item.frames[index].tags.corrected)
-            return changed
-
-        for position, pixels in stack.changed(block, noted):
-            data = formats.encode_tiff(pixels, corrected=corrected[-1])
-            try:
-                self.store.write(f"{stack.frame_name(position)}.tif", data)
-            except KeyRefusedError as error:
-                raise ImageError(str(error)) from error
-            stored += len(data)
+        stored = 0
+        try:
+            with self.store.uploads() as put:
+                for position, plane, is_changed in stack.changed(block, change):
+                    key = f"{stack.plane_name(position)}.tif"
+                    if isinstance(plane, Gap) and plane.is_fault:
+                        stored += earlier.size if (earlier := self.store.stat(key)) else 0
+                        continue
+                    if isinstance(plane, Gap):
+                        plane = stack.array.header.blank(stack.plane_shape).view(stack.values.dtype)
+                    corrected = is_changed or item.frames[0].tags.corrected
+                    data = formats.encode_tiff(plane, corrected=corrected)
+                    put(key, data)
+                    stored += len(data)
+        except KeyRefusedError as error:
+            raise ImageError(str(error)) from error
         return stored
+
+    def delete(self, item: Item) -> None:
+        names = {re.sub(r"/field_\d+$", "", frame.name) for frame in item.frames}
+        name, _, numbers = item.place.rpartition("/")
+        if stack := self.source.stacks.get(name):  # its frames may go by a `path` coordinate
+            first = map(int, numbers.split("."))
+            block = (
+                range(at, at + step) for at, step in zip(first, stack.blocks.steps, strict=False)
+            )
+            names = set(map(stack.plane_name, product(*block)))
+        gone = (
+            each
+            for each in names
+            if each.startswith(f"{name}/") and not self.source.position_of(each)
+        )
+        self.store.delete_many(f"{each}.tif" for each in gone)
 
     def finish(self, items: Items) -> None:
         """Each file was published as it was written."""

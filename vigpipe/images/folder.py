@@ -81,6 +81,9 @@ class FolderSource:
             elif isinstance(found, Obstacle):
                 yield Entry(found.key, found.reason, 0, skip_because=found.reason)
 
+    def has_replaced(self, path: str) -> bool:
+        return False
+
     def describe(self, entries: Sequence[Entry]) -> Iterator[Sequence[Frame] | Exception]:
         for entry in entries:
             try:

@@ -14,7 +14,16 @@ if TYPE_CHECKING:
 
 Kind: TypeAlias = Literal["files", "zarr"]
 
-Change: TypeAlias = Callable[[int, "Pixels"], "Pixels | None"]
+
+@dataclass(frozen=True, slots=True)
+class Gap:
+    """Stands for a frame of a block whose pixels are not there. The block's others go on."""
+
+    reason: str
+    is_fault: bool
+
+
+Change: TypeAlias = Callable[[int, "Pixels | Gap"], "Pixels | None"]
 """From a frame's index in its entry and its pixels, which it may overwrite, to the corrected
 pixels, or None to keep the frame as it is."""
 
@@ -44,6 +53,8 @@ class Item:
     place: str = ""
     """Where its sink keeps it, in the sink's own notation. Empty until `Sink.plan` says."""
     written: bool = False
+    failed: tuple[int, ...] = ()
+    """Those of its frames that failed though the others were written."""
 
 
 Items: TypeAlias = Callable[[], Iterator[Item]]
@@ -60,10 +71,15 @@ class Source(Protocol):
     def entries(self) -> Iterator[Entry]:
         """In any order, without holding them all."""
 
+    def has_replaced(self, path: str) -> bool:
+        """Whether the frames of an entry that is no longer listed are now in other entries."""
+
     def describe(self, entries: Sequence[Entry]) -> Iterator[Sequence[Frame] | Exception]:
         """For each entry in turn its frames, or one of the two errors, which is not raised."""
 
-    def read(self, item: Item, indices: Sequence[int], *, reduced: bool) -> Iterator["Pixels"]:
+    def read(
+        self, item: Item, indices: Sequence[int], *, reduced: bool
+    ) -> Iterator["Pixels | Gap"]:
         """Some frames, by ascending index. `reduced` allows a cheaper, smaller decoding."""
 
 

@@ -6,7 +6,7 @@ from math import isfinite
 from vigpipe.errors import OutageError, StorageError
 from vigpipe.images.formats.writing import Writing
 from vigpipe.images.meaning import why_not_light_by_content
-from vigpipe.images.protocols import Item, Sink, Source
+from vigpipe.images.protocols import Gap, Item, Sink, Source
 from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.gain import apply_gain
 from vigpipe.optics.profile import Profile
@@ -49,7 +49,7 @@ class Corrector:
     def __call__(self, item: Item, treatments: tuple[Treatment, ...], basis: str) -> Output:
         outcomes, size = [], 0
 
-        def change(index: int, pixels: Pixels) -> Pixels | None:
+        def change(index: int, pixels: Pixels | Gap) -> Pixels | None:
             check_for_stop()
             outcome, changed = self._treat(pixels, treatments[index])
             outcomes.append(outcome)
@@ -77,9 +77,13 @@ class Corrector:
             return Output(item.place, failure=str(error))
         return Output(item.place, size, basis, tuple(outcomes))
 
-    def _treat(self, pixels: Pixels, treatment: Treatment) -> tuple[Outcome, Pixels | None]:
+    def _treat(self, pixels: Pixels | Gap, treatment: Treatment) -> tuple[Outcome, Pixels | None]:
+        if isinstance(pixels, Gap) and pixels.is_fault:
+            return Outcome("failed", pixels.reason, treatment.profile), None
         if not treatment.profile:
             return Outcome(treatment.status, treatment.reason), None
+        if isinstance(pixels, Gap):
+            return Outcome("unchanged", pixels.reason, treatment.profile), None
         profile, encoding = load_profile(self.workspace, treatment.profile), treatment.encoding
         if reason := why_not_light_by_content(pixels, encoding.no_data):
             return Outcome("unchanged", reason, treatment.profile), None

@@ -12,7 +12,7 @@ from vigpipe.errors import ImageError, OutageError, StorageError
 from vigpipe.execution.executor import batched
 from vigpipe.execution.progress import in_steps
 from vigpipe.images.frames import Frame
-from vigpipe.images.protocols import Item, Source
+from vigpipe.images.protocols import Gap, Item, Source
 from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.transfer import Encoding
 from vigpipe.pipeline.group import Groups
@@ -81,7 +81,10 @@ def _measurements(
         frames = source.read(item, list(wanted), reduced=True)
         for (name, encoding), pixels in zip(wanted.values(), frames, strict=True):
             check_for_stop()
-            results.append((name, measure_image(pixels, encoding, method).to_arrays()))
+            if isinstance(pixels, Gap):
+                results.append((name, Measurement(None, {}, pixels.reason).to_arrays()))
+            else:
+                results.append((name, measure_image(pixels, encoding, method).to_arrays()))
     except IMAGE_FAULTS as fault:
         nothing = Measurement(None, {}, str(fault)).to_arrays()
         return [(name, nothing) for name, _ in wanted.values()]

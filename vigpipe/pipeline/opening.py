@@ -10,6 +10,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from vigpipe.arrays.documents import read_node
+from vigpipe.arrays.places import open_origin
+from vigpipe.arrays.wanted import AS_USUAL, Wanted
 from vigpipe.config import Config, Settings
 from vigpipe.errors import VigpipeError
 from vigpipe.execution.executor import Executor, Progress
@@ -60,7 +62,7 @@ class Run:
 
 @contextmanager
 def open_run(
-    source: str,
+    source: str | Store,
     out: str,
     config: Config,
     progress: Progress | None = None,
@@ -69,7 +71,7 @@ def open_run(
     dry: bool = False,
 ) -> Iterator[Run]:
     """Whatever can be refused is refused before anything is written."""
-    origin, workspace = open_store(source), Workspace(open_store(out))
+    origin, workspace = open_origin(source), Workspace(open_store(out))
     written = [workspace.out.child(name) for name in (*OUTPUT_NAMES.values(), NAME, OWN_FOLDER)]
     is_inside = workspace.out.contains(origin)
     if (is_inside and origin.contains(workspace.out)) or any(
@@ -79,8 +81,15 @@ def open_run(
             f"writing to {workspace.out.location} would overwrite the source; name another OUT"
         )
     max_pixels = round(config.max_megapixels * 1e6)
+    # Arrays that were begun with one frame to an object go on so, and nothing is written again.
+    wanted = Wanted.of(config.output.model_dump(), plane_by_plane=workspace.born == 1)
     images = open_source(
-        source, out=workspace.out, dims=config.dims, variable=config.variable, max_pixels=max_pixels
+        origin,
+        out=workspace.out,
+        dims=config.dims,
+        variable=config.variable,
+        max_pixels=max_pixels,
+        wanted=wanted,
     )
     if all(entry.skip_because for entry in images.entries()):
         raise VigpipeError(f"{origin.location} holds no images")
@@ -94,6 +103,7 @@ def open_run(
             kind,
             name="" if purpose == "ingest" else None,
             writing=writing_of(config),
+            wanted=wanted,
         )
     )
     table = read_table(read_file(config.metadata), config.metadata) if config.metadata else None
@@ -117,20 +127,21 @@ def open_run(
 
 
 def open_source(
-    location: str,
+    location: str | Store,
     *,
     out: Store | None,
     dims: Mapping[str, Any],
     variable: str | None,
     max_pixels: int,
+    wanted: Wanted = AS_USUAL,
 ) -> Source:
     """A folder tree, one image, or a Zarr or OME-Zarr store. Nothing is written.
 
-    `dims` maps image, y, x and channel to a Zarr store's own names for them.
+    `dims` maps image, y, x, channel and band to a Zarr store's own names for them.
     """
-    store = open_store(location)
+    store = open_origin(location)
     parent, name = store.split()
-    if name and parent.stat(name):
+    if store.is_file():
         return FolderSource(parent, max_pixels, only=name)
     if not store.exists():
         raise VigpipeError(f"{store.location} does not exist")
@@ -139,7 +150,9 @@ def open_source(
 
         if out and store.contains(out):
             raise VigpipeError(f"{out.location} is inside the Zarr store; choose a place beside it")
-        return ZarrSource.open(store, root, dims=dims, variable=variable, max_pixels=max_pixels)
+        return ZarrSource.open(
+            store, root, dims=dims, variable=variable, max_pixels=max_pixels, wanted=wanted
+        )
     if name.lower().endswith(".zarr"):
         raise VigpipeError(f"{store.location} has no Zarr metadata; was it written to the end?")
     return FolderSource(store, max_pixels, avoid=out)
@@ -152,6 +165,7 @@ def open_sink(
     *,
     name: str | None = None,
     writing: Writing = AS_THE_SOURCE,
+    wanted: Wanted = AS_USUAL,
 ) -> Sink:
     """The sink that writes under `out/name`. Nothing is written yet.
 
@@ -164,7 +178,7 @@ def open_sink(
             return FilesSink(source, store, writing)
         from vigpipe.arrays.gather import GatherSink
 
-        return GatherSink(source, store, out, mark_corrected=name != "")
+        return GatherSink(source, store, out, mark_corrected=name != "", wanted=wanted)
 
     from vigpipe.arrays.mirror import MirrorSink
     from vigpipe.arrays.source import ZarrSource

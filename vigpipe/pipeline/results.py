@@ -6,7 +6,6 @@ from collections import Counter
 from functools import cached_property
 from typing import TYPE_CHECKING
 
-from vigpipe.errors import VigpipeError
 from vigpipe.optics.profile import Profile
 from vigpipe.pipeline.opening import OUTPUT_NAMES
 from vigpipe.state.catalogue import read_catalogue
@@ -14,7 +13,7 @@ from vigpipe.state.profiles import from_document
 from vigpipe.storage import Store, open_store
 
 if TYPE_CHECKING:
-    from xarray import DataArray, Dataset
+    from xarray import DataArray, Dataset, DataTree
 
 
 class Results:
@@ -37,24 +36,14 @@ class Results:
             if name
         }
 
-    def corrected(self, group: str | None = None) -> "DataArray":
-        """The corrected Zarr stack, opened lazily. `group` names a subgroup of the store."""
-        import xarray
+    def corrected(self, group: str | None = None) -> "DataArray | Dataset | DataTree":
+        """The corrected Zarr images, opened lazily. `group` names a group or an array in the store.
 
-        from vigpipe.arrays.adapter import ReadOnlyAdapter
+        One array is a DataArray, several in one group a Dataset, and several groups a DataTree.
+        """
+        from vigpipe.arrays.corrected import open_corrected
 
-        store = self._out.child(OUTPUT_NAMES["zarr"])
-        if not (store.stat("zarr.json") or store.stat(".zgroup")):
-            raise VigpipeError(
-                f"{store.location} is missing or unfinished; run with `--write zarr`"
-            )
-        dataset = xarray.open_zarr(ReadOnlyAdapter(store), group=group)
-        for stack in dataset.data_vars.values():
-            if "vigpipe_format" in stack.attrs:
-                return stack
-        raise VigpipeError(
-            f"{store.location} has no stack at {group or 'its root'}; name a group of it"
-        )
+        return open_corrected(self._out.child(OUTPUT_NAMES["zarr"]), group)
 
     def __repr__(self) -> str:
         counts = Counter(self.catalogue["status"].values.tolist())

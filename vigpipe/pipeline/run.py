@@ -12,6 +12,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from vigpipe import __version__
+from vigpipe.arrays.places import open_origin
 from vigpipe.config import Config, load_config
 from vigpipe.execution.executor import Progress
 from vigpipe.pipeline.opening import REPORT, Run, open_run, read_file
@@ -20,9 +21,12 @@ from vigpipe.state.catalogue import NAME, find_catalogue, settle
 from vigpipe.state.statistics import FIT_FORMAT
 from vigpipe.state.summary import GroupSummary, Summary
 from vigpipe.state.workspace import digest
-from vigpipe.storage import open_store
+from vigpipe.storage import Store, open_store
 
 if TYPE_CHECKING:
+    from xarray import DataArray, Dataset, DataTree
+    from zarr.abc.store import Store as ZarrStore
+
     from vigpipe.pipeline.given import Given
     from vigpipe.pipeline.results import Results
 
@@ -31,13 +35,14 @@ _FINISHED = "finished.json"
 
 
 def run(
-    source: str | os.PathLike[str],
+    source: "str | os.PathLike[str] | DataArray | Dataset | DataTree | ZarrStore",
     out: str | os.PathLike[str],
     config: str | os.PathLike[str] | Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> "Results":
     """Correct the archive at `source` into `out`, or bring an earlier run's `out` up to date.
 
+    `source` is a path or a URL, an xarray object, lazy or not, or a Zarr store object.
     `config` is a YAML file or a mapping. Any of its keys may be given by name, as in
     `write="none"`, and then overrides it. Prefect is not involved: see `vigpipe.flows` for that.
 
@@ -45,12 +50,12 @@ def run(
     """
     from vigpipe.pipeline.results import open_results
 
-    run_stages(os.fspath(source), os.fspath(out), load_config(config, **settings))
+    run_stages(open_origin(source), os.fspath(out), load_config(config, **settings))
     return open_results(out)
 
 
 def run_stages(
-    source: str,
+    source: str | Store,
     out: str,
     config: Config,
     progress: Progress | None = None,

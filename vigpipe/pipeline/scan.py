@@ -109,7 +109,7 @@ def _notice_removed(run: Run) -> None:
     for records in batched(run.ledger.unlisted(), RECORDS_A_JOURNAL):
         gone = []
         for record in records:
-            if not record.frames and not record.outputs:
+            if run.source.has_replaced(record.entry.path) or not (record.frames or record.outputs):
                 run.ledger.forget(record.entry.path)
             elif not record.removed:
                 gone.append(replace(record, removed=True))

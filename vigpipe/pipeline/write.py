@@ -35,10 +35,10 @@ def write(run: Run, groups: Groups | None, fits: Mapping[GroupKey, Fit]) -> None
     grouper = groups.grouper if groups else None
     plan = _Plan(run.workspace, run.kind, settings, config.tolerance_stops, grouper, fits)
     _give_places(run)
-    count, overwriting = _mark_due(run, plan)
+    count, replacing, overwriting = _mark_due(run, plan)
     if sink:
         run.check_lock()
-        if overwriting:
+        if replacing:
             run.workspace.out.sync()  # the journal must say so before an output is replaced
         sink.begin(run.items, overwriting=overwriting)
 
@@ -144,19 +144,22 @@ def _give_places(run: Run) -> None:
             run.ledger.put(each.with_output(run.kind, output) for each, output in records if each)
 
 
-def _mark_due(run: Run, plan: _Plan) -> tuple[int, bool]:
-    """How many entries are due, and whether any has an output already.
+def _mark_due(run: Run, plan: _Plan) -> tuple[int, bool, bool]:
+    """How many are due, whether any has an output, and whether any of those did not grow.
 
     The ledger says so first, so that a crash cannot leave a replaced output under its old record.
     """
-    count, overwriting = 0, False
+    count, replacing, overwriting = 0, False, False
     images = (record for record in run.ledger if record.frames and not record.removed)
     for records in batched(images, RECORDS_A_JOURNAL):
         due = [each for each in records if each.is_due(run.kind) or not plan.is_current(each)]
         run.ledger.put(each.made_due(run.kind) for each in due if not each.is_due(run.kind))
         count += len(due)
-        overwriting |= any(each.output(run.kind).size for each in due)
-    return count, overwriting
+        written = [each for each in due if each.output(run.kind).size]
+        replacing |= bool(written)
+        # An append replaces a block's objects whole, which a reader of the old length never sees.
+        overwriting |= any(len(e.frames) <= len(e.output(run.kind).outcomes) for e in written)
+    return count, replacing, overwriting
 
 
 @lru_cache(maxsize=4096)

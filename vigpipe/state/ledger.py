@@ -73,7 +73,9 @@ class Record:
 
     def item(self, kind: str) -> Item:
         output = self.output(kind)
-        return Item(self.entry, self.frames, output.place, bool(output.size) and not output.failure)
+        written = bool(output.size) and not output.failure
+        failed = tuple(at for at, each in enumerate(output.outcomes) if each.status == "failed")
+        return Item(self.entry, self.frames, output.place, written, failed)
 
     def with_output(self, kind: str, output: Output) -> "Record":
         return replace(self, outputs=self.outputs | {kind: output})

@@ -22,6 +22,12 @@ class Workspace:
     def records(self) -> Store:
         return self.out.child(OWN_FOLDER)
 
+    @property
+    def born(self) -> int:
+        """1 for an OUT that the first release began, and 2 for a later or a new one."""
+        marker = self.read(_MARKER)
+        return 2 if marker is None else marker.get("born", 1)
+
     def inspect(self, purpose: str) -> str | None:
         """The source that OUT was made from, or None if it is new. Raises if it is not ours."""
         parent, name = self.out.split()
@@ -45,7 +51,7 @@ class Workspace:
         return str(marker["source"])
 
     def claim(self, purpose: str, source: str) -> None:
-        marker = {"format": FORMAT, "purpose": purpose, "source": source}
+        marker = {"format": FORMAT, "purpose": purpose, "source": source, "born": self.born}
         if self.read(_MARKER) != marker:
             self.write(_MARKER, marker, durable=True)
 

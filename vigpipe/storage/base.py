@@ -2,18 +2,21 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
-from typing import BinaryIO, ClassVar, TypeAlias, TypeVar
+from typing import BinaryIO, TypeAlias, TypeVar
 
 from vigpipe.errors import StorageError
-from vigpipe.storage.overlap import REQUESTS_AT_ONCE, overlapped
+from vigpipe.storage.overlap import REQUESTS_AT_ONCE, in_background, overlapped
 
 T = TypeVar("T")
 R = TypeVar("R")
 
 OWN_FOLDER = ".vigpipe"
 """Where a run keeps its working files. It also marks a folder as an output."""
+
+_UPLOADS_AT_ONCE = 8
+"""Each holds a chunk in memory."""
 
 Names: TypeAlias = list[str]
 Excuse: TypeAlias = Callable[[str], str]
@@ -50,8 +53,10 @@ class Obstacle:
 class Store(ABC):
     """Picklable, and free of credentials. Failures are `StorageError`s of one line."""
 
-    is_remote: ClassVar[bool] = False
-    """Whether each call waits for a server, so that it pays to overlap them."""
+    @property
+    def is_remote(self) -> bool:
+        """Whether each call waits for a server, so that it pays to overlap them."""
+        return False
 
     @property
     @abstractmethod
@@ -131,6 +136,12 @@ class Store(ABC):
     def folds_case(self) -> bool:
         """Whether `a.jpg` and `A.JPG` are one key here."""
 
+    def is_file(self) -> bool:
+        """Whether the location names a file. An empty object with others under it is a folder."""
+        folder, name = self.split()
+        found = folder.stat(name) if name else None
+        return found is not None and bool(found.size or not self.exists())
+
     def read_if_present(self, key: str) -> bytes | None:
         try:
             return self.read(key)
@@ -151,6 +162,15 @@ class Store(ABC):
         """In any order. Each is atomic, but not all together."""
         for _ in self.map(lambda pair: self.write(*pair), objects):
             pass
+
+    @contextmanager
+    def uploads(self) -> Iterator[Callable[[str, bytes], None]]:
+        """A `write` that need not wait. All is written, or has raised, when the block ends."""
+        if not self.is_remote:
+            yield self.write
+            return
+        with in_background(self.write, _UPLOADS_AT_ONCE) as put:
+            yield put
 
     def delete_many(self, keys: Iterable[str]) -> None:
         for _ in self.map(self.delete, keys):

@@ -22,6 +22,8 @@ RETRIES = {
     },
 }
 
+_TIMEOUT = timedelta(minutes=10)
+"""The default of 30 s covers a whole transfer, which a large file outlasts."""
 _SETTING_PREFIXES = {"s3": "AWS_", "gs": "GOOGLE_", "az": "AZURE_"}
 _AWS_CREDENTIALS_WITHOUT_PROFILE = (
     "AWS_ACCESS_KEY_ID",
@@ -45,8 +47,7 @@ def _connect(scheme: str, bucket: str, settings: tuple[tuple[str, str], ...], pi
     options: dict[str, Any] = _aws_profile(dict(settings)) if scheme == "s3" else {}
     endpoints = [value for name, value in settings if "ENDPOINT" in name or "BASE_URL" in name]
     endpoints.append(options.get("endpoint", ""))
-    # The default limit of 30 s covers a whole transfer, which a large file outlasts.
-    options["client_options"] = {"timeout": timedelta(minutes=10)}
+    options["client_options"] = {"timeout": _TIMEOUT}
     if any(endpoint.startswith("http://") for endpoint in endpoints):
         options["client_options"]["allow_http"] = True
     options["retry_config"] = RETRIES
@@ -57,6 +58,19 @@ def _connect(scheme: str, bucket: str, settings: tuple[tuple[str, str], ...], pi
             f"cannot open {scheme}://{bucket}: the {_SETTING_PREFIXES[scheme]}* settings "
             "in the environment are incomplete or invalid"
         ) from None
+
+
+def web_client(server: str) -> Any:
+    return _connect_to_web(server, os.getpid())
+
+
+@lru_cache(maxsize=16)
+def _connect_to_web(server: str, pid: int) -> Any:
+    from obstore.store import HTTPStore
+
+    options: Any = {"timeout": _TIMEOUT, "allow_http": True}
+    retries: Any = RETRIES
+    return HTTPStore.from_url(server, client_options=options, retry_config=retries)
 
 
 def _aws_profile(settings: dict[str, str]) -> dict[str, Any]:

@@ -1,8 +1,9 @@
 """Keep several slow calls under way at once: a request to a bucket is nearly all waiting."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -29,3 +30,28 @@ def overlapped(
                 yield begun.popleft().result()
         while begun:
             yield begun.popleft().result()
+
+
+def read_ahead(pages: Iterator[Sequence[T]]) -> Iterator[Sequence[T]]:
+    """Each page is fetched while the one before is in use."""
+    with ThreadPoolExecutor(1, thread_name_prefix="vigpipe-request") as thread:
+        coming = thread.submit(next, pages, None)
+        while (page := coming.result()) is not None:
+            coming = thread.submit(next, pages, None)
+            yield page
+
+
+@contextmanager
+def in_background(function: Callable[..., None], at_once: int) -> Iterator[Callable[..., None]]:
+    """The function, waiting only while `at_once` calls are under way, and at the block's end."""
+    begun: deque[Future[None]] = deque()
+
+    def begin(*arguments: object) -> None:
+        if len(begun) == at_once:
+            begun.popleft().result()
+        begun.append(threads.submit(function, *arguments))
+
+    with ThreadPoolExecutor(at_once, thread_name_prefix="vigpipe-request") as threads:
+        yield begin
+        for call in begun:
+            call.result()

@@ -2,11 +2,12 @@
 
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import islice
+from functools import cached_property, partial
+from itertools import compress, islice
+from posixpath import basename, dirname
 from tempfile import SpooledTemporaryFile
 from typing import Any, BinaryIO, cast
 
@@ -24,7 +25,9 @@ from vigpipe.storage.base import (
     join,
 )
 from vigpipe.storage.clients import client_for, explained
+from vigpipe.storage.overlap import read_ahead
 from vigpipe.storage.ranged import RangedReader
+from vigpipe.storage.recent import RECENT
 
 _PAGE_KEYS = 1000
 _SINGLE_REQUEST_BYTES = 64 * 1024 * 1024
@@ -37,7 +40,6 @@ class ObjectStore(Store):
     scheme: str
     bucket: str
     prefix: str = ""
-    is_remote = True
 
     def __reduce__(self) -> tuple[Any, ...]:
         # The client holds credentials, so it stays behind.
@@ -46,6 +48,10 @@ class ObjectStore(Store):
     @cached_property
     def client(self) -> Any:
         return client_for(self.scheme, self.bucket)
+
+    @property
+    def is_remote(self) -> bool:
+        return True
 
     @property
     def location(self) -> str:
@@ -62,42 +68,63 @@ class ObjectStore(Store):
         return f"{other.location}/".startswith(f"{self.location}/")
 
     def exists(self) -> bool:
-        return next(self.list(), None) is not None
+        return next(filter(None, self._pages("")), None) is not None
 
     def list(self, prefix: str = "") -> Iterator[Stored]:
+        for page in read_ahead(self._pages(prefix)):
+            yield from self._without_markers(page)
+
+    def walk(self, excuse: Excuse, avoid: Store | None) -> Iterator[Stored | Obstacle]:
+        left_out: dict[str, bool] = {}
+        is_sorted, last = True, ""
+        for page in read_ahead(self._pages("")):
+            keys = [last, *(found.key for found in page)]
+            is_sorted, last = is_sorted and keys == sorted(keys), keys[-1]
+            folders = dict.fromkeys(folder for key in keys for folder in _folders_above(key))
+            if is_sorted:  # then no key of an earlier folder is still to come
+                left_out = {folder: left_out[folder] for folder in folders if folder in left_out}
+            new = [folder for folder in folders if folder not in left_out]
+            is_last = len(page) < _PAGE_KEYS
+            # A folder's mark would be in this page, unless it can still come in a later one.
+            unsure = [f for f in new if not is_sorted or f"{f}/{OWN_FOLDER}/" > last]
+            marked = {dirname(folder) for folder in folders if basename(folder) == OWN_FOLDER}
+            if not (is_last and is_sorted):
+                marked.update(compress(unsure, self.map(self._is_output, unsure)))
+            for folder in new:
+                is_output = folder == OWN_FOLDER or folder in marked or self._is(folder, avoid)
+                is_out = is_output or left_out.get(dirname(folder), False)
+                if reason := "" if is_out else excuse(basename(folder)):
+                    yield Obstacle(folder, reason)
+                left_out[folder] = is_out or bool(reason)
+            yield from self._without_markers([f for f in page if not left_out.get(dirname(f.key))])
+
+    def _is(self, folder: str, other: Store | None) -> bool:
+        return other is not None and other.location == join(self.location, folder)
+
+    def _is_output(self, folder: str) -> bool:
+        return self.child(join(folder, OWN_FOLDER)).exists()
+
+    def _pages(self, prefix: str) -> Iterator[Sequence[Stored]]:
         folder = self.child(prefix).prefix
         start = len(self.prefix) + 1 if self.prefix else 0
         with self._explained("list", prefix):
             for page in self.client.list(folder or None, chunk_size=_PAGE_KEYS):
-                for found in page:
-                    if found["path"] != folder:  # the marker that a console makes for a folder
-                        yield _stored(found["path"][start:], found)
+                yield [
+                    _stored(each["path"][start:], each) for each in page if each["path"] != folder
+                ]
 
-    def walk(self, excuse: Excuse, avoid: Store | None) -> Iterator[Stored | Obstacle]:
-        # Keys come sorted, so only the folders above the latest one need remembering.
-        trail: list[tuple[str, bool]] = []
-        for found in self.list():
-            parts = found.key.split("/")
-            for depth, name in enumerate(parts[:-1]):
-                if depth >= len(trail) or trail[depth][0] != name:
-                    folder, rest = "/".join(parts[: depth + 1]), "/".join(parts[depth + 1 :])
-                    is_output = self.child(folder) == avoid or self._is_output(folder, rest)
-                    reason = "" if is_output else excuse(name)
-                    if reason:
-                        yield Obstacle(folder, reason)
-                    trail[depth:] = [(name, is_output or bool(reason))]
-                if trail[depth][1]:
-                    break
-            else:
-                # A folder's marker is listed like an empty file, but cannot be found as one.
-                if found.size or self.stat(found.key):
-                    yield found
+    def _without_markers(self, page: Sequence[Stored]) -> Iterator[Stored]:
+        """Consoles and mounts mark a folder with an empty object, which is listed like a file.
 
-    def _is_output(self, folder: str, first_key: str) -> bool:
-        marker = f"{OWN_FOLDER}/"
-        if folder == OWN_FOLDER or first_key.startswith(marker):
-            return True
-        return first_key < marker and bool(self.names(join(folder, OWN_FOLDER)))
+        It has others under it, or has lost the `/` that it ends in and cannot be found.
+        """
+        empty = [found.key for found in page if not found.size]
+        folders = (
+            {folder for found in page for folder in _folders_above(found.key)} if empty else set()
+        )
+        unsure = [key for key in empty if key not in folders and not key.endswith("_$folder$")]
+        files = set(compress(unsure, self.map(self.stat, unsure)))
+        return (found for found in page if found.size or found.key in files)
 
     def names(self, prefix: str = "") -> Names:
         folder = self.child(prefix).prefix
@@ -139,7 +166,8 @@ class ObjectStore(Store):
             with self._explained("read", listed.key):
                 return memoryview(self.client.get(path, options=options).bytes())
 
-        return RangedReader(fetch, listed.size)
+        name = (self.scheme, self.bucket, path, listed.version)
+        return RangedReader(partial(RECENT.through, name, fetch), listed.size)
 
     def write(self, key: str, data: bytes, *, durable: bool = False) -> None:
         self._put(key, data, len(data))
@@ -175,9 +203,13 @@ class ObjectStore(Store):
     def delete_tree(self, prefix: str) -> None:
         checked(prefix.removesuffix("/"))
         paths = (self.path(found.key) for found in self.list(prefix))
-        while page := [*islice(paths, _PAGE_KEYS)]:
+
+        def delete(page: Sequence[str]) -> None:
             with self._explained("delete", prefix):
                 self.client.delete(page)
+
+        for _ in self.map(delete, iter(lambda: [*islice(paths, _PAGE_KEYS)], []), 4):
+            pass
 
     def clear_temporary(self) -> None:
         """An interrupted upload leaves no object."""
@@ -196,6 +228,11 @@ class ObjectStore(Store):
 
     def _explained(self, verb: str, key: str) -> AbstractContextManager[None]:
         return explained(verb, join(self.location, key))
+
+
+def _folders_above(key: str) -> Iterator[str]:
+    """From the top down."""
+    return (key[: slash.start()] for slash in re.finditer("/", key))
 
 
 def _stored(key: str, found: dict[str, Any]) -> Stored:
