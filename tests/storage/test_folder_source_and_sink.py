@@ -12,8 +12,9 @@ from vigpipe.errors import ImageError, StorageError, VigpipeError
 from vigpipe.images.frames import Frame
 from vigpipe.images.protocols import Entry, Item
 from vigpipe.pipeline.opening import open_sink
-from vigpipe.storage import open_store
+from vigpipe.storage import open_store, remote
 from vigpipe.storage.local import LocalStore
+from vigpipe.storage.recent import Recent
 
 PIXELS = noise(12, 16, 3, dtype="uint8")
 PNG = picture(PIXELS)
@@ -111,7 +112,8 @@ def test_a_name_that_is_not_utf8_is_kept(tmp_path):
     assert (tmp_path / "out/files" / name).read_bytes() == PNG
 
 
-def test_a_file_that_changed_since_the_listing_is_not_written(store):
+def test_a_file_that_changed_since_the_listing_is_not_written(store, monkeypatch):
+    monkeypatch.setattr(remote, "RECENT", Recent(0))  # else the listed version is still at hand
     store.write("in/a.png", PNG)
     source = source_at(store.child("in").location)
     (item,) = described(source)
