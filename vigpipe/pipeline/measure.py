@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from math import prod
 from typing import TypeAlias
@@ -12,14 +13,17 @@ from vigpipe.errors import ImageError, OutageError, StorageError
 from vigpipe.execution.executor import batched
 from vigpipe.execution.progress import in_steps
 from vigpipe.images.frames import Frame
+from vigpipe.images.meaning import why_not_light_by_content
 from vigpipe.images.protocols import Gap, Item, Source
 from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.transfer import Encoding
+from vigpipe.pipeline.darks import levelled, load_dark
 from vigpipe.pipeline.group import Groups
 from vigpipe.pipeline.opening import Run
 from vigpipe.pooling.measure import Measurement
 from vigpipe.pooling.measure import measure as measure_image
 from vigpipe.state import statistics
+from vigpipe.state.groups import ImageGroup
 from vigpipe.state.ledger import Record
 from vigpipe.state.workspace import Workspace
 from vigpipe.stopping import check_for_stop
@@ -29,22 +33,26 @@ IMAGE_FAULTS = (ImageError, ValueError, MemoryError)
 MOST_A_BATCH = 8
 
 
-Wanted: TypeAlias = dict[int, tuple[str, Encoding]]
-"""The statistics' name and the encoding of an entry's sampled frames, by ascending index."""
+Wanted: TypeAlias = dict[int, tuple[str, Encoding, str]]
+"""For an entry's sampled frames, by ascending index: statistics' name, encoding and dark frame."""
 
 
 def measure(run: Run, groups: Groups) -> set[str]:
     """The names of the samples' statistics, less any whose image the store withheld."""
     stored = set(run.workspace.records.names(statistics.FOLDER))
-    due: dict[str, dict[int, str]] = defaultdict(dict)
+    due: dict[str, dict[int, tuple[str, ImageGroup]]] = defaultdict(dict)
     for group in groups:
         for sampled in group.sample:
             if sampled.statistics not in stored:
-                due[sampled.entry][sampled.plane] = sampled.statistics
+                due[sampled.entry][sampled.plane] = sampled.statistics, group
 
     def wanted_of(record: Record) -> tuple[Item, Wanted]:
-        names, encoding = sorted(due[record.entry.path].items()), groups.grouper.encoding
-        wanted = {index: (name, encoding(record.frames[index])) for index, name in names}
+        wanted = {}
+        for index, (name, group) in sorted(due[record.entry.path].items()):
+            encoding = groups.grouper.encoding(record.frames[index])
+            if group.dark:
+                encoding = replace(encoding, black_level=group.encoding.black_level)
+            wanted[index] = name, encoding, group.dark
         return record.item(run.kind), wanted
 
     entries = map(wanted_of, filter(None, map(run.ledger.get, sorted(due))))
@@ -62,7 +70,7 @@ def _measure_batch(
     """On a worker. Returns the names that it stored."""
     names = []
     for item, wanted in in_steps(batch):
-        for name, arrays in _measurements(source, item, wanted, method):
+        for name, arrays in _measurements(source, workspace, item, wanted, method):
             statistics.store_statistics(workspace, name, arrays)
             names.append(name)
     return names
@@ -73,21 +81,26 @@ def decoded_bytes(frames: Iterable[Frame]) -> int:
 
 
 def _measurements(
-    source: Source, item: Item, wanted: Wanted, method: str
+    source: Source, workspace: Workspace, item: Item, wanted: Wanted, method: str
 ) -> list[tuple[str, dict[str, Pixels]]]:
     """Nothing if the store refuses: the write stage reports that, and the next run tries again."""
     results = []
     try:
-        frames = source.read(item, list(wanted), reduced=True)
-        for (name, encoding), pixels in zip(wanted.values(), frames, strict=True):
+        reduced = not any(dark for _, _, dark in wanted.values())
+        frames = source.read(item, list(wanted), reduced=reduced)
+        for (name, encoding, dark), pixels in zip(wanted.values(), frames, strict=True):
             check_for_stop()
             if isinstance(pixels, Gap):
                 results.append((name, Measurement(None, {}, pixels.reason).to_arrays()))
+            elif reason := why_not_light_by_content(pixels, encoding.no_data):
+                results.append((name, Measurement(None, {}, reason).to_arrays()))
             else:
+                if dark:
+                    pixels = levelled(pixels, load_dark(workspace, dark), encoding, "darks")
                 results.append((name, measure_image(pixels, encoding, method).to_arrays()))
     except IMAGE_FAULTS as fault:
         nothing = Measurement(None, {}, str(fault)).to_arrays()
-        return [(name, nothing) for name, _ in wanted.values()]
+        return [(name, nothing) for name, _, _ in wanted.values()]
     except StorageError as error:
         if isinstance(error, OutageError):
             raise  # going on would fit the lens on whichever images came through

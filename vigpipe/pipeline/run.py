@@ -15,7 +15,7 @@ from vigpipe import __version__
 from vigpipe.arrays.places import open_origin
 from vigpipe.config import Config, load_config
 from vigpipe.execution.executor import Progress
-from vigpipe.pipeline.opening import REPORT, Run, open_run, read_file
+from vigpipe.pipeline.opening import REPORT, Run, open_images, open_run, read_file
 from vigpipe.pipeline.scan import count_entries, scan
 from vigpipe.state.catalogue import NAME, find_catalogue, settle
 from vigpipe.state.statistics import FIT_FORMAT
@@ -141,13 +141,25 @@ def _summary_if_nothing_is_new(run: Run, inputs: str) -> Summary | None:
     return Summary.from_document(finished["summary"])
 
 
+def _listing(location: str, run: Run) -> bytes:
+    """Changes whenever a calibration frame there does."""
+    _, entries = open_images(location, run.config)
+    return digest([(entry.path, entry.version) for entry in entries]).encode()
+
+
 def _inputs(run: Run) -> str:
     """A digest of all that a run depends on beside the images."""
     profiles = b""
     if location := run.config.profiles:
         place = open_store(location)
         found = find_catalogue(place) if place.exists() and place.names() else None
-        profiles = found[1] if found else read_file(location)
+        is_folder = place.exists() and place.names()
+        if found:
+            profiles = found[1]
+        else:
+            profiles = _listing(location, run) if is_folder else read_file(location)
+    if run.config.darks:
+        profiles += _listing(run.config.darks, run)
     table = run.table and run.table.digest
     return digest(
         __version__,
