@@ -8,6 +8,7 @@ from vigpipe.report.drawing import Chart
 from vigpipe.report.maps import Maps, draw_maps
 from vigpipe.report.pairs import Pair, draw_pairs
 from vigpipe.report.samples import Correction, load_samples
+from vigpipe.report.seam import draw_seam
 from vigpipe.state.groups import by_lens
 from vigpipe.state.summary import GroupResult
 from vigpipe.state.workspace import Workspace
@@ -24,6 +25,7 @@ class Detail:
     charts: list[Chart]
     maps: Maps | None
     pairs: list[Pair]
+    seam: Pair | None = None
 
 
 @dataclass(frozen=True)
@@ -80,4 +82,4 @@ def _detail(result: GroupResult, workspace: Workspace, max_gain: float) -> Detai
     drawn += charts.by_level(profile)
     samples, correction = load_samples(result, workspace), Correction(group, profile, max_gain)
     maps, pairs = draw_maps(samples, correction), draw_pairs(samples, correction)
-    return Detail(result, setting, drawn, maps, pairs)
+    return Detail(result, setting, drawn, maps, pairs, draw_seam(result, correction, workspace))

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import simplejpeg
 
 from vigpipe.optics.arrays import Floats, Pixels
 from vigpipe.optics.transfer import SRGB
@@ -28,28 +27,23 @@ class Pair:
 def draw_pairs(samples: Sequence[Sample], correction: Correction) -> list[Pair]:
     # An image with no cells is black, white or tiny, and shows little.
     telling = [each for each in samples if each.cells] or samples
-    shown = [each for each in telling if 0 < each.white < np.inf][:MOST_PAIRS]
+    shown = [each for each in telling if each.is_drawable][:MOST_PAIRS]
     return [_pair(sample, correction) for sample in shown]
 
 
 def _pair(sample: Sample, correction: Correction) -> Pair:
-    """At half size if it is too detailed, as noise is."""
-    pixels = [_for_the_eye(light) for light in _before_and_after(sample, correction)]
+    lights = [light / sample.white for light in correction.before_and_after(sample)]
+    return pair_of(sample.path, lights, correction.group.key.aspect)
+
+
+def pair_of(path: str, lights: Sequence[Floats], aspect: float) -> Pair:
+    """From the light before and after, 1 at white. At half size if too detailed, as noise is."""
+    pixels = [_for_the_eye(light) for light in lights]
     while True:
-        before, after = (embed(each, correction.group.key.aspect, QUALITY) for each in pixels)
+        before, after = (embed(each, aspect, QUALITY) for each in pixels)
         if len(before.uri) + len(after.uri) <= MOST_BYTES_A_PAIR:
-            return Pair(sample.path, before, after)
+            return Pair(path, before, after)
         pixels = [each[::2, ::2] for each in pixels]
-
-
-def _before_and_after(sample: Sample, correction: Correction) -> tuple[Floats, Floats]:
-    """In linear light over the preview's white."""
-    space = "RGB" if correction.group.key.colours >= 3 else "GRAY"
-    light = np.square(simplejpeg.decode_jpeg(sample.preview, space) / np.float32(255))
-    gain = np.exp2(correction.stops(light.shape)[..., : light.shape[2]])
-    dark = correction.dark_light / sample.white
-    stray = correction.stray_light(light.shape)[..., None] / sample.white
-    return light, (light - (dark + stray)) * gain + dark
 
 
 def _for_the_eye(light: Floats) -> Pixels:

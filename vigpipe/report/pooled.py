@@ -26,6 +26,8 @@ def pool(images: Sequence[Cells], correction: Correction) -> tuple[Floats, Float
     shape = images[0].brightness.shape
     light = np.array([np.where(each.usable, each.brightness, np.nan) for each in images])
     light -= correction.dark_light
+    if tone := correction.profile.vignetting.tone:
+        light = tone.undo(light)
     with np.errstate(invalid="ignore", divide="ignore"):
         before = -np.log2(light)
         after = -np.log2(light - correction.stray_light(shape))

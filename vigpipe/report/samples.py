@@ -4,14 +4,18 @@ from dataclasses import dataclass, field
 from math import log2
 
 import numpy as np
+import simplejpeg
 
 from vigpipe.errors import VigpipeError
 from vigpipe.estimators.gradient.cells import Cells
 from vigpipe.optics.arrays import Floats, with_channels
+from vigpipe.optics.gain import apply_gain
 from vigpipe.optics.geometry import Grid
 from vigpipe.optics.profile import Profile, corrected_stops
+from vigpipe.optics.thumbnail import light_table
+from vigpipe.optics.transfer import LINEAR, Encoding
 from vigpipe.pooling.measure import Measurement
-from vigpipe.state.groups import ImageGroup
+from vigpipe.state.groups import ImageGroup, Sampled
 from vigpipe.state.statistics import load_statistics
 from vigpipe.state.summary import GroupResult
 from vigpipe.state.workspace import Workspace
@@ -27,6 +31,10 @@ class Sample:
     preview: bytes
     """A JPEG of the square root of light over `white`."""
     white: float
+
+    @property
+    def is_drawable(self) -> bool:
+        return 0 < self.white < np.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +65,23 @@ class Correction:
         if profile.vignetting.stray is None:
             return np.zeros(shape[:2], np.float32)
         levels = profile.strength * profile.vignetting.stray.values(self._grid(shape))
-        return (levels / encoding._span(self.group.key.dtype)).astype(np.float32)
+        light = encoding.light(encoding.black_level + levels, self.group.key.dtype)
+        return light.astype(np.float32)
+
+    def before_and_after(self, sample: Sample) -> tuple[Floats, Floats]:
+        """The preview's (y, x, 1 or 3) light, on the scale of the measurements."""
+        colours, vignetting = self.group.key.colours, self.profile.vignetting
+        coded = simplejpeg.decode_jpeg(sample.preview, "RGB" if colours >= 3 else "GRAY")
+        light = np.square(coded / np.float32(255)) * np.float32(sample.white)
+        encoding = Encoding(self.group.encoding.transfer)
+        if encoding.curve != LINEAR and colours in (1, 3) and vignetting.dark is None:
+            # The kernel itself, so that the tone curve, the roll-off and an overlay all show.
+            stored = np.rint(encoding.stored(light, np.uint8)).astype(np.uint8)
+            corrected, _ = apply_gain(stored, self.profile, encoding, max_gain=self.max_gain)
+            return light, light_table(encoding, corrected.dtype)[corrected]
+        gain = np.exp2(self.stops(light.shape)[..., : light.shape[2]])
+        added = self.dark_light + self.stray_light(light.shape)[..., None]
+        return light, (light - added) * gain + self.dark_light
 
     def _grid(self, shape: tuple[int, ...]) -> Grid:
         return Grid.of_pixels(shape, self.group.key.aspect)
@@ -67,13 +91,16 @@ def load_samples(result: GroupResult, workspace: Workspace) -> list[Sample]:
     """Without the images that could not be read, nor those known to disagree with the group."""
     odd_times = {each.time for each in result.seen if each.outlier and each.time}
     usual = [each for each in result.group.sample if each.time not in odd_times]
-    samples = []
-    for sampled in (usual or result.group.sample)[:MOST_LOADED]:
-        try:
-            arrays = load_statistics(workspace, sampled.statistics)
-        except (VigpipeError, FileNotFoundError):
-            continue  # a picture fewer is no reason to fail a job whose work is done
-        if "preview" in arrays:
-            cells, white = Measurement.from_arrays(arrays).cells, float(arrays["preview_white"])
-            samples.append(Sample(sampled.path, cells, arrays["preview"].tobytes(), white))
-    return samples
+    loaded = (load_sample(each, workspace) for each in (usual or result.group.sample)[:MOST_LOADED])
+    return list(filter(None, loaded))
+
+
+def load_sample(sampled: Sampled, workspace: Workspace) -> Sample | None:
+    try:
+        arrays = load_statistics(workspace, sampled.statistics)
+    except (VigpipeError, FileNotFoundError):
+        return None  # a picture fewer is no reason to fail a job whose work is done
+    if "preview" not in arrays:
+        return None
+    cells, white = Measurement.from_arrays(arrays).cells, float(arrays["preview_white"])
+    return Sample(sampled.path, cells, arrays["preview"].tobytes(), white)
