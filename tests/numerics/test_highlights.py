@@ -121,3 +121,18 @@ def test_measurements_are_never_bent_and_only_our_own_clipping_counts(encoding):
 def test_another_curve_is_another_correction():
     assert stops_apart(lens(ToneCurve()), lens()) < 1e-6
     assert stops_apart(lens(typical_curve()), lens()) > 0.2
+
+
+def test_a_lone_estimate_that_would_blow_the_photo_is_held_back():
+    image = photo(0, bowl(2.0))
+    image[:60, :90] = np.rint(np.array([170, 205, 240]) * bowl(0.5)[:60, :90, None])
+    bold, careful = (vigpipe.estimate(image, cautious=each) for each in (False, True))
+
+    def overflow(profile):
+        light = SRGB.decode(image.max(axis=2) / 255) / profile.falloff(SHAPE)
+        return np.mean(light > 2**0.3)
+
+    assert overflow(bold) > 0.08
+    assert overflow(careful) < 0.03
+    assert careful.strength > 0
+    assert "would blow" in careful.reason

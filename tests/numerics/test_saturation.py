@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scenes import SHAPE, bowl, frame
 
+import vigpipe
 from vigpipe.optics.saturation import ceiling_of
 from vigpipe.optics.transfer import Encoding
 
@@ -52,3 +53,16 @@ def test_an_evenly_lit_background_is_no_saturation(photons, corner_stops, dark):
     light[40:60] /= 4
     image = np.random.default_rng(0).poisson(light, SHAPE) + dark
     assert ceiling_of(image.astype("u2"), Encoding()).saturation == 0
+
+
+@pytest.mark.parametrize(("level", "dtype"), [(4094, "u2"), (16200, "i2"), (4094, "f4")])
+def test_blown_pixels_do_not_hide_the_falloff(level, dtype):
+    frames = [blown(seed, level).round().astype(dtype) for seed in range(10)]
+    profile = vigpipe.estimate(frames, black_level=0, overlaps=False)
+    assert profile.corner_stops == pytest.approx(1.2, abs=0.2)
+    assert profile.white_level == level
+
+
+def test_a_level_that_other_frames_pass_is_not_white():
+    frames = [blown(seed, 3000).astype("u2") for seed in range(3)] + [frame(3, bowl(1.2))]
+    assert vigpipe.estimate(frames, overlaps=False).white_level is None

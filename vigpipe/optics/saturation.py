@@ -65,12 +65,16 @@ def ceiling_of(image: Pixels, encoding: Encoding) -> Ceiling:
     return Ceiling(tuple(saturations), float(max(tops)))
 
 
-def shared_white_level(tops: Sequence[float], saturations: Sequence[float]) -> float | None:
-    """The saturation of a group's linear frames, from each one's `Ceiling`.
+def shared_white_level(brightest: float, ceilings: Sequence[tuple[float, float]]) -> float | None:
+    """The saturation of a group's linear frames, from each one's `top` and `saturation`.
 
-    Integers are clipped at it, so it must be sure: two frames show it, and none is brighter.
+    Integers are clipped at it, so it must be sure: the `brightest` of all 16-bit values is a full
+    scale, or two frames show a pile and none is brighter.
     """
-    agreeing = [level for level in saturations if level > max(tops) * (1 - SAME_LEVEL) > 0]
+    if brightest in FULL_SCALES:
+        return brightest
+    least = max(top for top, _ in ceilings) * (1 - SAME_LEVEL)
+    agreeing = [saturation for _, saturation in ceilings if saturation > least > 0]
     return max(agreeing) if len(agreeing) >= 2 else None
 
 

@@ -1,5 +1,6 @@
 """An image reduced to a few hundred pixels of linear light: all that any method looks at."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -44,12 +45,12 @@ class Thumbnail:
 
 
 def make_thumbnail(
-    image: Pixels, encoding: Encoding, *, quick: bool = False, saturation: float | None = None
+    image: Pixels, encoding: Encoding, *, quick: bool = False, saturations: Sequence[float] = ()
 ) -> Thumbnail:
     """Average `image` in linear light.
 
-    `quick` makes a smaller one, from only 2 × 2 pixels of each block. `saturation` is a stored
-    level below the encoding's white at which the image is blown.
+    `quick` makes a smaller one, from only 2 × 2 pixels of each block. `saturations` are stored
+    levels below the encoding's white at which the image is blown: one, or one for each channel.
     """
     stored = with_channels(image)
     height, width, channels = stored.shape
@@ -87,8 +88,10 @@ def make_thumbnail(
         light[gaps], peak[gaps] = 0, 0
     valid &= ~black_border(peak, encoding)
     clipped = _clipped(peak, valid, encoding, stored.dtype)
-    if saturation:
-        clipped |= peak >= encoding.light(np.array(saturation * NEARLY_WHITE), stored.dtype)
+    if np.isfinite(saturations).any():
+        black = encoding.black_level
+        blown = encoding.light(black + np.subtract(saturations, black) * NEARLY_WHITE, stored.dtype)
+        clipped |= (peak >= blown.max()) | (light >= blown).any(axis=2)
     return Thumbnail(light, valid, clipped, width / height, encoding, stored.dtype)
 
 
@@ -113,11 +116,6 @@ def border_mask(image: Pixels, encoding: Encoding) -> Mask | None:
     for plane in np.moveaxis(colours, 2, 0):
         mask &= plane < black
     return mask
-
-
-def apparent_white_level(brightest: float) -> float | None:
-    """The level at which 10, 12 or 14-bit data in 16-bit images is seen to saturate."""
-    return float(brightest) if brightest in (1023, 4095, 16383) else None
 
 
 @lru_cache(maxsize=16)

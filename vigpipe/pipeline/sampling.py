@@ -95,4 +95,4 @@ class StoredSample:
             [each.time for each in self.frames],
             self.group.tags.is_camera,
             load_overlaps(workspace, self.overlaps, self.names) if self.overlaps else {},
-        )
+        ).without_overlay()

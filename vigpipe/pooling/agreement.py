@@ -17,6 +17,7 @@ from vigpipe.optics.profile import Profile
 from vigpipe.optics.thumbnail import make_thumbnail
 from vigpipe.optics.transfer import Encoding
 from vigpipe.pooling.basis import Basis
+from vigpipe.pooling.overlays import beside_overlay
 
 RINGS = 12
 """Of equal width, from the frame's middle to its corners."""
@@ -48,6 +49,8 @@ def check_image(image: Pixels, encoding: Encoding, profile: Profile) -> Check:
     except NoEstimateError:
         return Check()
     expected, shape, corner, ring = _expectation(profile, cells.brightness.shape)
+    if profile.vignetting.overlay:
+        cells = beside_overlay(cells, profile.vignetting.overlay)
     if profile.vignetting.stray is not None:
         span = encoding.white(image.dtype) - encoding.black_level
         stray = profile.vignetting.stray.values(cells.grid(profile.vignetting.aspect)) / span

@@ -65,12 +65,12 @@ def estimate(
     measurements = []
     for index, image in enumerate(chain([first], frames)):
         _check_alike(image, first, index)
-        measurements.append(
-            measure(image, encoding, method, preview=overlaps and not recipe.published)
-        )
+        measurements.append(measure(image, encoding, method, preview=not recipe.published))
     aspect = first.shape[1] / first.shape[0]
     sample = Sample(measurements, aspect, encoding, first.dtype, black_level is not None)
-    sample = replace(sample, overlaps=find_overlaps(measurements, tagged_camera=False))
+    if overlaps:
+        sample = replace(sample, overlaps=find_overlaps(measurements, tagged_camera=False))
+    sample = sample.without_overlay()
     tone = fit_tone([sample]) if tone_curve and not recipe.published else None
     return fit_profile(pool_group(sample, recipe, tone), recipe)
 

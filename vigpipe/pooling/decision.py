@@ -10,6 +10,7 @@ from vigpipe.optics.geometry import Geometry
 from vigpipe.optics.models import MODELS
 from vigpipe.optics.profile import Profile, corrected_curve, with_vignetting
 from vigpipe.pooling.group import FEW_SCENES, Pooled
+from vigpipe.pooling.overflow import held_back
 from vigpipe.pooling.posterior import Posterior, posterior_of
 from vigpipe.pooling.priors import Mixture
 from vigpipe.pooling.proof import prove
@@ -58,6 +59,8 @@ def fit_profile(
     if recipe.cautious and recipe.model == "auto" and _may_be_specimen(pooled, profile):
         return _withheld(profile, ONE_SPECIMEN)
     profile = with_caution(profile, posterior, recipe)
+    if recipe.cautious and pooled.lone_frame is not None and not neighbours:
+        profile = held_back(profile, pooled.lone_frame)
     proof = prove(profile, pooled.held_out)
     if recipe.cautious and proof and proof.worse:
         return _withheld(

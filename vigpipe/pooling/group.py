@@ -14,7 +14,6 @@ from vigpipe.estimators.gradient.noise import Pairs, weigh_pairs
 from vigpipe.optics.arrays import Floats, Integers
 from vigpipe.optics.falloff import Field
 from vigpipe.optics.profile import Profile, Vignetting, with_vignetting
-from vigpipe.optics.thumbnail import apparent_white_level
 from vigpipe.optics.tone import ToneCurve
 from vigpipe.pooling import bias
 from vigpipe.pooling.agreement import scatter_of
@@ -27,6 +26,7 @@ from vigpipe.pooling.evidence.overlaps import Points, overlap_likelihood
 from vigpipe.pooling.evidence.tone import undo_tone
 from vigpipe.pooling.independence import time_blocks
 from vigpipe.pooling.likelihood import Likelihood
+from vigpipe.pooling.overflow import shown_light
 from vigpipe.pooling.radial import fit_radial
 from vigpipe.pooling.recipe import Recipe
 from vigpipe.pooling.sample import Sample
@@ -66,6 +66,8 @@ class Pooled:
     """The corner loss's standard error, by how far the images' own estimates lie apart."""
     doubtful_dark: float = 0.0
     """The share of the light in the frame's middle that may be a dark level, for all one knows."""
+    lone_frame: Floats | None = None
+    """Its cells' shown light, 1 at white, if the group is one scene whose values can overflow."""
 
     def hidden_stops(self, seen_stops: float) -> float:
         """A dark level P hides loss: corners that show V of the light have (V − P) / (1 − P)."""
@@ -153,18 +155,18 @@ def pool_group(sample: Sample, recipe: Recipe, tone: ToneCurve | None = None) ->
         scatter=scatter,
         least_error_stops=0.0 if overlaps else least_error,
         doubtful_dark=dark.doubt,
+        lone_frame=shown_light(sample) if shares.sum() < FEW_SCENES and not overlaps else None,
     )
 
 
 def _blank(sample: Sample, recipe: Recipe, tone: ToneCurve | None) -> Profile:
-    seen_white = apparent_white_level(max(each.brightest for each in sample.measurements))
     return Profile(
         method=recipe.method,
         transfer=sample.encoding.transfer,
         black_level=sample.encoding.black_level,
-        white_level=sample.encoding.white_level or (None if sample.is_picture else seen_white),
+        white_level=sample.white_level,
         image_count=len(sample.usable),
-        vignetting=Vignetting(aspect=sample.aspect, tone=tone),
+        vignetting=Vignetting(aspect=sample.aspect, tone=tone, overlay=sample.overlay),
     )
 
 

@@ -9,10 +9,11 @@ from math import log2
 
 import numpy as np
 
-from vigpipe.estimators.gradient.cells import Cells
-from vigpipe.optics.arrays import with_channels
+from vigpipe.optics.arrays import Floats, with_channels
 from vigpipe.optics.gain import MAX_GAIN
+from vigpipe.optics.geometry import Grid
 from vigpipe.optics.profile import Profile, corrected_stops
+from vigpipe.pooling.sample import Sample
 
 MOST_OVERFLOW = 0.03
 """The share of a frame that a lone estimate may take clearly past white."""
@@ -20,13 +21,22 @@ CLEAR_STOPS = 0.15
 """An estimate that is right brings a blown sky back to about white, and not exactly to it."""
 
 
-def held_back(profile: Profile, cells: Cells, white_light: float = 1.0) -> Profile:
-    """With no more strength than the frame has room for. `white_light` is the cells' at white."""
+def shown_light(sample: Sample) -> Floats | None:
+    """(row, column, channel) of its first frame, 1 at white. None for floats, which have no top."""
+    if sample.dtype.kind == "f":
+        return None
+    cells, encoding = next(iter(sample.usable.values())), sample.encoding
+    white = min(sample.white_level or np.inf, encoding.white(sample.dtype))
+    light = cells.brightness[..., None] * np.exp2(cells.chroma)
+    return light / encoding.light(np.array(white), sample.dtype)
+
+
+def held_back(profile: Profile, shown: Floats) -> Profile:
+    """With no more strength than a frame of this `shown_light` has room for."""
     vignetting = profile.vignetting
-    shown = cells.brightness[..., None] * np.exp2(cells.chroma) / white_light
     light = vignetting.tone.undo(shown) if vignetting.tone else shown
     room = CLEAR_STOPS - np.log2(np.clip(light, 1e-30, 1))
-    gain = with_channels(corrected_stops(profile, cells.grid(vignetting.aspect)))
+    gain = with_channels(corrected_stops(profile, Grid.of_pixels(shown.shape, vignetting.aspect)))
     # The share of its gain that each cell can take.
     shares = np.where(room < log2(MAX_GAIN), room / np.maximum(gain, 1e-9), np.inf).min(axis=2)
     share = float(np.quantile(np.minimum(shares, 1), MOST_OVERFLOW))

@@ -6,6 +6,7 @@ that changes where an overlay has an edge, or they have the sensor's noise. The 
 by trial, on photos with made-up stamps and on made-up fixed cameras.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import fields
 
@@ -15,8 +16,9 @@ from scipy import ndimage
 from vigpipe.estimators.gradient.cells import Cells
 from vigpipe.optics.arrays import Floats, Mask
 from vigpipe.optics.overlay import Overlay
+from vigpipe.pooling.measure import Measurement
 
-FEWEST_FRAMES, MOST_FRAMES = 8, 32
+FEWEST_FRAMES, MOST_FRAMES = 8, 20
 # Brightness is the square root of light, and changes are shares of the frames' bright parts.
 BLACK = 0.1
 LEAST_CHANGE = 0.025
@@ -37,13 +39,25 @@ MOST_FLICKER = 1e-4
 """Of a cell's light there. No sensor is as steady as that."""
 
 
-def find_overlay(frames: Sequence[Floats], cells: Sequence[Cells]) -> Overlay | None:
-    """From the square root of frames' (y, x, channel) light, at a preview's size, and their cells.
-
-    A black surround that the overlay hid from `black_border` becomes a part of it.
-    """
-    if len(frames) < FEWEST_FRAMES:
+def find_overlay(measurements: Sequence[Measurement]) -> Overlay | None:
+    """A black surround that the overlay hid from `black_border` becomes a part of it."""
+    measured = [(each.cells, each.preview) for each in measurements if each.cells and each.preview]
+    if len(measured) < FEWEST_FRAMES:
         return None
+    # In order of content, so that the order of the files does not matter.
+    measured.sort(key=lambda each: each[0].brightness.tobytes())
+    decoded = [
+        (cells, preview.coded() * np.float32(np.sqrt(preview.white) / 255))
+        for cells, preview in measured[:MOST_FRAMES]
+    ]
+    shapes = [(cells.brightness.shape, frame.shape) for cells, frame in decoded]
+    commonest = Counter(shapes).most_common(1)[0][0]
+    alike = [each for each, shape in zip(decoded, shapes, strict=True) if shape == commonest]
+    return _overlay_of([frame for _, frame in alike], [cells for cells, _ in alike])
+
+
+def _overlay_of(frames: Sequence[Floats], cells: Sequence[Cells]) -> Overlay | None:
+    """From the square root of each frame's (y, x, channel) light, and its cells."""
     greys = np.array(
         [frame @ np.full(frame.shape[2], 1 / frame.shape[2], "f4") for frame in frames]
     )
@@ -93,7 +107,7 @@ def find_overlay(frames: Sequence[Floats], cells: Sequence[Cells]) -> Overlay | 
     return Overlay(brightness, MATCH * bright)
 
 
-def without_overlay(cells: Cells, overlay: Overlay) -> Cells:
+def beside_overlay(cells: Cells, overlay: Overlay) -> Cells:
     """With every cell that the overlay reaches made unusable."""
     reached = ndimage.binary_dilation(overlay.area)
     for axis, count in enumerate(cells.brightness.shape):

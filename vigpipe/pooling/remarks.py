@@ -23,6 +23,7 @@ def applied_parts(profile: Profile) -> list[str]:
         "colour shading": vignetting.colour,
         "tone curve": vignetting.tone,
         "stray light": vignetting.stray,
+        "overlay left alone": vignetting.overlay,
     }
     return [name for name, is_there in has.items() if is_there and profile.strength]
 

@@ -1,7 +1,7 @@
 """A group's measured images, and what matching found among them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,11 +11,14 @@ from vigpipe.estimators.overlap.pairing import Pair, believable, match_frames
 from vigpipe.estimators.overlap.points import Overlap
 from vigpipe.estimators.overlap.view import View
 from vigpipe.optics.arrays import Floats
+from vigpipe.optics.overlay import Overlay
+from vigpipe.optics.saturation import shared_white_level
 from vigpipe.optics.transfer import LINEAR, Encoding
 from vigpipe.pooling.basis import Basis, basis_of
 from vigpipe.pooling.evidence.overlaps import FEWEST_POINTS, Points
 from vigpipe.pooling.independence import scene_shares
 from vigpipe.pooling.measure import Measurement
+from vigpipe.pooling.overlays import beside_overlay, find_overlay
 
 HELD_OUT = 4
 """One pair in so many is kept out of every fit, to test it."""
@@ -33,6 +36,8 @@ class Sample:
     times: Sequence[str] = ()
     tagged_camera: bool = False
     overlaps: Mapping[Pair, Overlap] = field(default_factory=dict)
+    overlay: Overlay | None = None
+    """What `without_overlay` found, and took out of the measurements."""
 
     @property
     def basis(self) -> Basis:
@@ -42,6 +47,25 @@ class Sample:
     def is_picture(self) -> bool:
         """Whether it is encoded for the eye. If not, its values are measurements."""
         return self.encoding.curve != LINEAR
+
+    @property
+    def white_level(self) -> float | None:
+        """As given, or else where linear frames are seen to saturate, short of their type's top."""
+        if self.encoding.white_level or self.is_picture:
+            return self.encoding.white_level
+        brightest = max(each.brightest for each in self.measurements)
+        seen = shared_white_level(brightest, [each.ceiling for each in self.measurements])
+        return None if seen == self.encoding.white(self.dtype) else seen
+
+    def without_overlay(self) -> "Sample":
+        overlay = find_overlay(self.measurements)
+        if overlay is None:
+            return self
+        measurements = [
+            replace(each, cells=each.cells and beside_overlay(each.cells, overlay))
+            for each in self.measurements
+        ]
+        return replace(self, measurements=measurements, overlay=overlay)
 
     @cached_property
     def usable(self) -> dict[int, Cells]:

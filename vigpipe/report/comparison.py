@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw
 
 from vigpipe.report.pairs import QUALITY, draw_pairs
 from vigpipe.report.pictures import Picture, embed
-from vigpipe.report.samples import Correction, load_samples
+from vigpipe.report.samples import Correction, load_examples
 from vigpipe.state.summary import GroupResult
 from vigpipe.state.workspace import Workspace
 
@@ -29,7 +29,7 @@ def draw_comparison(
     for result in sorted(results, key=lambda each: -each.summary.corrected):
         if result.profile and result.summary.corrected:
             correction = Correction(result.group, result.profile, max_gain)
-            for pair in draw_pairs(load_samples(result, workspace), correction):
+            for pair in draw_pairs(load_examples(result, workspace), correction):
                 return Comparison(pair.path, _side_by_side(pair.before, pair.after))
     return None
 

@@ -7,7 +7,7 @@ from vigpipe.report import charts
 from vigpipe.report.drawing import Chart
 from vigpipe.report.maps import Maps, draw_maps
 from vigpipe.report.pairs import Pair, draw_pairs
-from vigpipe.report.samples import Correction, load_samples
+from vigpipe.report.samples import Correction, load_examples
 from vigpipe.report.seam import draw_seam
 from vigpipe.state.groups import by_lens
 from vigpipe.state.summary import GroupResult
@@ -80,6 +80,6 @@ def _detail(result: GroupResult, workspace: Workspace, max_gain: float) -> Detai
     if not profile.strength:
         return Detail(result, setting, drawn, None, [])
     drawn += charts.by_level(profile)
-    samples, correction = load_samples(result, workspace), Correction(group, profile, max_gain)
+    samples, correction = load_examples(result, workspace), Correction(group, profile, max_gain)
     maps, pairs = draw_maps(samples, correction), draw_pairs(samples, correction)
     return Detail(result, setting, drawn, maps, pairs, draw_seam(result, correction, workspace))

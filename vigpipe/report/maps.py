@@ -9,7 +9,7 @@ from vigpipe.optics.arrays import Floats, Pixels
 from vigpipe.report.drawing import Axis, linear_axis
 from vigpipe.report.pictures import Picture, embed, fit_into
 from vigpipe.report.pooled import alike, pool
-from vigpipe.report.samples import Correction, Sample
+from vigpipe.report.samples import Correction, Example
 from vigpipe.state.summary import FEW_IMAGES
 
 FLAT_FIELD_SIDE_PX = 160
@@ -44,7 +44,7 @@ class Maps:
         return self.pooled_count < FEW_IMAGES
 
 
-def draw_maps(samples: Sequence[Sample], correction: Correction) -> Maps:
+def draw_maps(samples: Sequence[Example], correction: Correction) -> Maps:
     aspect = correction.group.key.aspect
     loss = correction.stops(fit_into(FLAT_FIELD_SIDE_PX, FLAT_FIELD_SIDE_PX, aspect)).mean(axis=2)
     # Not quite the largest, since a flat field's dead pixels would stretch the scale.

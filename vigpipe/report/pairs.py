@@ -8,7 +8,7 @@ import numpy as np
 from vigpipe.optics.arrays import Floats, Pixels
 from vigpipe.optics.transfer import SRGB
 from vigpipe.report.pictures import Picture, embed
-from vigpipe.report.samples import Correction, Sample
+from vigpipe.report.samples import Correction, Example
 
 MOST_PAIRS = 2
 MOST_BYTES_A_PAIR = 200_000
@@ -24,14 +24,14 @@ class Pair:
     after: Picture
 
 
-def draw_pairs(samples: Sequence[Sample], correction: Correction) -> list[Pair]:
+def draw_pairs(samples: Sequence[Example], correction: Correction) -> list[Pair]:
     # An image with no cells is black, white or tiny, and shows little.
     telling = [each for each in samples if each.cells] or samples
     shown = [each for each in telling if each.is_drawable][:MOST_PAIRS]
     return [_pair(sample, correction) for sample in shown]
 
 
-def _pair(sample: Sample, correction: Correction) -> Pair:
+def _pair(sample: Example, correction: Correction) -> Pair:
     lights = [light / sample.white for light in correction.before_and_after(sample)]
     return pair_of(sample.path, lights, correction.group.key.aspect)
 

@@ -25,7 +25,7 @@ MOST_LOADED = 16
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class Example:
     path: str
     cells: Cells | None
     preview: bytes
@@ -68,7 +68,7 @@ class Correction:
         light = encoding.light(encoding.black_level + levels, self.group.key.dtype)
         return light.astype(np.float32)
 
-    def before_and_after(self, sample: Sample) -> tuple[Floats, Floats]:
+    def before_and_after(self, sample: Example) -> tuple[Floats, Floats]:
         """The preview's (y, x, 1 or 3) light, on the scale of the measurements."""
         colours, vignetting = self.group.key.colours, self.profile.vignetting
         coded = simplejpeg.decode_jpeg(sample.preview, "RGB" if colours >= 3 else "GRAY")
@@ -87,15 +87,17 @@ class Correction:
         return Grid.of_pixels(shape, self.group.key.aspect)
 
 
-def load_samples(result: GroupResult, workspace: Workspace) -> list[Sample]:
+def load_examples(result: GroupResult, workspace: Workspace) -> list[Example]:
     """Without the images that could not be read, nor those known to disagree with the group."""
     odd_times = {each.time for each in result.seen if each.outlier and each.time}
     usual = [each for each in result.group.sample if each.time not in odd_times]
-    loaded = (load_sample(each, workspace) for each in (usual or result.group.sample)[:MOST_LOADED])
+    loaded = (
+        load_example(each, workspace) for each in (usual or result.group.sample)[:MOST_LOADED]
+    )
     return list(filter(None, loaded))
 
 
-def load_sample(sampled: Sampled, workspace: Workspace) -> Sample | None:
+def load_example(sampled: Sampled, workspace: Workspace) -> Example | None:
     try:
         arrays = load_statistics(workspace, sampled.statistics)
     except (VigpipeError, FileNotFoundError):
@@ -103,4 +105,4 @@ def load_sample(sampled: Sampled, workspace: Workspace) -> Sample | None:
     if "preview" not in arrays:
         return None
     cells, white = Measurement.from_arrays(arrays).cells, float(arrays["preview_white"])
-    return Sample(sampled.path, cells, arrays["preview"].tobytes(), white)
+    return Example(sampled.path, cells, arrays["preview"].tobytes(), white)

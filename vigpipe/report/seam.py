@@ -6,7 +6,7 @@ from vigpipe.optics.arrays import Floats, Mask
 from vigpipe.optics.tone import ToneCurve
 from vigpipe.report.pairs import Pair, pair_of
 from vigpipe.report.pictures import TALLEST_PX, WIDEST_PX, fit_into
-from vigpipe.report.samples import Correction, load_sample
+from vigpipe.report.samples import Correction, load_example
 from vigpipe.state.summary import GroupResult
 from vigpipe.state.workspace import Workspace
 
@@ -22,7 +22,7 @@ def draw_seam(result: GroupResult, correction: Correction, workspace: Workspace)
         return None
     sampled = {each.statistics: each for each in result.group.sample}
     first, second = (
-        load_sample(sampled[name], workspace) if name in sampled else None
+        load_example(sampled[name], workspace) if name in sampled else None
         for name in result.seam["frames"]
     )
     if not (first and second and first.is_drawable and second.is_drawable):

@@ -108,8 +108,7 @@ def _later_parts(vignetting: Vignetting) -> dict[str, Any]:
     parts: dict[str, Any] = {}
     if tone := vignetting.tone:
         parts["tone"] = {"log_slopes": rounded(tone.log_slopes), "contrast": rounded(tone.contrast)}
-    if vignetting.in_sensor_light:
-        parts["in_sensor_light"] = True
+        parts["in_sensor_light"] = vignetting.in_sensor_light
     if vignetting.dark is not None:
         parts["dark"] = _packed(vignetting.dark)
     if overlay := vignetting.overlay:
