@@ -124,13 +124,12 @@ def test_another_curve_is_another_correction():
 
 
 def test_a_lone_estimate_that_would_blow_the_photo_is_held_back():
-    image = photo(0, bowl(2.0))
-    image[:60, :90] = np.rint(np.array([170, 205, 240]) * bowl(0.5)[:60, :90, None])
+    image = photo(9, 3 * bowl(2.0))
     bold, careful = (vigpipe.estimate(image, cautious=each) for each in (False, True))
 
     def overflow(profile):
         light = SRGB.decode(image.max(axis=2) / 255) / profile.falloff(SHAPE)
-        return np.mean(light > 2**0.3)
+        return np.mean((light > 2**0.3) & (image.max(axis=2) < 250))
 
     assert overflow(bold) > 0.08
     assert overflow(careful) < 0.03

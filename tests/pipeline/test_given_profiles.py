@@ -27,7 +27,7 @@ def test_known_profile_is_applied_and_its_origin_recorded(known, tmp_path, kind)
         assert main(["export", str(known), str(tmp_path / "exported"), "--format", kind]) == 0
         profiles = min((tmp_path / "exported").iterdir())
     source = shoot(tmp_path / "in", 1, 1.8, aperture=2, first=50, exif_tags=FULL_FRAME)
-    catalogue = vigpipe.run(source, tmp_path / "out", profiles=profiles).catalogue
+    catalogue = vigpipe.run(source, tmp_path / "out", profiles=profiles, tone_curve=False).catalogue
     assert catalogue.image_origin.item().startswith(kind.replace("out", "catalogue"))
     assert gain_error_stops(source / "050.jpg", tmp_path / "out/files/050.jpg", bowl(1.8)) < 0.04
 

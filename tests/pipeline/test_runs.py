@@ -181,6 +181,7 @@ def test_heavy_clipping_is_counted(tmp_path):
     ours = np.mean(overflows & (bright < 65535))
     assert clipped.pop("bright.png") == pytest.approx(ours, abs=0.002)
     assert ours > 0.05 > max(clipped.values())
+    assert f"clipped {ours:.0%} of the values" in (tmp_path / "out/report.html").read_text("utf-8")
 
 
 COUNT = 7

@@ -100,6 +100,7 @@ class _GroupTally:
     corrected: int = 0
     outliers: int = 0
     heavily_clipped: int = 0
+    most_clipped: float = 0.0
     seen: list[Seen] = field(default_factory=list)
     """Of every nth image that could be measured, in the catalogue's order."""
     _measured: int = 0
@@ -109,6 +110,7 @@ class _GroupTally:
         self.corrected += row["status"] == "corrected"
         self.outliers += row["outlier"]
         self.heavily_clipped += row["clipped_share"] > HEAVY_CLIPPING
+        self.most_clipped = max(self.most_clipped, row["clipped_share"])
         if row["own_corner_stops"] is None:
             return
         if self._measured % self._every == 0:
@@ -177,6 +179,7 @@ def _result(
         reason=profile.reason if profile else fit.refusal,
         outliers=tally.outliers,
         heavily_clipped=tally.heavily_clipped,
+        most_clipped=round(tally.most_clipped, 4),
         drift_stops=tally.drift_stops,
         scene_count=fit.scene_count,
         overlap_stops=fit.overlap_stops,

@@ -15,7 +15,7 @@ from vigpipe.errors import NoEstimateError
 from vigpipe.estimators.overlap.pairing import Pair
 from vigpipe.execution.executor import batched
 from vigpipe.execution.progress import in_steps
-from vigpipe.optics.profile import Profile
+from vigpipe.optics.profile import Profile, with_vignetting
 from vigpipe.optics.tone import ToneCurve
 from vigpipe.pipeline.given import Given, from_factory
 from vigpipe.pipeline.opening import Run
@@ -67,31 +67,38 @@ def fit(
     """Each group gets the given profile, else its factory's, else the blind estimate."""
     groups = [sample.group for sample in samples.values()]
     if given:
-        return {group.key: _given_fit(run.workspace, given, group) for group in groups}
+        return {group.key: _given_fit(run, given, group, tones.get(group.key)) for group in groups}
     lenses = [[(samples[g.key], tones.get(g.key)) for g in lens] for lens in by_lens(groups)]
     fits = _estimate(run, lenses)
     for group in groups:
         if group.key.factory and run.config.factory:
-            fits[group.key] = _factory_fit(run.workspace, group, fits[group.key])
+            fits[group.key] = _factory_fit(run, group, fits[group.key], tones.get(group.key))
     return fits
 
 
-def _given_fit(workspace: Workspace, given: Given, group: ImageGroup) -> Fit:
+def _given_fit(run: Run, given: Given, group: ImageGroup, tone: ToneCurve | None) -> Fit:
     try:
-        return Fit(store_profile(workspace, given(group)))
+        return Fit(_store_known(run, given(group), tone))
     except NoEstimateError as refusal:
         return Fit(refusal=f"the given profile does not fit: {refusal}")
 
 
-def _factory_fit(workspace: Workspace, group: ImageGroup, blind: Fit) -> Fit:
+def _factory_fit(run: Run, group: ImageGroup, blind: Fit, tone: ToneCurve | None) -> Fit:
     try:
-        profile = store_profile(workspace, from_factory(group))
+        profile = _store_known(run, from_factory(group), tone)
         return replace(
             blind, profile=profile, refusal="", overlap_stops=None, seam=None, remarks=[]
         )
     except NoEstimateError as refusal:
         remedy = "set `factory: false` to estimate instead"
         return replace(blind, profile="", refusal=f"{refusal}; {remedy}")
+
+
+def _store_known(run: Run, profile: Profile, tone: ToneCurve | None) -> str:
+    """A calibration acts through the images' tone curve. An earlier run's profile has its own."""
+    if not run.config.tone_curve or (tone and profile.vignetting.in_sensor_light):
+        profile = with_vignetting(profile, tone=tone)
+    return store_profile(run.workspace, profile)
 
 
 def _estimate(run: Run, lenses: list[Lens]) -> dict[GroupKey, Fit]:

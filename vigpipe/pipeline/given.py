@@ -14,7 +14,7 @@ from vigpipe.config import Settings
 from vigpipe.errors import NoEstimateError, VigpipeError
 from vigpipe.images import formats
 from vigpipe.optics.falloff import Shading
-from vigpipe.optics.profile import Profile, Vignetting
+from vigpipe.optics.profile import Profile, Vignetting, with_vignetting
 from vigpipe.pipeline.flats import Flats
 from vigpipe.pipeline.opening import file_name, read_file
 from vigpipe.pooling.lens import predict
@@ -69,8 +69,17 @@ def open_given(settings: Settings) -> Given:
         raise VigpipeError(f"{place.location}: {error}") from None
 
 
+def needs_tone_curves(settings: Settings) -> bool:
+    """Whether they are to be estimated for given profiles: lensfun's are in sensor light."""
+    if not (settings.profiles and settings.tone_curve):
+        return False
+    folder, key = open_store(str(settings.profiles)).split()
+    return bool(key and not formats.is_image_name(key) and folder.stat(key))
+
+
 def from_factory(group: ImageGroup) -> Profile:
-    return _given(group, exchange.factory.shading(group.key.factory, group.shape), "factory")
+    profile = _given(group, exchange.factory.shading(group.key.factory, group.shape), "factory")
+    return with_vignetting(profile, in_sensor_light=True)
 
 
 def _given(group: ImageGroup, shading: Shading, origin: str) -> Profile:
@@ -101,7 +110,7 @@ def _from_lensfun(look_up: Callable[..., Shading], name: str, group: ImageGroup)
         aspect=group.key.aspect,
         band=tags.band,
     )
-    return _given(group, shading, f"lensfun: {name}")
+    return with_vignetting(_given(group, shading, f"lensfun: {name}"), in_sensor_light=True)
 
 
 def _from_flats(flats: Flats, group: ImageGroup) -> Profile:
@@ -145,7 +154,8 @@ def _from_catalogue(known: list[_Known], name: str, group: ImageGroup) -> Profil
                 f"{key.focal_length:g} mm, f/{key.aperture:g}"
             )
         best = max(lens, key=lambda each: (each.key.serial == key.serial, each.profile.image_count))
-        profile = predict(settings, key.focal_length, key.aperture, best.profile)
+        blank = with_vignetting(best.profile, in_sensor_light=False)
+        profile = predict(settings, key.focal_length, key.aperture, blank)
         origin = f"predicted from catalogue: {name}"
     if profile.vignetting.colour and len(profile.vignetting.colour) != key.colours:
         raise NoEstimateError(

@@ -9,6 +9,7 @@ from math import prod
 
 from vigpipe import __version__
 from vigpipe.images.protocols import Entry
+from vigpipe.pipeline.given import needs_tone_curves
 from vigpipe.pipeline.grouping import Grouper, Image, names_in_table
 from vigpipe.pipeline.opening import Run
 from vigpipe.pipeline.sampling import sample_rank
@@ -19,7 +20,7 @@ from vigpipe.state.workspace import digest
 SAMPLE_OF_SMALL, SAMPLE_OF_LARGE, LARGE_PIXELS = 160, 64, 2_000_000
 """Past these counts, what scenes have in common limits a fit more than their number does."""
 PREVIEWS = 3
-"""With given profiles, a sample serves only the report's pictures."""
+"""With given profiles, a sample that gives no tone curve serves only the report's pictures."""
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,8 @@ class Groups:
 
 def group(run: Run) -> Groups:
     grouper, notes = _grouper(run)
-    most = PREVIEWS if run.config.profiles else run.config.sample
+    needs_tone = needs_tone_curves(run.config)
+    most = run.config.sample if needs_tone or not run.config.profiles else PREVIEWS
     groups: dict[GroupKey, ImageGroup] = {}
     for record in run.ledger:
         for image in () if record.removed else grouper.images(record):
@@ -56,6 +58,9 @@ def group(run: Run) -> Groups:
         each.number = number
         if not most and prod(each.shape) > LARGE_PIXELS:
             del each.sample[SAMPLE_OF_LARGE:]
+        each.is_estimated = not run.config.profiles or (needs_tone and each.is_picture)
+        if not each.is_estimated:
+            del each.sample[PREVIEWS:]
     return Groups(grouper, groups, notes)
 
 

@@ -18,11 +18,11 @@ from vigpipe.state.workspace import Workspace, digest
 def match(run: Run, groups: Groups, measured: set[str]) -> dict[GroupKey, StoredSample]:
     """A file's name begins with its group, so the group's last one is found, and reused."""
     config, workspace = run.config, run.workspace
-    is_wanted = config.overlaps and not config.profiles and not METHODS[config.method].published
+    is_wanted = config.overlaps and not METHODS[config.method].published
     samples = {}
     for group in groups:
         sample = StoredSample(group, in_order(s for s in group.sample if s.statistics in measured))
-        if is_wanted and len(sample.frames) > 1:
+        if is_wanted and group.is_estimated and len(sample.frames) > 1:
             name = f"{digest(FORMAT, group.key)}-{digest(sample.names, group.tags.is_camera)}.npz"
             sample = replace(sample, overlaps=name)
         samples[group.key] = sample

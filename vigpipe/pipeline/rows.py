@@ -37,7 +37,7 @@ IMAGE_COLUMNS = (
     Column("time", "T", "when it was taken"),
     Column("height", "int32", "height in sensor orientation", "pixels"),
     Column("width", "int32", "width in sensor orientation", "pixels"),
-    Column("clipped_share", "float32", "share of its values that the gain pushed past white", "1"),
+    Column("clipped_share", "float32", "share of its values that the gain clipped at white", "1"),
     Column("outlier", "bool", "whether it disagrees with its profile"),
     Column("own_corner_stops", "float32", "corner loss that this image alone shows", "stops"),
     Column("own_error_stops", "float32", "standard error of own_corner_stops", "stops"),

@@ -9,7 +9,6 @@ from vigpipe.estimators import METHODS
 from vigpipe.execution.executor import batched
 from vigpipe.execution.progress import in_steps
 from vigpipe.optics.tone import ToneCurve
-from vigpipe.optics.transfer import LINEAR
 from vigpipe.pipeline.opening import Run
 from vigpipe.pipeline.sampling import BREAKDOWNS, StoredSample
 from vigpipe.pooling.sample import Sample
@@ -26,9 +25,9 @@ def tone(run: Run, samples: Mapping[GroupKey, StoredSample]) -> dict[GroupKey, T
     """For the groups that have one."""
     config, workspace = run.config, run.workspace
     bodies = defaultdict(list)
-    if config.tone_curve and not config.profiles and not METHODS[config.method].published:
+    if config.tone_curve and not METHODS[config.method].published:
         for key, sample in samples.items():
-            if sample.group.encoding.curve != LINEAR and not key.raw:
+            if sample.group.is_estimated and sample.group.is_picture:
                 bodies[(key.camera, key.serial, key.transfer) if key.camera else key].append(sample)
 
     names: dict[GroupKey, str] = {}

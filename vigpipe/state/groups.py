@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from vigpipe.images.frames import Frame, Tags
-from vigpipe.optics.transfer import Encoding
+from vigpipe.optics.transfer import LINEAR, Encoding
 
 SAME_CROP = 1.08
 """Focal lengths are rounded in tags, so one sensor's crop factors differ by up to this."""
@@ -71,6 +71,13 @@ class ImageGroup:
     """The name of its stored dark frame."""
     refusal: str = ""
     """Why its images must fail, such as a dark frame that does not fit."""
+    is_estimated: bool = True
+    """False if a given profile says all, so that not even a tone curve is wanted of it."""
+
+    @property
+    def is_picture(self) -> bool:
+        """Whether it may have a tone curve."""
+        return self.encoding.curve != LINEAR and not self.key.raw
 
     @property
     def count(self) -> int:

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 FEW_IMAGES = 8
 WIDE_INTERVAL_STOPS = 0.5
 HEAVY_CLIPPING = 0.02
-"""The share of an image's values that the gain pushed past white."""
+"""The share of an image's values that the gain clipped, past which the run warns."""
 MOST_FAILURES_LISTED = 500
 
 
@@ -38,6 +38,8 @@ class GroupSummary:
     parts: Sequence[str] = ()
     """What is corrected beyond a centred, round curve."""
     remarks: Sequence[str] = ()
+    most_clipped: float = 0.0
+    """The largest `clipped_share` of its images."""
 
     @property
     def proof(self) -> str:
@@ -68,10 +70,10 @@ class GroupSummary:
             )
         if self.heavily_clipped:
             yield (
-                f"In {counted(self.heavily_clipped, 'image')}, the gain pushed over "
-                f"{HEAVY_CLIPPING:.0%} of the values past white: see `clipped_share` in the "
-                "catalogue. If those highlights matter, cap the gain with `max_gain` in a config; "
-                f"the corners now get about {2 ** (self.corner_stops or 0):.1f}."
+                f"In {counted(self.heavily_clipped, 'image')}, the gain clipped "
+                f"{'up to ' * (self.heavily_clipped > 1)}{self.most_clipped:.0%} of the values at "
+                "white: see `clipped_share` in the catalogue. To lose nothing, set "
+                "`output: {dtype: float32}` in a config."
             )
         if self.outliers:
             yield (
