@@ -137,11 +137,11 @@ def test_another_archive_is_refused_the_same_out(folder):
 def test_zarr_source_that_grew(tmp_path):
     frames = [frame(seed, bowl(1.0)) for seed in range(12)]
     save_stack(tmp_path / "in.zarr", frames[:10], (2, 160, 240))
-    assert rerun(tmp_path, "in.zarr")["write"] == 5
+    assert rerun(tmp_path, "in.zarr", output={"shards": 2})["write"] == 5
     xr.Dataset({"frames": (("image", "y", "x"), np.array(frames[10:]))}).to_zarr(
         tmp_path / "in.zarr", append_dim="image"
     )
-    assert rerun(tmp_path, "in.zarr", tolerance_stops=0.2) == {
+    assert rerun(tmp_path, "in.zarr", output={"shards": 2}, tolerance_stops=0.2) == {
         "measure": 1,
         "match": 1,
         "fit": 1,

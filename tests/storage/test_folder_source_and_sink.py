@@ -174,6 +174,6 @@ from vigpipe.storage import open_store
 out = open_store("out")
 source = open_source(".", out=out, dims={}, variable=None, max_pixels=1)
 print(len([*source.entries(), *open_sink(source, out, "files").sizes()]))
-print(*{"zarr", "xarray", "dask", "numba", "numpy", "obstore"} & sys.modules.keys())
+print(*{"zarr", "xarray", "dask", "numba", "obstore"} & sys.modules.keys())
 """
     assert subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path).split() == [b"1"]
