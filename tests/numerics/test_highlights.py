@@ -72,7 +72,16 @@ def test_a_sky_that_would_overflow_keeps_its_hue_and_its_clouds(tone):
 def test_noise_in_a_nearly_blown_channel_does_not_mottle_the_others():
     image = np.full((*SHAPE, 3), (150, 190, 0), np.uint8)
     image[..., 2] = np.random.default_rng(0).integers(250, 256, SHAPE)
+    image[40:] = 240
     assert vigpipe.correct(image, lens(typical_curve()))[:12, :12, 0].std() < 1
+
+
+@pytest.mark.parametrize("tone", [ToneCurve(), typical_curve()])
+def test_channels_beside_one_that_was_blown_come_back_if_they_have_room(tone):
+    scene, profile = np.full((*SHAPE, 3), (160, 200, 255), np.uint8), lens(tone)
+    image = exposed(scene, profile.falloff(SHAPE), tone).round().astype(np.uint8)
+    image[..., 2] = 255
+    assert np.abs(vigpipe.correct(image, profile) - scene.astype(int)).max() <= 2
 
 
 def test_mid_tones_beside_an_overflowing_sky_get_their_whole_gain():

@@ -11,7 +11,7 @@ import numpy as np
 
 from vigpipe.optics import exposure, kernels, tables
 from vigpipe.optics.arrays import Floats, Pixels, with_channels
-from vigpipe.optics.highlights import RollOff, overflow_stops
+from vigpipe.optics.highlights import RollOff
 from vigpipe.optics.nodes import Nodes, gain_at, nodes_of
 from vigpipe.optics.profile import Profile
 from vigpipe.optics.response import Response
@@ -116,8 +116,7 @@ def _roll_off(source: Pixels, correction: _Correction) -> RollOff | None:
     step = every * nodes.spacing
     sample = source[::step, ::step, : response.colours]
     stops = nodes.stops[::every, ::every][: sample.shape[0], : sample.shape[1]]
-    over_stops, overflows = overflow_stops(sample, stops, response)
-    return RollOff.for_overflow(over_stops) if overflows or response.tone else None
+    return RollOff.for_sample(sample, stops, response)
 
 
 def _stretch(source: Pixels, target: Pixels, correction: _Correction) -> int:

@@ -23,6 +23,7 @@ CLEAR_OVERFLOW_STOPS = 0.2
 MOST_ROOM = 0.25
 """The share of the levels, from white down, that highlights may be held in."""
 SOFTNESS_STOPS = 0.4
+MOST_FREE_STOPS = 4.0
 FLAT_SLOPE = 0.25
 """Where a tone curve is flatter than this, one level of noise is a large step in light."""
 CONTRAST_STEPS = 64
@@ -33,13 +34,28 @@ CONTRAST_STEPS = 64
 class RollOff:
     contrast: float = 0.0
     """The share of their contrast that the brightest levels keep. At 0 they stop at white."""
+    free_stops: float = 0.0
+    """The gain that a pixel's other channels get, even though one of them can take none."""
 
     @classmethod
-    def for_overflow(cls, over_stops: Floats) -> "RollOff":
-        """From how far past white the full gain takes each of a sample of a frame's pixels."""
-        share = float(np.clip(over_stops / CLEAR_OVERFLOW_STOPS, 0, 1).mean())
-        contrast = MOST_CONTRAST * sqrt(min(share / WIDE_OVERFLOW, 1))
-        return cls(round(contrast * CONTRAST_STEPS) / CONTRAST_STEPS)
+    def for_sample(cls, sample: Pixels, stops: Floats, response: Response) -> "RollOff | None":
+        """From some of a frame's (y, x, channel) values and their gain. None if all have room.
+
+        Where a channel was blown already, the camera has lost the hue. If that is the frame's main
+        trouble, the other channels get their gain, as they would have from a better lens.
+        """
+        planes = np.moveaxis(sample, 2, 0).copy()  # NumPy is slow to reduce a short last axis
+        over = response.stops(planes) + np.moveaxis(stops, 2, 0)
+        is_blown = planes >= response.blown
+        sound_over = np.where(is_blown, -1, over).max(axis=0)
+        if sound_over.max() <= 0 and not response.tone:
+            return None
+        overflow = _clear_share(sound_over)
+        has_room = ~is_blown.all(axis=0) & (sound_over <= 0)
+        blown_beside_room = _clear_share(over.max(axis=0) * has_room)
+        contrast = MOST_CONTRAST * sqrt(min(overflow / WIDE_OVERFLOW, 1))
+        lead = max(blown_beside_room - overflow, 0) / (blown_beside_room + overflow or 1)
+        return cls(_rounded(contrast, CONTRAST_STEPS), _rounded(MOST_FREE_STOPS * lead**2, 8))
 
     @property
     def softness_stops(self) -> float:
@@ -62,11 +78,11 @@ class RollOff:
         If they followed it along the flat top of a tone curve, its noise would mottle a blue sky.
         """
         if response.tone is None:
-            return 0.0
+            return self.free_stops
         shown = np.linspace(0.5, 1, 257)
         flat_from = shown[response.tone.slope(shown) < FLAT_SLOPE].min(initial=1, keepdims=True)
         stored = response.encoding.stored(flat_from, response.dtype)
-        return float(self.limit_stops(stored, response)[0])
+        return max(float(self.limit_stops(stored, response)[0]), self.free_stops)
 
     def held(self, stops: Floats, stored: Pixels, response: Response) -> Floats:
         """The gain that (y, x, channel) values get in place of `stops`.
@@ -82,12 +98,9 @@ class RollOff:
         return np.clip(stops - cut.max(axis=2, keepdims=True), 0, own_limit)
 
 
-def overflow_stops(sample: Pixels, stops: Floats, response: Response) -> tuple[Floats, bool]:
-    """For (y, x, channel) values and their gain: how far past white each sound pixel would go.
+def _clear_share(over_stops: Floats) -> float:
+    return float(np.clip(over_stops / CLEAR_OVERFLOW_STOPS, 0, 1).mean())
 
-    Also whether any pixel would overflow at all, be it only one that is blown in some channels.
-    """
-    planes = np.moveaxis(sample, 2, 0).copy()  # NumPy is slow to reduce a short last axis
-    over = (response.stops(planes) + np.moveaxis(stops, 2, 0)).max(axis=0)
-    is_blown = planes >= response.blown
-    return over * ~is_blown.any(axis=0), bool((over[~is_blown.all(axis=0)] > 0).any())
+
+def _rounded(value: float, steps: int) -> float:
+    return round(value * steps) / steps
