@@ -69,7 +69,7 @@ def test_other_names_tell_nothing(name):
 def test_folders_of_one_light_path():
     pooled = "p/TimePoint_3/ZStep_12", "p/1-Pos_002_004", "p/B07/t002", "p/Well C3", "p/A1-Site_0"
     assert {shared_folder(f"{folder}/a.tif") for folder in pooled} == {"p"}
-    apart = "plate 1", "plate 2", "2024", "40x", "day3", "DAPI"
+    apart = "plate 1", "plate 2", "2024", "40x", "day3", "DAPI", "f11", "C1"
     assert tuple(shared_folder(f"A01/{folder}/a.tif") for folder in apart) == apart
 
 

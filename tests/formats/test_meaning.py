@@ -18,6 +18,7 @@ PHOTO = Frame((8, 8, 3), "uint8", tags=Tags("DJI", "M3T"))
     ("name", "units", "kind"),
     [
         ("LWIR", "", "thermal"),
+        ("sst", "", "thermal"),
         ("Thermal IR", "", "thermal"),
         ("toa_brightness_temperature", "", "thermal"),
         ("band 6", "°C", "thermal"),
@@ -33,7 +34,9 @@ def test_values_that_are_called_something_else(name, units, kind):
     assert kind in meaning.why_not_light(name, units=units)
 
 
-@pytest.mark.parametrize("name", ["NIR", "Red edge", "HCS Cell Mask", "label-free", "images", ""])
+@pytest.mark.parametrize(
+    "name", ["NIR", "Red edge", "HCS Cell Mask", "label-free", "images", "Gli1", ""]
+)
 def test_names_of_light(name):
     assert not meaning.why_not_light(name, units="counts")
 

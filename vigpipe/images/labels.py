@@ -11,6 +11,7 @@ MOST_LONE_SHARE = 0.3
 radius it is under 0.2, and in noise of half a level it is over 0.4."""
 FEW_CLASSES = 16
 """With more values than this, each must be one object's number."""
+SMOOTH_LEVELS = 3
 
 
 def holds_labels(pixels: Pixels, no_data: tuple[float, ...] = ()) -> bool:
@@ -25,7 +26,8 @@ def holds_labels(pixels: Pixels, no_data: tuple[float, ...] = ()) -> bool:
     False
     """
     step = max(len(pixels) // SAMPLED_ROWS, 1)
-    if not _has_patches(with_channels(pixels)[step // 2 :: step]):
+    rows = with_channels(pixels)[step // 2 :: step]
+    if not _has_patches(rows) or _is_smooth_picture(rows) or pixels.min() == pixels.max():
         return False
     if pixels.dtype.kind == "f" and not np.array_equal(pixels, np.round(pixels), equal_nan=True):
         return False
@@ -52,6 +54,14 @@ def _has_patches(rows: Pixels) -> bool:
         changes |= rows[:, 1:, channel] != rows[:, :-1, channel]
     lone = np.count_nonzero(changes[:, 1:] & changes[:, :-1])
     return bool(lone <= MOST_LONE_SHARE * np.count_nonzero(changes))
+
+
+def _is_smooth_picture(rows: Pixels) -> bool:
+    """A sky or a blurred photo has runs of one value too, but moves by a few levels at a time."""
+    if rows.dtype != np.uint8 or len(np.unique(rows[..., 0])) <= FEW_CLASSES:
+        return False
+    steps = np.abs(np.diff(rows.astype(np.int16), axis=1)).max(axis=2)
+    return bool(np.count_nonzero(steps > SMOOTH_LEVELS) < np.count_nonzero(steps) / 2)
 
 
 def _numbers(pixels: Pixels) -> Integers:

@@ -38,15 +38,20 @@ _WORDS = {
     PROBABILITIES: "probability probabilities",
 }
 """Common words, which count only at the end: `nuclei_mask` is a mask, `mask_aligner` is not."""
-_ALSO_SAMPLES = {"bt", "lst", "sst", "tir", "scl", "gli", "lai", "evi", "vari", "index", "height"}
-"""In a path these are as often a gene, a cell line or a counter, so there they do not count."""
+_ALSO_GENES = {"bt", "lst", "sst", "tir", "scl", "gli", "lai", "evi", "vari"}
+"""These count only as a band's whole name, since `Gli1` or `anti-SST` is a stain."""
+_ALSO_SAMPLES = _ALSO_GENES | {"index", "height"}
+"""In a path these are as often a cell line or a counter, so there they do not count."""
 _UNITS = {
     THERMAL: r"[cm]?k|kelvins?|(deg(rees?)?[ _]?|°)([cfk]|celsius|fahrenheit)|celsius|fahrenheit",
     "a map of heights or distances": r"[cmk]?m|\w*met(er|re)s?|ft|(us survey )?f(oo|ee)t",
 }
 _STAINS = re.compile(r"cell[ _-]?mask|nuclear[ _-]?mask", re.IGNORECASE)
 """Trade names of dyes."""
-_PADDING = {"map", "maps", "image", "images", "img", "band", "ir", "ome", "tif", "tiff", "png"}
+_PADDING = {
+    *("map", "maps", "image", "images", "img", "frame", "model", "band", "ir"),
+    *("ome", "tif", "tiff", "png"),
+}
 _THERMAL_CAMERAS = re.compile(
     r"flir(?!.*(blackfly|grasshopper|chameleon|flea|oryx|firefly|ladybug|bf[sl]))|thermo(map|vision)"
     r"|workswell|optris|infratec|infiray|hikmicro|seek thermal|\btesto\b|\bfluke\b|^dji xt[sr]?$",
@@ -74,7 +79,8 @@ def why_not_light(*names: str, units: str = "") -> str:
         if re.fullmatch(pattern, units.strip(), re.IGNORECASE):
             return not_light(kind, f"the unit {units.strip()!r}")
     for name in names:
-        if kind := _kind_named(_words(name)):
+        stands_alone = name.isalpha() and not name.istitle()
+        if kind := _kind_named(_words(name), without=set() if stands_alone else _ALSO_GENES):
             return not_light(kind, f"the name {name!r}")
     return ""
 
@@ -120,8 +126,8 @@ def _words(name: str) -> list[str]:
     return [word for word in re.findall(r"[^\W\d_]+", parted.lower()) if word not in _PADDING]
 
 
-def _kind_named(words: list[str], without: set[str] | None = None) -> str:
-    known = ["" if without and word in without else word for word in words]
+def _kind_named(words: list[str], without: set[str]) -> str:
+    known = ["" if word in without else word for word in words]
     for kind, terms in _TERMS.items():
         if set(known) & set(terms.split()):
             return kind

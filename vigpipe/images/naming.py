@@ -82,7 +82,8 @@ _MULTISPECTRAL = [
 ]
 _SAME_PATH_FOLDER = re.compile(
     r"(?:time ?point|time|z ?step|z|plane|t|(?:\d+-)?pos(?:ition)?|site|field|fov|xy|well)"
-    r"[ _-]?\d+(?:_\d+)*|(?:well[ _-]?)?[A-P](?: - )?(?:[01]?\d|2[0-4])(?:-site_\d+)?|r\d+c\d+"
+    r"[ _-]?\d+(?:_\d+)*|well[ _-]?[A-P]\d\d?|[A-P]\d\d?-site_\d+|r\d+c\d+"
+    r"|(?-i:[A-P](?:0[1-9]|1\d|2[0-4]))"  # a well, where `f8` or `C1` may be a stop or a channel
     r"|W\d{4}|(?:slide|chamber|field)--[SUX]\d+(?:--[VY]\d+)?",
     re.IGNORECASE,
 )
