@@ -17,6 +17,7 @@ from vigpipe.optics.profile import Profile
 from vigpipe.optics.thumbnail import make_thumbnail
 from vigpipe.optics.transfer import Encoding
 from vigpipe.pooling.basis import Basis
+from vigpipe.pooling.evidence.tone import undo_tone
 from vigpipe.pooling.overlays import beside_overlay
 
 RINGS = 12
@@ -24,10 +25,12 @@ RINGS = 12
 CELLS_ACROSS = 40
 MOST_FOR_SCATTER = 32
 """These two keep the check quick."""
-ODD = 4.5
+ODD = 6.0
 """Standard errors from its group, past which an image is an outlier. By trial."""
-LACKING = 3.0
-"""The same for an image that shows almost none of the fall-off, which is a common mishap."""
+LACKING, FLATTER = 4.0, 5.0
+"""The same for an image that shows almost none of the fall-off, which is a common mishap; and
+how many times better no fall-off must suit its pairs. On 640 everyday photos under 1.3 stops, these
+mistake 2 in 640 for strays, and catch about half of the true ones."""
 FEWEST_TO_JUDGE = 5
 """Images that a group needs, for one of them to be the odd one. By judgement."""
 LEAST_ERROR_STOPS = 0.06
@@ -41,6 +44,8 @@ class Check:
     error_stops: float = np.nan
     rings: tuple[float, ...] = (np.nan,) * RINGS
     """Each ring's mean darkness in stops, less the whole frame's."""
+    is_flat: bool = False
+    """Whether it shows almost none of the fall-off, and its smooth parts are even as they are."""
 
 
 def check_image(image: Pixels, encoding: Encoding, profile: Profile) -> Check:
@@ -55,12 +60,16 @@ def check_image(image: Pixels, encoding: Encoding, profile: Profile) -> Check:
         span = encoding.white(image.dtype) - encoding.black_level
         stray = profile.vignetting.stray.values(cells.grid(profile.vignetting.aspect)) / span
         cells = cells.less(stray.astype(np.float32))
-    excess, error = _excess(weigh_pairs(cells), expected, shape, corner)
+    pairs = weigh_pairs(cells)
+    if profile.vignetting.tone:
+        cells, pairs = undo_tone(cells, pairs, profile.vignetting.tone)
+    excess, error = _excess(pairs, expected, shape, corner)
+    is_flat = corner + excess < corner / 3 and _looks_flat(pairs, expected, shape)
     usable, stops = cells.usable.ravel(), cells.stops.ravel()
     with np.errstate(invalid="ignore", divide="ignore"):
         rings = np.bincount(ring, stops, RINGS) / np.bincount(ring, usable, RINGS)
         rings -= stops.sum() / usable.sum()
-    return Check(corner + excess, error, tuple(rings.round(3).tolist()))
+    return Check(corner + excess, error, tuple(rings.round(3).tolist()), is_flat)
 
 
 def verdict(check: Check, profile: Profile, scatter: float) -> tuple[str, bool]:
@@ -73,7 +82,7 @@ def verdict(check: Check, profile: Profile, scatter: float) -> tuple[str, bool]:
         return "", False
     departure = (own - expected) / (check.error_stops * scatter)
     is_pooled = profile.origin == "estimated" and not METHODS[profile.method].published
-    lacks_it = departure < -LACKING and own < expected / 3
+    lacks_it = departure < -LACKING and check.is_flat
     if not (lacks_it or abs(departure) > ODD) or (
         is_pooled and profile.image_count < FEWEST_TO_JUDGE
     ):
@@ -94,6 +103,13 @@ def scatter_of(images: Sequence[Pairs], basis: Basis, loss: Floats) -> tuple[flo
     excess, error = np.abs(results).T
     # Seven in ten of a normal distribution lie within about one standard deviation.
     return max(float(np.quantile(excess / error, 0.7)), 1.0), float(np.quantile(excess, 0.7))
+
+
+def _looks_flat(pairs: Pairs, expected: Floats, shape: Floats) -> bool:
+    """A scene that is brighter outwards may cancel a fall-off, but seldom so exactly."""
+    leverage = pairs.layout.differences(shape) ** 2
+    as_it_is, corrected = (pairs.weights(loss) @ leverage for loss in (0 * expected, expected))
+    return bool(as_it_is > FLATTER * corrected)
 
 
 def _excess(pairs: Pairs, expected: Floats, shape: Floats, corner: float) -> tuple[float, float]:

@@ -7,6 +7,8 @@ from vigpipe.optics.arrays import Floats
 FEWEST_IMAGES, MOST_BLOCKS = 16, 16
 CLEAR = 5.0
 """A t-statistic. It is high because the best of many splits is taken."""
+SCENERY = 0.5
+"""A stretch of one kind of scenery shares this much of a single image's error. By trial."""
 VISIBLE_STOPS, LEAST_SCATTER_STOPS = 0.15, 0.04
 """A change worth a warning, and the least that runs of images differ by. By judgement."""
 
@@ -24,14 +26,15 @@ def drift_stops(corner_stops: Floats, errors: Floats) -> float:
         return 0.0
     blocks = np.array_split(np.arange(len(corner_stops)), min(len(corner_stops) // 2, MOST_BLOCKS))
     values = np.array([_weighted_median(corner_stops[each], errors[each] ** -2) for each in blocks])
+    # The median step between neighbours is about one standard deviation, whatever the drift.
+    scenery = SCENERY * max(np.median(errors), np.median(np.abs(np.diff(corner_stops))))
     best, clearest = 0.0, CLEAR
     for split in range(2, len(values) - 1):
         early, late = values[:split], values[split:]
         variance = (early.var() * len(early) + late.var() * len(late)) / (len(values) - 2)
         change = float(late.mean() - early.mean())
-        t = abs(change) / np.sqrt(
-            max(variance, LEAST_SCATTER_STOPS**2) * (1 / len(early) + 1 / len(late))
-        )
+        sampling = max(variance, LEAST_SCATTER_STOPS**2) * (1 / len(early) + 1 / len(late))
+        t = abs(change) / np.sqrt(sampling + scenery**2)
         if t > clearest and abs(change) > VISIBLE_STOPS:
             best, clearest = change, t
     return best

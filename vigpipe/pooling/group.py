@@ -122,6 +122,9 @@ def pool_group(sample: Sample, recipe: Recipe, tone: ToneCurve | None = None) ->
 
     scatter, spread_stops = scatter_of(light.pairs, basis, surface)
     camera = bias.is_camera(sample, spread_stops)
+    if tone and not camera and not light.points:
+        # A microscope has no camera's curve, and its plain backgrounds cannot show another.
+        return pool_group(sample, recipe)
     least_error = _least_error(sample, spread_stops, blocks)
     overlaps, held_out = (
         _from_overlaps(points, basis, camera) if points else None
@@ -199,7 +202,10 @@ def _least_error(sample: Sample, spread_stops: float, blocks: Integers | None) -
     independent = float(sample.shares.sum())
     if blocks is not None:
         independent = min(independent, 2 * (blocks.max() + 1))
-    return float(spread_stops / np.sqrt(independent - 1)) if independent >= FEW_SCENES else 0.0
+    error = spread_stops / np.sqrt(independent - 1) if independent >= FEW_SCENES else 0.0
+    if len(sample.usable) >= 2 * sample.shares.sum() + 1:  # places, each seen several times
+        error = max(error, bias.PLACE_STOPS / np.sqrt(sample.shares.sum()))
+    return float(error)
 
 
 def _trusted_if_striking(

@@ -23,6 +23,8 @@ LEAST_SHARE = 0.15
 """Of a scene. Many views of one place say little by their gradients, and much by their overlaps."""
 ROUNDS, SHAPE_ROUNDS, OVER_RELAXATION = 6, 2, 0.5
 """The first rounds find the fall-off alone. By trial."""
+HOPELESS = -6.0
+"""Log odds that end the search. In trials no real curve fell below −4 on the way."""
 TAGGED_ODDS, UNTAGGED_ODDS = 10.0, 1 / 3
 """Of a curve against none. Every camera has one, but scans and renders need not. By judgement."""
 
@@ -80,6 +82,8 @@ def fit_tone(samples: Sequence[Sample]) -> ToneCurve | None:
         for group, part in zip(groups, parts, strict=True):
             group.step_to(part.shapes_given(change))
         log_odds = _log_bayes_factor(total, slopes) + log(TAGGED_ODDS if tagged else UNTAGGED_ODDS)
+        if turn >= SHAPE_ROUNDS and log_odds < HOPELESS:
+            return None
         slopes = slopes + change * (1 + OVER_RELAXATION * (turn < ROUNDS - 1))
     return likeliest_curve(slopes) if log_odds > 0 else None
 

@@ -6,6 +6,7 @@ on p times the curve's basis, with the fall-off's few shapes free and then integ
 """
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -17,18 +18,21 @@ from vigpipe.optics.tone import TONE_LEVELS, ToneCurve, tone_basis
 from vigpipe.pooling.basis import Basis
 from vigpipe.pooling.evidence.overlaps import Points, regress
 from vigpipe.pooling.evidence.scatter import student_weights
-from vigpipe.pooling.field import lens_shapes
+from vigpipe.pooling.field import lens_shapes, smooth_covariance
 
 LEVELS = len(TONE_LEVELS)
 KEPT_PAIRS = 6000
 """An image's most trusted pairs, which hold nearly all of its evidence."""
+BROAD, BLOTCHES, BLOTCH_STOPS, BLOTCH_LENGTH = 9, 20, 0.06, 0.3
+"""The shapes that tell an odd image, and the finer ones. On a plain background brightness goes
+with the place, so shading that no shape could follow would pass for a curve. By trial on slides."""
 OWN_DEPTH_STOPS = 0.05
 """How much deeper one scene's bowl may look than another's, whatever its brightness. By trial."""
 
 
 @dataclass(frozen=True, eq=False)
 class ToneLikelihood:
-    """Gaussian, over δ at `TONE_LEVELS` and then the amounts of a group's `lens_shapes`."""
+    """Gaussian, over δ at `TONE_LEVELS` and then the amounts of the fall-off's shapes."""
 
     precision: Floats
     score: Floats
@@ -58,12 +62,12 @@ class TonedImage:
     levels: Floats
     """(kept pair, level): the curve's basis."""
     shapes: Floats
-    """(kept pair, shape): the step of each of `lens_shapes`."""
+    """(kept pair, shape): the step of each of the fall-off's shapes."""
 
     @classmethod
     def of(cls, cells: Cells, basis: Basis) -> "TonedImage":
         pairs = weigh_pairs(cells)
-        planes = np.dstack([basis.plane(pairs.layout.shape, each) for each in lens_shapes(basis).T])
+        planes = np.dstack([basis.plane(pairs.layout.shape, each) for each in _shapes(basis).T])
         leverage = pairs.trust * pairs.layout.differences(planes[..., 0]) ** 2
         kept = np.sort(np.argsort(-leverage)[:KEPT_PAIRS])
         first, second = pairs.layout.first[kept], pairs.layout.second[kept]
@@ -104,7 +108,7 @@ def tone_from_gradients(
         precision, score = np.tensordot(weights, precisions, 1), weights @ scores
         residuals = scores - precisions @ np.linalg.solve(precision + 10 * ridge, score)
         if shares.sum() >= 3:
-            weights = shares * student_weights(precisions, residuals, ridge[:, LEVELS:])
+            weights = shares * student_weights(precisions, residuals, ridge[:, LEVELS:][:, :BROAD])
     return _calibrated(precision, score, (weights / np.sqrt(shares))[:, None] * residuals)
 
 
@@ -113,14 +117,14 @@ def tone_from_overlaps(
 ) -> ToneLikelihood:
     levels = _levels(points.light).mean(axis=2)
     points = points.undone(tone)
-    shapes = points.design(basis) @ np.float32(lens_shapes(basis))
+    shapes = points.design(basis) @ np.float32(_shapes(basis))
     count = shapes.shape[2]
-    plain = regress(points, points.steps, shapes, np.eye(count), np.eye(count))
+    plain = regress(points, points.steps, shapes, np.eye(count), np.eye(count)[:, :BROAD])
     # Two exposures differ by more stops in the shadows too, so they show the curve as well.
     predicted = shapes @ np.float32(plain.fit if amounts is None else amounts) + plain.own
     design = np.concatenate([levels * predicted[..., None], shapes], axis=2)
     ridge = np.eye(LEVELS + count)
-    found = regress(points, points.steps, design, 10 * ridge, ridge[:, LEVELS:])
+    found = regress(points, points.steps, design, 10 * ridge, ridge[:, LEVELS:][:, :BROAD])
     return _calibrated(found.precision, found.score, found.residuals_by_frame(points.frames))
 
 
@@ -130,13 +134,13 @@ def _of_image(
     _, pairs = undo_tone(image.cells, image.pairs, tone)
     weights, predicted = pairs.trust, np.zeros_like(image.shapes[:, 0])
     if amounts is not None:
-        weights = pairs.weights(basis.plane(pairs.layout.shape, lens_shapes(basis) @ amounts))
+        weights = pairs.weights(basis.plane(pairs.layout.shape, _shapes(basis) @ amounts))
         predicted = image.shapes @ amounts.astype(np.float32)
     design = np.hstack([image.levels * predicted[:, None], image.shapes])
     weighted = design.T * weights[image.kept]
     precision, score = (weighted @ design).astype(float), weighted @ pairs.difference[image.kept]
     bowl = precision[LEVELS]
-    gain = bowl / (bowl[LEVELS] + (np.ptp(lens_shapes(basis)[:, 0]) / OWN_DEPTH_STOPS) ** 2)
+    gain = bowl / (bowl[LEVELS] + (np.ptp(_shapes(basis)[:, 0]) / OWN_DEPTH_STOPS) ** 2)
     return precision - np.outer(gain, bowl), score - gain * score[LEVELS]
 
 
@@ -145,6 +149,12 @@ def _calibrated(precision: Floats, score: Floats, residuals: Floats) -> ToneLike
     covariance = np.linalg.inv(precision + np.eye(len(score)))
     ratio = np.sum(residuals @ covariance * residuals) / max(np.sum(covariance * precision), 1e-9)
     return ToneLikelihood(precision / max(ratio, 1), score / max(ratio, 1))
+
+
+@lru_cache(maxsize=16)
+def _shapes(basis: Basis) -> Floats:
+    variances, blotches = np.linalg.eigh(smooth_covariance(basis, BLOTCH_STOPS, BLOTCH_LENGTH, 0))
+    return np.hstack([lens_shapes(basis), (blotches * np.sqrt(variances))[:, -BLOTCHES:]])
 
 
 def _channels(cells: Cells) -> Floats:

@@ -1,0 +1,113 @@
+"""What the scenes share must not pass for the lens, nor what a microscope does for a scene."""
+
+import numpy as np
+import pytest
+from scenes import SHAPE, bowl, error_stops, frame, offsets, photo, photos
+from scipy.ndimage import gaussian_filter
+from surveys import coded
+
+import vigpipe
+from vigpipe.optics.transfer import Encoding
+from vigpipe.pooling.agreement import check_image, verdict
+from vigpipe.pooling.decision import fit_profile
+from vigpipe.pooling.drift import drift_stops
+from vigpipe.pooling.group import pool_group
+from vigpipe.pooling.measure import measure
+from vigpipe.pooling.recipe import Recipe
+from vigpipe.pooling.remarks import remarks
+from vigpipe.pooling.sample import Sample
+
+X, Y = offsets()
+
+
+def grain(rng, size_px=1.5):
+    return np.exp(gaussian_filter(rng.normal(size=SHAPE), size_px))
+
+
+def fitted(images, transfer, **more):
+    measurements = [measure(image, Encoding(transfer), "auto", preview=False) for image in images]
+    sample = Sample(measurements, 1.5, Encoding(transfer), images[0].dtype, **more)
+    pooled = pool_group(sample, Recipe())
+    return pooled, fit_profile(pooled, Recipe())
+
+
+def test_a_shared_tilt_is_the_sun_for_a_camera_and_the_lamp_for_a_microscope():
+    tilted = bowl(0.8) * np.exp2(0.4 * Y - 0.2 * X)
+    frames = [frame(seed, tilted) for seed in range(14)]
+    assert error_stops(fitted(frames, "linear", tagged_camera=True)[1], bowl(0.8)) < 0.04
+    assert error_stops(fitted(frames, "linear")[1], tilted) < 0.04
+
+
+def test_untagged_photos_under_a_bright_sky_are_not_relit():
+    rng = np.random.default_rng(0)
+    lighting = [bowl(1 + 0.25 * (-1) ** n) * 2 ** -(rng.uniform(0.2, 0.8) * Y) for n in range(14)]
+    profile = vigpipe.estimate([photo(*each) for each in enumerate(lighting)])
+    assert error_stops(profile, bowl(1.0)) < 0.05
+
+
+def test_untagged_jpegs_of_stained_slides_get_a_field():
+    rng, lamp = (
+        np.random.default_rng(0),
+        bowl(0.9, centre=(0.25, -0.1)) * 2 ** (0.1 * np.sin(5 * X)),
+    )
+    density = [np.clip(40 * np.log(grain(rng, 12)) + 0.4, 0, 1) * grain(rng) for _ in range(12)]
+    slides = [0.7 * np.exp(-each[..., None] * [0.2, 1, 0.4]) * lamp[..., None] for each in density]
+    profile = vigpipe.estimate(list(map(coded, slides)))
+    assert (profile.model, profile.vignetting.tone) == ("field", None)
+    assert error_stops(profile, lamp) < 0.03
+
+
+def test_subjects_that_are_red_in_the_middle_are_no_colour_shading():
+    redness = np.resize([0.05, 0.45, 0.2, 0.0, 0.3], 15)
+    images = [
+        photo(n, np.dstack([bowl(1 + red), bowl(1), bowl(1)])) for n, red in enumerate(redness)
+    ]
+    assert fitted(images, "srgb", tagged_camera=True)[1].falloff(SHAPE).ndim == 2
+
+
+def test_one_specimen_in_the_middle_is_left_alone_and_the_run_says_why():
+    rng = np.random.default_rng(0)
+    embryo = 200 + 3000 * np.exp(-(X**2 + Y**2) / 0.2) * grain(rng)
+    pooled, profile = fitted([rng.poisson(embryo).astype("u2") for _ in range(8)], "linear")
+    assert (profile.strength, profile.corner_interval[0]) == (0, 0)
+    assert "one scene" in profile.reason
+    assert "8 images that were measured show about 1 scene" in next(remarks(pooled, profile))
+
+
+def test_a_field_follows_the_shadow_of_a_well_and_keeps_the_cells():
+    rng = np.random.default_rng(0)
+    shadow = np.exp2(-3 / (1 + np.exp((1.05 - np.hypot(X + 0.5, Y)) / 0.04)))
+    cells = [gaussian_filter(1.0 * (rng.random(SHAPE) < 0.004), 1.2) for _ in range(12)]
+    frames = [rng.poisson(20000 * np.exp(-4 * each) * shadow).astype("u2") for each in cells]
+    profile = vigpipe.estimate(frames, model="field")
+    assert error_stops(profile, shadow) < 0.04
+    darkness = -np.log(vigpipe.correct(frames[0], profile))
+    assert np.corrcoef(darkness[shadow < 0.2], cells[0][shadow < 0.2])[0, 1] > 0.6
+
+
+def test_a_dark_level_that_nothing_shows_widens_the_interval():
+    rng = np.random.default_rng(0)
+    frames = [
+        rng.poisson(2000 * grain(rng) ** 0.3 * bowl(1.5) + 400).astype("u2") for _ in range(12)
+    ]
+    pooled, profile = fitted(frames, "linear")
+    assert profile.corner_stops < 1.3 < 1.5 < profile.corner_interval[1]
+    assert "dark level is unknown" in next(remarks(pooled, profile))
+    assert vigpipe.estimate(frames, black_level=400).corner_interval[1] < 1.7
+
+
+def test_a_corrected_copy_is_a_stray_but_an_oddly_lit_photo_is_not():
+    profile = vigpipe.estimate(photos(8, bowl(1.3)))
+
+    def is_left(image):
+        return verdict(check_image(image, Encoding("srgb"), profile), profile, 1.0)[1]
+
+    assert is_left(photo(30, bowl(0.0)))
+    assert not is_left(photo(30, bowl(0.2) * np.exp2(0.8 * Y - 0.5)))
+
+
+def test_drift_is_a_change_of_the_optics_and_not_of_the_scenery():
+    rng, errors = np.random.default_rng(0), np.full(200, 0.15)
+    noise = rng.normal(0, 0.15, 200)
+    assert drift_stops(np.repeat([1.0, 1.25], 100) + noise, errors) == 0
+    assert drift_stops(np.repeat([1.0, 1.6], 100) + noise, errors) == pytest.approx(0.6, abs=0.06)
