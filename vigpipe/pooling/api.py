@@ -1,12 +1,14 @@
 """`vigpipe.estimate` and `vigpipe.correct`: the whole job on arrays in memory."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from vigpipe.axes import Dims
 from vigpipe.estimators import check_choices
 from vigpipe.optics.arrays import Pixels, with_channels
 from vigpipe.optics.gain import apply_gain
@@ -14,6 +16,7 @@ from vigpipe.optics.profile import Profile
 from vigpipe.optics.transfer import Encoding, parse_transfer, usual_transfer
 from vigpipe.pooling.decision import fit_profile
 from vigpipe.pooling.group import pool_group
+from vigpipe.pooling.labelled import Labelled
 from vigpipe.pooling.measure import measure
 from vigpipe.pooling.recipe import Recipe
 from vigpipe.pooling.sample import Sample, find_overlaps
@@ -25,7 +28,6 @@ if TYPE_CHECKING:
 MOST_IMAGES = 256
 """More add nothing to a fit, so a longer series is thinned evenly."""
 SAME_ASPECT = 0.02
-_BATCH_BYTES = 2**28
 
 
 def estimate(
@@ -40,34 +42,65 @@ def estimate(
     options: Mapping[str, bool] | None = None,
     overlaps: bool = True,
     tone_curve: bool = True,
-) -> Profile:
+    dims: Dims | None = None,
+) -> Any:
     """Find the fall-off of one image, or of many from one lens.
 
-    `images` is an array of (y, x) or (y, x, channel), a list of such, or a DataArray with an
-    `image` dimension, which may be Dask-backed. Levels that are not given are estimated where
-    the images show them. With `cautious=False` the full estimate is corrected, however unsure.
-    `options` are a published method's switches. `overlaps=False` matches no frames, and
-    `tone_curve=False` takes `transfer` as exact.
+    `images` is an array of (y, x) or (y, x, channel), a list of such, or a DataArray, which may be
+    Dask-backed. Its dimensions go by their names, or by `dims` as in the config. If it has bands,
+    the result is a dict of a `Profile` for each.
+
+    Levels that are not given are estimated where the images show them. With `cautious=False` the
+    full estimate is corrected, however unsure. `options` are a published method's switches.
+    `overlaps=False` matches no frames, and `tone_curve=False` takes `transfer` as exact.
 
     Images that show nothing give a profile that corrects nothing and has a `reason`.
     """
     recipe = Recipe(method, model, cautious, dict(options or {}))
     check_choices(method, model, recipe.options)
-    frames = _frames(images)
+    encoding = Encoding(transfer, black_level or 0.0, white_level)
+    of_frames = partial(
+        _estimate,
+        recipe=recipe,
+        knows_black=black_level is not None,
+        overlaps=overlaps,
+        tone_curve=tone_curve,
+    )
+    if not _is_labelled(images):
+        return of_frames(_frames(images), encoding)
+    labelled = Labelled(images, dims)
+    if labelled.is_linear and transfer == "auto":
+        encoding = replace(encoding, transfer="linear")
+    if labelled.band_dim is None:
+        return of_frames(labelled.frames(_thinned), encoding)
+    bands = labelled.bands().items()
+    return {name: of_frames(band.frames(_thinned), encoding) for name, band in bands}
+
+
+def _estimate(
+    images: Iterable[Any],
+    encoding: Encoding,
+    *,
+    recipe: Recipe,
+    knows_black: bool,
+    overlaps: bool,
+    tone_curve: bool,
+) -> Profile:
+    frames = map(_checked, images)
     first = next(frames, None)
     if first is None:
         raise ValueError("there are no images to estimate from")
-    encoding = Encoding(transfer, black_level or 0.0, white_level, _has_alpha(first))
-    if transfer == "auto":
+    encoding = replace(encoding, alpha=_has_alpha(first))
+    if encoding.transfer == "auto":
         encoding = replace(encoding, transfer=usual_transfer(first.dtype, _colours(first)))
     parse_transfer(encoding.transfer)
 
     measurements = []
     for index, image in enumerate(chain([first], frames)):
         _check_alike(image, first, index)
-        measurements.append(measure(image, encoding, method, preview=not recipe.published))
+        measurements.append(measure(image, encoding, recipe.method, preview=not recipe.published))
     aspect = first.shape[1] / first.shape[0]
-    sample = Sample(measurements, aspect, encoding, first.dtype, black_level is not None)
+    sample = Sample(measurements, aspect, encoding, first.dtype, knows_black)
     if overlaps:
         sample = replace(sample, overlaps=find_overlaps(measurements, tagged_camera=False))
     sample = sample.without_overlay()
@@ -75,13 +108,21 @@ def estimate(
     return fit_profile(pool_group(sample, recipe, tone), recipe)
 
 
-def correct(image: "Pixels | DataArray", profile: Profile) -> Any:
+def correct(
+    image: "Pixels | DataArray",
+    profile: Profile | Mapping[str, Profile],
+    *,
+    dims: Dims | None = None,
+) -> Any:
     """A copy of `image`, of the same shape and dtype, with the profile's fall-off taken out.
 
-    A DataArray gives a DataArray. It may have an `image` dimension, and stays lazy if Dask-backed.
+    A DataArray gives a DataArray, and stays lazy if Dask-backed. Its dimensions go by their names,
+    as in `estimate`. Its bands take one profile for all, or a dict with one for each.
     """
     if _is_labelled(image):
-        return _correct_labelled(image, profile)
+        return _correct_labelled(Labelled(image, dims), profile)
+    if isinstance(profile, Mapping):
+        raise TypeError("a profile for each band needs a DataArray with a dimension of bands")
     pixels = _checked(image)
     if not profile.strength:
         return np.array(image)
@@ -96,34 +137,20 @@ def correct(image: "Pixels | DataArray", profile: Profile) -> Any:
     return apply_gain(pixels, profile, encoding)[0].astype(np.asarray(image).dtype, copy=False)
 
 
-def _correct_labelled(images: Any, profile: Profile) -> "DataArray":
-    if "image" not in images.dims:
-        return images.copy(data=correct(images.values, profile))
-
-    def block(frames: Pixels) -> Pixels:
-        return np.array([correct(frame, profile) for frame in frames], frames.dtype)
-
-    stack = images.transpose("image", ...)
-    if stack.chunks is None:
-        corrected = block(stack.values)
-    else:
-        whole_frames = stack.chunk(dict.fromkeys(stack.dims[1:], -1)).data
-        corrected = whole_frames.map_blocks(block, meta=whole_frames._meta)
-    return stack.copy(data=corrected).transpose(*images.dims)
+def _correct_labelled(images: Labelled, profile: Profile | Mapping[str, Profile]) -> "DataArray":
+    if not isinstance(profile, Mapping):
+        return images.mapped(partial(correct, profile=profile))
+    bands = images.bands()
+    for name in bands.keys() - profile.keys():
+        raise ValueError(f"the band {name!r} has no profile among {', '.join(map(repr, profile))}")
+    return images.joined([_correct_labelled(band, profile[name]) for name, band in bands.items()])
 
 
-def _frames(images: Any) -> Iterator[Pixels]:
-    """Each image in turn. A lazy stack is computed a bounded batch at a time."""
-    if _is_labelled(images) and "image" in images.dims:
-        stack = images.transpose("image", ...)[_thinned(images.sizes["image"])]
-        step = max(_BATCH_BYTES * len(stack) // max(stack.nbytes, 1), 1)
-        for start in range(0, len(stack), step):
-            yield from map(_checked, stack[start : start + step].values)
-    elif hasattr(images, "__array__") or hasattr(images, "__array_interface__"):
-        yield _checked(images)
-    else:
-        listed = images if isinstance(images, Sequence) else list(images)
-        yield from (_checked(listed[index]) for index in _thinned(len(listed)))
+def _frames(images: Any) -> Iterable[Any]:
+    if hasattr(images, "__array__") or hasattr(images, "__array_interface__"):
+        return [images]
+    listed = images if isinstance(images, Sequence) else list(images)
+    return (listed[index] for index in _thinned(len(listed)))
 
 
 def _thinned(count: int) -> list[int]:
@@ -146,7 +173,7 @@ def _checked(image: Any) -> Pixels:
     ):
         raise ValueError(
             f"an image has the shape (y, x) or (y, x, channel), not {pixels.shape}; "
-            "pass a stack as a list, or as a DataArray with an `image` dimension"
+            "pass a stack as a list, or as a DataArray with named dimensions"
         )
     return pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
 
