@@ -10,10 +10,9 @@ from vigpipe.report.samples import Correction, load_example
 from vigpipe.state.summary import GroupResult
 from vigpipe.state.workspace import Workspace
 
-REACH = 3.0
-"""How far from the first frame's middle the picture may go, in half-frames."""
+MARGIN = 0.3
+"""How much is shown around the overlap, in half-frames."""
 BACKGROUND = 0.02
-_CORNERS = np.array([(-1.0, -1.0), (1.0, -1.0), (1.0, 1.0), (-1.0, 1.0)])
 
 
 def draw_seam(result: GroupResult, correction: Correction, workspace: Workspace) -> Pair | None:
@@ -37,10 +36,14 @@ def draw_seam(result: GroupResult, correction: Correction, workspace: Workspace)
 
 
 def _canvas(matrix: Floats, aspect: float) -> tuple[Floats, float]:
-    """(y, x, 2) places that span both frames, in the first one's half-frames; and their aspect."""
-    others = _mapped(_CORNERS, np.linalg.pinv(matrix))
-    corners = np.clip(np.r_[_CORNERS, np.nan_to_num(others)], -REACH, REACH)
-    (left, top), (right, bottom) = corners.min(axis=0), corners.max(axis=0)
+    """(y, x, 2) places around the overlap, in the first frame's half-frames; and their aspect."""
+    across = np.linspace(-1 - MARGIN, 1 + MARGIN, 105)
+    places = np.dstack(np.meshgrid(across, across))
+    in_first, in_second = _is_inside(places), _is_inside(_mapped(places, matrix))
+    shared = places[in_first & in_second] if (in_first & in_second).any() else places[in_first]
+    either = places[in_first | in_second]
+    left, top = np.maximum(shared.min(axis=0) - MARGIN, either.min(axis=0))
+    right, bottom = np.minimum(shared.max(axis=0) + MARGIN, either.max(axis=0))
     aspect *= (right - left) / (bottom - top)
     height, width = fit_into(TALLEST_PX, WIDEST_PX, aspect)
     x, y = np.meshgrid(np.linspace(left, right, width), np.linspace(top, bottom, height))
@@ -54,9 +57,13 @@ def _mapped(places: Floats, matrix: Floats) -> Floats:
     return mapped[..., :2] / np.where(depth * matrix[2, 2] > 0, depth, np.nan)
 
 
+def _is_inside(places: Floats) -> Mask:
+    return np.abs(places).max(axis=2) <= 1
+
+
 def _read(light: Floats, places: Floats) -> Floats:
     """The nearest pixel to each place. NaN outside the frame."""
-    inside: Mask = (np.abs(places) <= 1).all(axis=2)
+    inside = _is_inside(places)
     size = np.array(light.shape[1::-1])
     x, y = np.minimum((places[inside] + 1) / 2 * size, size - 1).astype(int).T
     seen = np.full((*inside.shape, light.shape[2]), np.nan, np.float32)
