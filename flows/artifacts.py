@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 
-from prefect.artifacts import create_image_artifact, create_markdown_artifact
+from prefect.artifacts import create_markdown_artifact
 
 from vigpipe.state.summary import Summary, counted
 from vigpipe.state.workspace import Workspace
@@ -39,17 +39,18 @@ def publish_comparison(summary: Summary, out: Store, max_gain: float) -> None:
     from vigpipe.report.comparison import draw_comparison
 
     if comparison := draw_comparison(summary.results, Workspace(out), max_gain):
-        caption = f"Before and after: {_text(comparison.path[:MOST_CHARACTERS])}"
-        create_image_artifact(comparison.uri, "vigpipe-before-after", caption)
+        # Not an image artifact, under which Prefect prints the URI: here, the whole picture.
+        picture = f"![Before and after]({comparison.uri})"
+        caption = _text(comparison.path[:MOST_CHARACTERS])
+        create_markdown_artifact(picture, "vigpipe-before-after", caption)
 
 
 def _overview(summary: Summary, report: str) -> str:
     groups = sorted(summary.groups, key=lambda group: -group.count)[:MOST_GROUPS]
     groups.sort(key=lambda group: group.number)
-    header = "Group", "Lens", "Images", "Corner loss, stops (95%)", "Model", "Remark"
+    header = "Group", "Lens", "Images", "Corner loss, stops (95%)", "Model"
     rows = [
-        (str(each.number), each.title, f"{each.count:,}", each.loss, each.model, each.reason)
-        for each in groups
+        (str(each.number), each.title, f"{each.count:,}", each.loss, each.model) for each in groups
     ]
     done = ", ".join(f"{stage} {count:,}" for stage, count in summary.done.items())
     parts = [
@@ -60,6 +61,8 @@ def _overview(summary: Summary, report: str) -> str:
     ]
     if left_out := len(summary.groups) - len(groups):
         parts.append(f"The catalogue has {counted(left_out, 'smaller group')} more.")
+    # Not in the table, which would then be too wide for Prefect's page.
+    parts += (f"Group {each.number}: {_text(each.reason)}" for each in groups if each.reason)
     parts += map(_text, summary.all_notes())
     parts += (f"Group {each.number}: {_text(text)}" for each in groups for text in each.warnings())
     return "\n\n".join(parts)

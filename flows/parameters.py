@@ -2,10 +2,11 @@
 
 import re
 from collections.abc import Callable, Mapping
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, ParamSpec, TypeVar
 
 from prefect import Flow
+from prefect.runtime import flow_run
 
 from vigpipe.config import Config
 
@@ -34,7 +35,13 @@ class _DiscreetFlow(Flow[P, R]):
 
 def discreet_flow(function: Callable[P, R]) -> Flow[P, R]:
     # What has been done is recorded in OUT, so Prefect keeps no results.
-    return _DiscreetFlow(function, persist_result=False)
+    return _DiscreetFlow(function, persist_result=False, flow_run_name=_run_name)
+
+
+def _run_name() -> str:
+    """Prefect's own names, such as `unbiased-pillbug`, do not say which archive a run is on."""
+    places = (shown(flow_run.parameters[name]) for name in ("source", "out"))
+    return " to ".join(PurePosixPath(place).name or "." for place in places)
 
 
 def shown(value: Any) -> Any:

@@ -18,7 +18,7 @@ from vigpipe.storage import clients, open_store
 from vigpipe.storage.lock import hold
 
 SECRET = "hunter2-hunter2"
-STAGES = "scan", "group", "measure", "fit", "write", "catalogue"
+STAGES = "scan", "group", "measure", "match", "tone", "fit", "write", "catalogue"
 
 
 @pytest.fixture
@@ -35,15 +35,16 @@ def test_a_flow_makes_what_a_direct_run_does(flows, api, photos, direct, tmp_pat
         "out": str(tmp_path),
         "report": str(tmp_path / "report.html"),
         "counts": {"corrected": 16, "unchanged": 0, "skipped": 0, "failed": 0},
-        "done": {"measure": 16, "fit": 2, "write": 16},
+        "done": {"measure": 16, "match": 2, "tone": 1, "fit": 2, "write": 16},
     }
     [run] = api.runs(tmp_path)
-    assert run["state_name"] == "Completed"
+    assert (run["name"], run["state_name"]) == (f"{photos.name} to {tmp_path.name}", "Completed")
     names = [*STAGES, "fit Test Camera, fast", "fit Test Camera, wide"]
     assert sorted(task["name"] for task in api.ended_tasks(run, len(names))) == sorted(names)
     artifacts = api.artifacts(run)
-    assert [artifacts[f"vigpipe-{stage}"] for stage in result["done"]] == [100, 100, 100]
-    picture = Image.open(urlopen(artifacts["vigpipe-before-after"])).convert("L")
+    assert {artifacts[f"vigpipe-{stage}"] for stage in result["done"]} == {100}
+    uri = artifacts["vigpipe-before-after"].partition("(")[2].removesuffix(")")
+    picture = Image.open(urlopen(uri)).convert("L")
     before, after = np.array_split(np.asarray(picture)[-40:], 2, axis=1)
     assert after[:, -40:].mean() > 1.2 * before[:, -50:-10].mean()  # a corner of each
     assert result["report"] in artifacts["vigpipe-summary"].replace("\\", "")

@@ -55,11 +55,13 @@ def test_a_schedule_outlives_a_kill_and_writes_only_new_images(api, direct, brak
         server.process.send_signal(signal.SIGTERM)
         assert server.wait() == 0, server.output
 
-    assert work_done() == ["write 16", "measure 2, fit 2, write 2"]
+    first, second = work_done()
+    assert first == "write 16"
+    assert second.startswith("measure 2,") and second.endswith("write 2")
     assert versions() == before
     assert sorted(contents(out / "files/new")) == ["fast-08.jpg", "wide-08.jpg"]
     started = sorted(completed(), key=lambda run: run["start_time"])
-    assert all(first["end_time"] <= second["start_time"] for first, second in pairwise(started))
+    assert all(one["end_time"] <= next_["start_time"] for one, next_ in pairwise(started))
     states = {run["state_type"] for run in api.runs(out)}
     assert "CANCELLED" in states, "runs that came due during another did not queue"
     assert "FAILED" not in states

@@ -82,7 +82,7 @@ class Tracker:
         if now - self._last_told < pause:
             return []
         self._last_told = now
-        return self._untold_lines(now) or [f"working, after {_clock(now - self._began)}"]
+        return self._untold_lines(now) or [f"running for {_clock(now - self._began)}"]
 
     def last_lines(self) -> list[str]:
         """The ends of the stages, if the run was long enough to be told of."""
