@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scenes import bowl, scene
-from surveys import coded, flight
+from surveys import flight
 
 import vigpipe
 from vigpipe.optics.transfer import SRGB, Encoding
@@ -23,13 +23,16 @@ def shoulder(light):
 
 
 def shots(seeds, falloff, tone):
+    """In 16 bits: with no noise to dither them, 8 would flatten the gentle slopes of a sky."""
     exposed = (scene(seed) * 2.0 ** (seed % 4 - 0.5) * falloff[..., None] for seed in seeds)
-    return [coded(tone(light)) for light in exposed]
+    return [
+        np.rint(65535 * SRGB.encode(np.minimum(tone(light), 1))).astype("u2") for light in exposed
+    ]
 
 
 def tagged(images):
     measurements = [measure(image, Encoding("srgb"), "auto", preview=False) for image in images]
-    return Sample(measurements, 1.5, Encoding("srgb"), np.dtype("u1"), tagged_camera=True)
+    return Sample(measurements, 1.5, Encoding("srgb"), np.dtype("u2"), tagged_camera=True)
 
 
 def test_groups_with_different_lenses_give_one_curve():
@@ -44,7 +47,7 @@ def test_plain_srgb_gets_no_curve():
 def test_a_lone_photo_gets_the_typical_curve_only_if_a_camera_took_it():
     [image] = shots([2], bowl(1.0), shoulder)
     assert fit_tone([tagged([image])]) == typical_curve()
-    assert vigpipe.estimate(image).vignetting.tone is None
+    assert vigpipe.estimate(image, transfer="srgb").vignetting.tone is None
 
 
 def test_overlaps_give_the_curve_and_shadows_and_skies_come_out_alike():
