@@ -50,7 +50,7 @@ def made_input(kind: str, count: int, given: argparse.Namespace) -> Path:
             sys.exit(f"{path} does not exist yet; give --photo to make it")
         print(f"making {path}", flush=True)
         partial = emptied(path.with_suffix(".partial"))
-        _run([sys.executable, HERE / "inputs.py", kind, count, given.photo, partial])
+        timed([sys.executable, HERE / "inputs.py", kind, count, given.photo, partial])
         partial.rename(path)
     return path
 
@@ -61,7 +61,7 @@ def emptied(path: Path) -> Path:
     return path
 
 
-def vigpipe(source: Path, out: Path, *options: object, workers: int = CORES) -> Command:
+def vigpipe(source: Path | str, out: Path | str, *options: object, workers: int = CORES) -> Command:
     return [sys.executable, "-m", "vigpipe", "run", source, out, "--workers", workers, *options]
 
 
@@ -76,7 +76,7 @@ def warm_up(source: Path, *commands: Command) -> None:
             while stream.read(1 << 20):
                 pass
     for command in commands:
-        _run(command)
+        timed(command)
 
 
 def race(commands: dict[str, Command], out: Path, repeats: int) -> list[Cost]:
@@ -89,7 +89,7 @@ def race(commands: dict[str, Command], out: Path, repeats: int) -> list[Cost]:
             if name != "rerun":
                 emptied(out)
             os.sync()  # or one would pay for flushing what the last had written
-            cost = _run(command)
+            cost = timed(command)
             costs[name].append(cost)
             print(f"{name:<34}{cost.wall_s:8.2f}{cost.cpu_s:8.2f}{cost.peak_mb:9.0f}", flush=True)
     emptied(out)
@@ -104,7 +104,7 @@ def report(*figures: Figure) -> int:
     return int(any(figure.value > figure.most for figure in figures))
 
 
-def _run(command: Command) -> Cost:
+def timed(command: Command) -> Cost:
     if hasattr(os, "sched_setaffinity"):  # children inherit it
         os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:CORES])
     environment = os.environ | {"DO_NOT_TRACK": "1"}

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 PHOTO_SHAPE, SMALL_SHAPE, SENSOR_SHAPE = (3000, 4000), (36, 48), (2048, 2048)
+MEDIUM_SHAPE = (750, 1000)
 FILES_A_FOLDER = 1000
 
 Frames = Callable[[int], NDArray]
@@ -81,6 +82,8 @@ def writer(kind: str, count: int, photo: Image.Image, path: Path) -> Callable[[i
     match kind:
         case "jpeg":
             return jpeg_writer(photos(photo, PHOTO_SHAPE), path)
+        case "medium":
+            return jpeg_writer(photos(photo.reduce(4), MEDIUM_SHAPE), path)
         case "small":
             return jpeg_writer(photos(photo.reduce(32), SMALL_SHAPE), path)
         case "zarr":
@@ -88,7 +91,7 @@ def writer(kind: str, count: int, photo: Image.Image, path: Path) -> Callable[[i
         case "tiff":
             frames = sensor_frames(photo)
             return lambda number: tifffile.imwrite(path / f"{number:06}.tif", frames(number))
-    raise ValueError(f"unknown kind {kind!r}; use jpeg, small, zarr or tiff")
+    raise ValueError(f"unknown kind {kind!r}; use jpeg, medium, small, zarr or tiff")
 
 
 def _with_camera_tags(jpeg: bytes) -> bytes:

@@ -3,12 +3,11 @@
 import os
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-import yaml
 from pydantic import (
     BaseModel,
     BeforeValidator,
@@ -19,20 +18,25 @@ from pydantic import (
     model_validator,
 )
 
+from vigpipe.config_file import read_config_file, spelling
 from vigpipe.errors import VigpipeError
 from vigpipe.estimators import check_choices
 from vigpipe.optics.transfer import parse_transfer
-from vigpipe.text import decode, number
+from vigpipe.scope import matches
+from vigpipe.text import number
 
 VERSION = 1
 _DIMS = ("image", "y", "x", "channel", "band")
-_PATHS = ("source", "out", "profiles", "metadata", "darks")
-_LATER_SETTINGS = ("overlaps", "tone_curve", "darks", "subtract_black", "output")
+_PATHS = ("source", "out", "profiles", "metadata", "darks", "paths")
+_LATER_SETTINGS = ("overlaps", "tone_curve", "darks", "subtract_black", "output", "overrides")
 """Left out of `Config.settings` at their defaults, so that an OUT from before them stays valid."""
-# One slash is enough, since a Path folds a URL's two.
-_URL = re.compile(r"\s*[a-z][a-z0-9+.-]+:/", re.IGNORECASE)
-_PASTED_SPACE = re.compile(r"(^|[:,])[ \xa0]+", re.MULTILINE)
-"""Where text from a web page has no-break spaces, which YAML does not count as spaces."""
+_NOT_FOR_SOME_PATHS = {
+    *("write", "output", "subtract_black", "dims", "variable"),
+    *("max_megapixels", "metadata", "overrides"),
+}
+"""Settings of the whole source or output, which no override may change."""
+_OF_ONE_OUTPUT = {"max_gain", "tolerance_stops"}
+"""Settings that no profile depends on, so that overriding them splits no group."""
 
 
 def _lower(value: Any) -> Any:
@@ -45,6 +49,13 @@ def _number(value: Any) -> Any:
     return number(value) if isinstance(value, str) else value
 
 
+def _glob(value: Any) -> Any:
+    """A folder may be named by its year, which YAML reads as a number."""
+    if isinstance(value, str) and not value.strip():
+        raise ValueError("a glob cannot be empty")
+    return str(value) if type(value) is int or isinstance(value, Path) else value
+
+
 def _nearest(name: str, names: Any) -> str:
     close = get_close_matches(name, names, 1)
     return f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(names)}"
@@ -53,6 +64,10 @@ def _nearest(name: str, names: Any) -> str:
 _Lower, _Number = BeforeValidator(_lower), BeforeValidator(_number)
 Number = Annotated[float, Field(allow_inf_nan=False), _Number]
 Count = Annotated[int, Field(ge=1), _Number]
+Glob = Annotated[str, BeforeValidator(_glob)]
+Globs = Annotated[
+    list[Glob], BeforeValidator(lambda given: given if isinstance(given, list | tuple) else [given])
+]
 
 
 class _Section(BaseModel):
@@ -65,7 +80,7 @@ class _Section(BaseModel):
             return given
         names, values = [each.alias or name for name, each in cls.model_fields.items()], {}
         for key, value in given.items():
-            name = _spelling(key)
+            name = spelling(key)
             if name not in names:
                 raise ValueError(f"unknown key {key!r}; {_nearest(name, names)}")
             if value is not None:
@@ -100,6 +115,30 @@ class OutputLayout(_Section):
     codec: Annotated[Literal["lz4", "zstd", "gzip", "none"] | None, _Lower] = None
 
 
+class Override(BaseModel):
+    """Settings for the paths that match a glob. One with no value goes back to its default."""
+
+    model_config = ConfigDict(frozen=True, extra="allow", hide_input_in_errors=True)
+    match: Glob
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        if not isinstance(given, Mapping):
+            return given
+        values = {spelling(key): value for key, value in given.items()}
+        names = ["match", *sorted(Settings.model_fields.keys() - _NOT_FOR_SOME_PATHS)]
+        for name in values.keys() - names:
+            if name in Config.model_fields:
+                raise ValueError(f"{name} holds for the whole run, and cannot be overridden")
+            raise ValueError(f"unknown key {name!r}; {_nearest(name, names)}")
+        return {k: os.fspath(v) if isinstance(v, Path) else v for k, v in values.items()}
+
+    @property
+    def changes(self) -> dict[str, Any]:
+        return self.model_extra or {}
+
+
 class Settings(_Section):
     """What changes results. The catalogue records these."""
 
@@ -126,6 +165,7 @@ class Settings(_Section):
     variable: str | None = None
     max_megapixels: Annotated[Number, Field(gt=0)] = 500.0
     tolerance_stops: Annotated[Number, Field(ge=0)] = 0.02
+    overrides: list[Override] = []
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -168,6 +208,10 @@ class Config(Settings):
     version: Count = VERSION
     source: str | None = None
     out: str | None = None
+    include: Globs = []
+    exclude: Globs = []
+    paths: str | None = None
+    prune: bool = False
     workers: Count | None = None
     batch_size: Count = 64
     scheduler: str | None = None
@@ -182,6 +226,28 @@ class Config(Settings):
         }
         return self.model_dump(include=set(Settings.model_fields) - unused)
 
+    def overrides_of(self, path: str) -> tuple[Override, ...]:
+        return tuple(each for each in self.overrides if matches(each.match, path))
+
+    def overridden(self, overrides: Iterable[Override]) -> "Config":
+        """With these in force, the later before the earlier, and no others."""
+        given = self.model_dump(by_alias=True, exclude={"overrides"})
+        for each in overrides:
+            given |= each.changes
+        return load_config(given)
+
+    def variants(self) -> list["Config"]:
+        """Itself, and itself under each override."""
+        return [self, *(self.overridden([each]) for each in self.overrides)]
+
+    def label_of(self, overrides: Iterable[Override]) -> str:
+        """What sets the groups under these overrides apart. `under_label` undoes it."""
+        globs = (each.match for each in overrides if each.changes.keys() - _OF_ONE_OUTPUT)
+        return "\n".join(dict.fromkeys(globs))
+
+    def under_label(self, label: str) -> "Config":
+        return self.overridden(each for each in self.overrides if each.match in label.split("\n"))
+
 
 def load_config(
     config: str | os.PathLike[str] | Mapping[str, Any] | None = None, /, **overrides: Any
@@ -190,11 +256,22 @@ def load_config(
     if config is None or isinstance(config, Mapping):
         given, origin = dict(config or {}), "the settings"
     else:
-        given, origin = _read(Path(config)), os.fspath(config)
+        given, origin = (
+            _with_paths_from(Path(config), read_config_file(Path(config))),
+            os.fspath(config),
+        )
     given |= {name: value for name, value in overrides.items() if value is not None}
     given |= {name: os.fspath(given[name]) for name in _PATHS if isinstance(given.get(name), Path)}
     if isinstance(given.get("version"), int) and given["version"] > VERSION:
         raise VigpipeError(f"{origin}: version {given['version']} needs a newer vigpipe")
+    loaded = _validated(given, origin)
+    for at, each in enumerate(loaded.overrides):
+        merged = given | each.changes | {"overrides": None}
+        _validated(merged, f"{origin}: overrides.{at}")
+    return loaded
+
+
+def _validated(given: dict[str, Any], origin: str) -> Config:
     try:
         return Config.model_validate(given)
     except ValidationError as error:
@@ -206,57 +283,14 @@ def load_config(
         raise VigpipeError(": ".join(filter(None, [origin, key, cause]))) from None
 
 
-def _read(path: Path) -> dict[str, Any]:
-    if _URL.match(str(path)):
-        # The message does not repeat the URL, which may hold a secret.
-        raise VigpipeError("the config must be a local file, not a URL")
-    try:
-        text = decode(path.read_bytes(), str(path))
-        given = yaml.load(_PASTED_SPACE.sub(lambda gap: gap[0].replace("\xa0", " "), text), _Loader)
-    except OSError as error:
-        raise VigpipeError(f"cannot read the config {path}: {error.strerror}") from None
-    except yaml.MarkedYAMLError as error:
-        # YAML's own message quotes the line, which may hold a secret.
-        line = error.problem_mark.line + 1 if error.problem_mark else 1
-        problem = str(error.problem).replace("'\\t' that cannot start any token", "tab; use spaces")
-        raise VigpipeError(f"{path}, line {line}: {problem}") from None
-    except yaml.YAMLError:
-        raise VigpipeError(f"{path} holds control characters, which YAML does not allow") from None
-    if not text.strip():
-        raise VigpipeError(f"{path} is empty; to use the defaults, give no config")
-    if not isinstance(given, dict | None):
-        raise VigpipeError(f"{path} should hold lines like `method: auto`")
-    given = {_spelling(key): value for key, value in (given or {}).items()}
-    # A schedule runs in some other folder, so a file's paths start from the file.
+def _with_paths_from(file: Path, given: Any) -> Any:
+    """A schedule runs in some other folder, so a file's paths start from the file."""
+    if not isinstance(given, dict):
+        return given
+    given = {spelling(key): value for key, value in given.items()}
     for name in _PATHS:
         if isinstance(given.get(name), str) and given[name] and "://" not in given[name]:
-            given[name] = str(path.absolute().parent / Path(given[name]).expanduser())
+            given[name] = str(file.absolute().parent / Path(given[name]).expanduser())
+    if isinstance(given.get("overrides"), list):
+        given["overrides"] = [_with_paths_from(file, each) for each in given["overrides"]]
     return given
-
-
-def _spelling(key: Any) -> str:
-    return str(key).strip().lower().replace("-", "_")
-
-
-class _Loader(yaml.SafeLoader):
-    """YAML without the readings that would surprise the author of a config."""
-
-    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
-        """Refuses a key that is given twice, where YAML would keep the last in silence."""
-        seen = set()
-        for key, _ in node.value:
-            if _spelling(key.value) in seen:
-                raise yaml.MarkedYAMLError(
-                    None, None, f"{key.value!r} is given twice", key.start_mark
-                )
-            seen.add(_spelling(key.value))
-        return super().construct_mapping(node, deep)
-
-    def construct_yaml_int(self, node: yaml.ScalarNode) -> Any:
-        """YAML would read `0100` as 64."""
-        return int(node.value) if node.value.isdecimal() else super().construct_yaml_int(node)
-
-
-_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_yaml_int)
-# A folder or a schedule may be named by its date.
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)

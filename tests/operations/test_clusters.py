@@ -75,7 +75,7 @@ def test_s3_to_s3_with_a_worker_killed_equals_a_local_run(cluster, bucket, direc
 
         from vigpipe.images.folder import FilesSink
 
-        FilesSink.write = lambda *_: threading.Event().wait()
+        FilesSink.write_with_checksums = lambda *_: threading.Event().wait()
 
     workers = cluster.client.scheduler_info()["workers"]
     cluster.client.run(

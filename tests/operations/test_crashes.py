@@ -20,7 +20,7 @@ SETTINGS = {"workers": 1, "batch_size": 2}
 """One worker makes the order of steps the same in every run."""
 REWRITE = {"model": "off-axis", "max_gain": 1.5, "sample": 4}
 FIRST = {"model": "off-axis", "sample": 3}
-MARKERS = {"workspace.json", "reader.json", "finished.json", "zarr-slots.json", "profiles"}
+MARKERS = {"workspace.json", "catalogue.json", "finished.json", "zarr-slots.json", "profiles"}
 """A kill just before one of these leaves what a kill at a neighbouring step does."""
 
 
@@ -81,7 +81,7 @@ def scene(request, drive, tmp_path_factory):
 def phase(step):
     """Steps of one phase do the same to files of one kind."""
     verb, key = step
-    parts = key.removeprefix(".vigpipe/").split("/")
+    parts = key.removeprefix(".vigpipe/").removeprefix("ledger/").split("/")
     return verb, parts[0], len(parts) <= 2 and parts[-1] == "zarr.json"
 
 
@@ -161,8 +161,8 @@ def test_headers_read_before_a_kill_are_not_read_again(drive, tmp_path):
     source, out = tmp_path / "source", tmp_path / "out"
     add_photos(source, range(24))
     steps = drive(source, tmp_path / "unbroken", FIRST)["steps"]
-    second_journal = [at for at, (_, key) in enumerate(steps) if "journal" in key][1]
-    drive(source, out, FIRST, fault="kill", at_step=second_journal)
+    second_batch = [at for at, (_, key) in enumerate(steps) if "/headers/" in key][1]
+    drive(source, out, FIRST, fault="kill", at_step=second_batch)
     assert drive(source, out, FIRST)["done"]["scan"] == 48 - 8
 
 
@@ -176,7 +176,7 @@ def test_a_kill_under_other_settings_leaves_no_trace_once_they_are_taken_back(dr
         steps = drive(source, tmp_path / "trial", FIRST | changed)["steps"]
         shutil.rmtree(tmp_path / "trial")
         effects = [at for at, (_, key) in enumerate(steps) if is_image(key)]
-        effects = effects or [at for at, (_, key) in enumerate(steps) if "journal" in key]
+        effects = effects or [at for at, (_, key) in enumerate(steps) if "/sums/" in key] * 2
         assert drive(source, out, FIRST | changed, fault="kill", at_step=effects[1])["status"]
         drive(source, out, FIRST)
         changes = differences(before, contents(out))

@@ -89,9 +89,10 @@ def test_changed_source_and_lost_output_are_redone(folder):
     before = contents(folder / "out/files")
     (folder / "out/files/001.jpg").unlink()
     (folder / "out/files/002.jpg").write_bytes(b"cut")
-    (folder / "in/003.jpg").touch()
+    (folder / "in/003.jpg").write_bytes((folder / "in/003.jpg").read_bytes() + b"\0")
     assert rerun(folder) == {"measure": 1, "match": 1, "tone": 1, "fit": 1, "write": 3}
-    assert contents(folder / "out/files") == before
+    after = contents(folder / "out/files")
+    assert (after["001.jpg"], after["002.jpg"]) == (before["001.jpg"], before["002.jpg"])
 
 
 def test_removed_source_is_marked_and_its_output_stays(folder):

@@ -21,6 +21,32 @@ class Column:
     """Beyond its table's own."""
 
 
+class Table:
+    """Columns along `dim`. A slab is the same chunk of each, and can be encoded by itself."""
+
+    def __init__(self, dim: str, columns: Sequence[Column], sizes: Mapping[str, int]) -> None:
+        self.step = slab_rows(sizes[dim])
+        self.slabs = -(-sizes[dim] // self.step)
+        self._drafts = _drafts(dim, columns, sizes, self.step)
+        self.nodes: dict[str, Node] = {name: draft.node for name, draft in self._drafts.items()}
+
+    def encode(self, number: int, rows: Sequence[Mapping[str, Any]]) -> dict[str, bytes]:
+        """A slab's chunks, by key."""
+        import numpy as np
+
+        start = number * self.step
+        chunks: dict[str, bytes] = {}
+        for name, draft in self._drafts.items():
+            values = np.array([row[name] for row in rows], draft.array.dtype)
+            draft.array[start : start + len(rows)] = values
+            chunks |= {f"{name}/{key}": data for key, data in draft.take()}
+        return chunks
+
+
+def slab_rows(count: int) -> int:
+    return max(min(count, ROWS_A_CHUNK), 1)
+
+
 def write_table(
     dim: str,
     columns: Sequence[Column],
@@ -32,13 +58,22 @@ def write_table(
 
     `sizes` are those of `dim` and of the columns' other dimensions.
     """
+    table, rows = Table(dim, columns, sizes), iter(rows)
+    for number in range(table.slabs):
+        put(table.encode(number, list(islice(rows, table.step))))
+    return table.nodes
+
+
+def _drafts(
+    dim: str, columns: Sequence[Column], sizes: Mapping[str, int], step: int
+) -> dict[str, Any]:
     # Imported here, since a rerun with nothing new need not wait for them.
     import numpy as np
 
     from vigpipe.arrays.codecs import COMPRESSORS
     from vigpipe.arrays.hierarchy import Draft
 
-    step, drafts = max(min(sizes[dim], ROWS_A_CHUNK), 1), {}
+    drafts = {}
     for column in columns:
         rest = [sizes[name] for name in column.dims]
         attributes = {"long_name": column.meaning, "units": column.units}
@@ -51,13 +86,4 @@ def write_table(
             compressors=COMPRESSORS["lz4"][3],
             chunk_key_encoding={"name": "default", "separator": "."},
         )
-    rows = iter(rows)
-    for start in range(0, sizes[dim], step):
-        slab = list(islice(rows, step))
-        chunks: dict[str, bytes] = {}
-        for name, draft in drafts.items():
-            values = np.array([row[name] for row in slab], draft.array.dtype)
-            draft.array[start : start + step] = values
-            chunks |= {f"{name}/{key}": data for key, data in draft.take()}
-        put(chunks)
-    return {name: draft.node for name, draft in drafts.items()}
+    return drafts

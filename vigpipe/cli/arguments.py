@@ -8,7 +8,10 @@ from vigpipe.estimators import METHOD_NAMES
 from vigpipe.exchange import FORMATS
 from vigpipe.optics.models import MODEL_NAMES
 
-OVERRIDES = ("write", "method", "model", "transfer", "profiles", "metadata", "workers", "scheduler")
+OVERRIDES = (
+    *("write", "method", "model", "transfer", "profiles", "metadata", "workers", "scheduler"),
+    *("include", "exclude", "paths", "prune"),
+)
 """The flags that stand for keys of the config."""
 
 
@@ -52,6 +55,19 @@ def parser() -> ArgumentParser:
     )
     run.add_argument(
         "--metadata", metavar="TABLE", help="a CSV file of cameras, lenses or groups by path"
+    )
+    for name, purpose in ("include", "look only at"), ("exclude", "leave out"):
+        run.add_argument(
+            f"--{name}",
+            metavar="GLOB",
+            action="append",
+            help=f"{purpose} the paths in SOURCE that match; may be repeated",
+        )
+    run.add_argument(
+        "--paths", metavar="FILE", help="look only at these paths, one a line, and list nothing"
+    )
+    run.add_argument(
+        "--prune", action="store_const", const=True, help="delete outputs whose source has gone"
     )
     run.add_argument(
         "--prefect", action="store_true", help="run as a flow, on a temporary server if none is set"

@@ -113,6 +113,12 @@ class Feeder:
         [(_, result)] = self.map(function, iter([batch]))
         return result
 
+    def width(self) -> int:
+        """Its threads, or a guess while its workers are still starting."""
+        with suppress(OSError, ClosedClientError):  # the next batch reports a lost scheduler
+            return sum(self._client.nthreads().values()) or LEAST_WINDOW
+        return LEAST_WINDOW
+
     def wait_until_idle(self) -> None:
         """So that a stopped run's batches record what they have done before its lock is freed."""
         deadline = time.monotonic() + STOP_SECONDS

@@ -63,6 +63,10 @@ class Executor:
         """How much each stage has done in this run, failures aside."""
         return self._handled - self.failed
 
+    def width(self) -> int:
+        """How many batches can run at once."""
+        return self._cluster.width() if self._cluster else self._count
+
     def connect(self) -> None:
         """Refuse a wrong address or class now, before anything is written."""
         if self._config.scheduler:
@@ -198,9 +202,12 @@ class Executor:
 
 
 def batched(
-    things: Iterable[T], most: int, weigh: Callable[[T], int] = lambda _: 0
+    things: Iterable[T],
+    most: int,
+    weigh: Callable[[T], int] = lambda _: 0,
+    heaviest: int = BATCH_BYTES,
 ) -> Iterator[list[T]]:
-    """Runs of at most `most` things, which weigh at most `BATCH_BYTES` together.
+    """Runs of at most `most` things, which weigh at most `heaviest` together.
 
     >>> list(batched("abcde", 2))
     [['a', 'b'], ['c', 'd'], ['e']]
@@ -209,7 +216,7 @@ def batched(
     weight = 0
     for thing in things:
         own = weigh(thing)
-        if batch and (len(batch) == most or weight + own > BATCH_BYTES):
+        if batch and (len(batch) == most or weight + own > heaviest):
             yield batch
             batch, weight = [], 0
         batch.append(thing)

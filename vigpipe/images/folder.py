@@ -11,10 +11,12 @@ from typing import TYPE_CHECKING, BinaryIO
 
 from vigpipe.errors import ImageError, StorageError
 from vigpipe.images import formats, naming
+from vigpipe.images.checksums import file_checksum
 from vigpipe.images.formats.writing import AS_THE_SOURCE, Writing
 from vigpipe.images.frames import Frame
 from vigpipe.images.protocols import Change, Entry, Item, Items, Kind
 from vigpipe.storage import KeyRefusedError, Obstacle, Store, Stored
+from vigpipe.storage.base import OWN_FOLDER
 from vigpipe.storage.scratch import scratch_database
 
 if TYPE_CHECKING:
@@ -72,27 +74,40 @@ class FolderSource:
             if self.only
             else self.store.walk(_why_skip_folder, self.avoid)
         )
-        for found in listing:
-            if isinstance(found, Stored):
-                reason = _why_skip_file(posixpath.basename(found.key))
-                yield Entry(found.key, found.version, found.size, skip_because=reason)
-            elif isinstance(found, Obstacle) and found.is_fault:
-                yield Entry(found.key, found.reason, 0, fail_because=found.reason)
-            elif isinstance(found, Obstacle):
-                yield Entry(found.key, found.reason, 0, skip_because=found.reason)
+        return map(_entry, filter(None, listing))
+
+    def entries_at(self, paths: Sequence[str]) -> Iterator[Entry]:
+        """Those of these paths that `entries` would give, with no listing."""
+
+        def look(path: str) -> Stored | Obstacle | None:
+            folders = path.split("/")[:-1]
+            if OWN_FOLDER in folders or any(map(_why_skip_folder, folders)):
+                return None
+            if self.only not in ("", path) or self._is_output(posixpath.dirname(path)):
+                return None
+            try:
+                return self.store.stat(path)
+            except KeyRefusedError as error:
+                return Obstacle(path, str(error), is_fault=True)
+
+        return map(_entry, filter(None, self.store.map(look, paths)))
+
+    def _is_output(self, folder: str) -> bool:
+        is_inside = self.avoid and self.store.contains(self.avoid)
+        return bool(self.avoid and is_inside and self.avoid.contains(self.store.child(folder)))
 
     def has_replaced(self, path: str) -> bool:
         return False
 
     def describe(self, entries: Sequence[Entry]) -> Iterator[Sequence[Frame] | Exception]:
-        for entry in entries:
-            try:
-                with self.open(entry) as stream:
-                    frames = formats.describe(stream, entry.path, max_pixels=self.max_pixels)
-            except (ImageError, StorageError) as error:
-                yield error
-            else:
-                yield frames
+        return self.store.map(self._describe, entries)
+
+    def _describe(self, entry: Entry) -> Sequence[Frame] | Exception:
+        try:
+            with self.open(entry) as stream:
+                return formats.describe(stream, entry.path, max_pixels=self.max_pixels)
+        except (ImageError, StorageError) as error:
+            return error
 
     def read(self, item: Item, indices: Sequence[int], *, reduced: bool) -> Iterator["Pixels"]:
         with self.open(item.entry) as stream:
@@ -128,6 +143,10 @@ class FilesSink:
     def plan(self, items: Items) -> Iterator[tuple[str, str]]:
         if not any(map(self._needs_place, items())):
             return
+        if not self.store.folds_case() and all(map(self._keeps_its_name, items())):
+            # Then no two can clash, and a huge archive is spared the table.
+            yield from ((e.entry.path, e.entry.path) for e in items() if e.frames and not e.place)
+            return
         fold = str.casefold if self.store.folds_case() else str
         with scratch_database("CREATE TABLE taken (key TEXT PRIMARY KEY) WITHOUT ROWID") as table:
 
@@ -151,6 +170,9 @@ class FilesSink:
                     if (wanted != path) == renamed:
                         yield path, next(filter(claim, _possible_places(wanted)))
 
+    def _keeps_its_name(self, item: Item) -> bool:
+        return item.place in ("", item.entry.path) and self._name(item) == item.entry.path
+
     def sizes(self) -> Iterator[tuple[str, int]]:
         return ((found.key, found.size) for found in self.store.list())
 
@@ -158,21 +180,28 @@ class FilesSink:
         """Each file appears whole or not at all, so there is nothing to prepare."""
 
     def write(self, item: Item, change: Change) -> int:
+        return self.write_with_checksums(item, change)[0]
+
+    def write_with_checksums(self, item: Item, change: Change) -> tuple[int, str, str]:
+        """The stored bytes, and the checksums of the source and of the output."""
         try:
             # The source closes first, so a change to it is noticed before the output appears.
             with self.store.create(item.place) as target, self.source.open(item.entry) as stream:
                 if not formats.rewrite(stream, item.entry.path, target, change, self.writing):
                     stream.seek(0)
                     shutil.copyfileobj(stream, target, 1024 * 1024)
-                return target.seek(0, 2)
+                return target.seek(0, 2), file_checksum(stream), file_checksum(target)
         except KeyRefusedError as error:
             raise ImageError(str(error)) from error
+
+    def delete(self, item: Item) -> None:
+        self.store.delete(item.place)
 
     def finish(self, items: Items) -> None:
         """Each file was published as it was written."""
 
     def _name(self, item: Item) -> str:
-        is_copied = all(frame.keep_because for frame in item.frames)
+        is_copied = self.writing.as_float and all(each.keep_because for each in item.frames)
         as_float = self.writing.as_float and not is_copied
         return formats.output_name(item.entry.path, as_float=as_float)
 
@@ -181,6 +210,15 @@ class FilesSink:
             return False
         wanted = self._name(item)
         return item.place != wanted and re.sub(r"~\d+(?=\.[^.]*$)", "", item.place) != wanted
+
+
+def _entry(found: Stored | Obstacle) -> Entry:
+    if isinstance(found, Stored):
+        reason = _why_skip_file(found.key.rpartition("/")[2])
+        return Entry(found.key, found.version, found.size, reason)
+    if found.is_fault:
+        return Entry(found.key, found.reason, 0, fail_because=found.reason)
+    return Entry(found.key, found.reason, 0, skip_because=found.reason)
 
 
 def _possible_places(wanted: str) -> Iterator[str]:

@@ -49,7 +49,8 @@ class Item:
     """An entry whose header has been read."""
 
     entry: Entry
-    frames: tuple[Frame, ...]
+    frames: Sequence[Frame]
+    """In `Items` their number is free, but looking at one reads the entry's whole record."""
     place: str = ""
     """Where its sink keeps it, in the sink's own notation. Empty until `Sink.plan` says."""
     written: bool = False
@@ -58,8 +59,8 @@ class Item:
 
 
 Items: TypeAlias = Callable[[], Iterator[Item]]
-"""Every item, in order of path, as often as asked. Those since removed from the source are
-included if they were written."""
+"""Every item, with new ones in order of path, as often as asked. Those since removed from the
+source are included if they were written."""
 
 
 class Source(Protocol):
@@ -103,6 +104,9 @@ class Sink(Protocol):
 
         Safe to repeat, and the same input always gives the same bytes.
         """
+
+    def delete(self, item: Item) -> None:
+        """Delete what `write` stored for an entry that has left the source. Safe to repeat."""
 
     def finish(self, items: Items) -> None:
         """Publish what was written. Safe to repeat."""

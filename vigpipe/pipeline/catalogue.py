@@ -1,174 +1,210 @@
 """Catalogue: publish a row for each image, group and profile, and then the report."""
 
 import json
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+from typing import Any
 
 import numpy as np
 
 from vigpipe import __version__, report
+from vigpipe.arrays.hierarchy import documents_of, new_group
+from vigpipe.arrays.tables import Column, Table, slab_rows, write_table
 from vigpipe.optics.profile import Profile
 from vigpipe.pipeline import rows
+from vigpipe.pipeline.context import Run
 from vigpipe.pipeline.fit import Fit
-from vigpipe.pipeline.group import Groups
-from vigpipe.pipeline.opening import REPORT, Run
+from vigpipe.pipeline.group import Groupers, Groups
+from vigpipe.pipeline.opening import REPORT
+from vigpipe.pipeline.outputs import warnings_of
+from vigpipe.pipeline.tally import GroupTally, Tally
 from vigpipe.pooling.drift import drift_stops
 from vigpipe.pooling.remarks import applied_parts
-from vigpipe.state import statistics
-from vigpipe.state.catalogue import CatalogueWriter
+from vigpipe.state.catalogue import FORMAT, ROOT, Contents, Piece, Published, commit, stage
 from vigpipe.state.groups import GroupKey, ImageGroup
+from vigpipe.state.parts import LedgerFiles, Part
 from vigpipe.state.profiles import load_profile, profile_text
-from vigpipe.state.summary import (
-    HEAVY_CLIPPING,
-    MOST_FAILURES_LISTED,
-    GroupResult,
-    GroupSummary,
-    Seen,
-    Summary,
-)
+from vigpipe.state.summary import GroupResult, GroupSummary, Seen, Summary
+from vigpipe.state.workspace import Workspace, digest
 from vigpipe.stopping import check_for_stop
 
-MOST_SEEN = 1000
-MOST_REASONS = 200
+STATUSES = "corrected", "unchanged", "skipped", "failed"
+MOST_SEEN_OF_MANY = 128
+"""Of each group in each slab, if there are several, since every commit reads them all."""
 
 
-def catalogue(run: Run, groups: Groups, fits: Mapping[GroupKey, Fit]) -> Summary:
-    workspace, tally = run.workspace, _Tally()
-
-    def profile(name: str) -> Profile | None:
-        return load_profile(workspace, name) if name else None
-
-    def image_rows() -> Iterator[rows.Row]:
-        for record in run.ledger:
-            check_for_stop()
-            for image, row in rows.image_rows(record, run.kind, groups.grouper):
-                made_by = profile(row["image_profile"])
-                row["image_group"] = groups.by_key[image.key].number if image and image.key else -1
-                row["image_origin"] = made_by.origin if made_by else ""
-                tally.add(row, made_by)
-                yield row
-
-    run.check_lock()
-    writer = CatalogueWriter(workspace.out, rows.SIZES)
-    writer.add(
-        "image", rows.IMAGE_COLUMNS, image_rows(), sum(len(each.frames) or 1 for each in run.ledger)
-    )
+def catalogue(
+    run: Run, groups: Groups, fits: Mapping[GroupKey, Fit], published: Published
+) -> Summary:
+    """Only the slabs of rows that have changed are made again, by workers."""
+    workspace, count = run.workspace, sum(part.rows for part in run.ledger.parts)
+    slabs, tally, marks = _image_slabs(run, groups, count, published)
     results = [
-        _result(
-            group,
-            fits[key],
-            profile(fits[key].profile),
-            profile(fits[key].blind),
-            tally.groups[group.number],
-        )
-        for key, group in groups.by_key.items()
+        _result(workspace, each, fits[each.key], tally.groups[each.number]) for each in groups
     ]
-    group_rows = (
-        rows.group_row(
-            each.group, fits[each.group.key], each.profile, each.blind, each.summary.drift_stops
-        )
-        for each in results
-    )
-    writer.add("group", rows.GROUP_COLUMNS, group_rows, len(results))
-    names = sorted(
-        {*tally.profiles, *(name for fit in fits.values() for name in (fit.profile, fit.blind))}
-        - {""}
-    )
-    documents = (
-        {"profile": name, "profile_document": profile_text(workspace, name)} for name in names
-    )
-    writer.add("profile", rows.PROFILE_COLUMNS, documents, len(names))
-    for column, values in rows.AXES.items():
-        writer.add(column.name, [column], ({column.name: value} for value in values), len(values))
+    others = _other_objects(run, count, results, fits, tally, slabs)
     run.check_lock()
-    config = json.dumps(run.config.settings | {"write": run.kind})
-    writer.commit({"vigpipe_version": __version__, "config": config})
+    commit(
+        workspace, published, slabs, others, lambda f, t: run.map_each("publish", f, t, len(t) - 1)
+    )
 
-    reasons = [(*key, count) for key, count in tally.reasons.most_common(20)]
-    summaries = [each.summary for each in results]
-    summary = Summary(run.kind, tally.counts, summaries, tally.failures, reasons, groups.notes)
+    summary = Summary(
+        run.kind,
+        {status: tally.statuses[status] for status in STATUSES},
+        [each.summary for each in results],
+        tally.failures,
+        [(*key, count) for key, count in tally.reasons.most_common(20)],
+        [*warnings_of(marks), *groups.notes],
+    )
     page = report.render(summary, results, workspace, run.config.max_gain)
     workspace.out.write(REPORT, page.encode())
-    workspace.keep_only(statistics.FOLDER, groups.statistics)
     return replace(summary, results=results)
 
 
-@dataclass
-class _GroupTally:
-    corrected: int = 0
-    outliers: int = 0
-    heavily_clipped: int = 0
-    most_clipped: float = 0.0
-    seen: list[Seen] = field(default_factory=list)
-    """Of every nth image that could be measured, in the catalogue's order."""
-    _measured: int = 0
-    _every: int = 1
+@dataclass(frozen=True)
+class _Slab:
+    """One chunk of the rows along `image`."""
 
-    def add(self, row: rows.Row) -> None:
-        self.corrected += row["status"] == "corrected"
-        self.outliers += row["outlier"]
-        self.heavily_clipped += row["clipped_share"] > HEAVY_CLIPPING
-        self.most_clipped = max(self.most_clipped, row["clipped_share"])
-        if row["own_corner_stops"] is None:
-            return
-        if self._measured % self._every == 0:
-            names = "time", "own_corner_stops", "own_error_stops", "outlier", "ring_stops"
-            self.seen.append(Seen(*(row[name] for name in names)))
-        self._measured += 1
-        if len(self.seen) == MOST_SEEN:
-            self.seen, self._every = self.seen[::2], 2 * self._every
-
-    @cached_property
-    def drift_stops(self) -> float:
-        """By the times in the tags if all have one, or else by path."""
-        timed = all(each.time for each in self.seen)
-        ordered = sorted(self.seen, key=lambda each: each.time) if timed else self.seen
-        values = np.reshape([(each.corner_stops, each.error_stops) for each in ordered], (-1, 2))
-        return round(drift_stops(*values.T), 3)
+    number: int
+    parts: list[Part]
+    skipped: int
+    """Rows of its first part that belong to earlier slabs."""
+    numbers: dict[GroupKey, int]
 
 
-@dataclass
-class _Tally:
-    """Sums up the images' rows as they stream into the catalogue, in bounded memory."""
+def _image_slabs(
+    run: Run, groups: Groups, count: int, published: Published
+) -> tuple[Contents, Tally, Counter[str]]:
+    inputs = groups.groupers.digest, run.kind, slab_rows(count), count > slab_rows(count)
+    tasks = {}
+    for slab in _slabs(run.ledger.parts, groups, slab_rows(count)):
+        names = [part.name for part in slab.parts]
+        numbers = sorted(slab.numbers.items())
+        tasks[digest("slab", inputs, slab.number, names, slab.skipped, numbers)] = slab
+    make = partial(_make_slab, run.workspace, run.ledger.files, groups.groupers, run.kind, count)
 
-    counts: dict[str, int] = field(
-        default_factory=lambda: dict.fromkeys(("corrected", "unchanged", "skipped", "failed"), 0)
-    )
-    failures: list[tuple[str, str]] = field(default_factory=list)
-    reasons: Counter[tuple[str, str]] = field(default_factory=Counter)
-    groups: defaultdict[int, _GroupTally] = field(default_factory=lambda: defaultdict(_GroupTally))
-    profiles: set[str] = field(default_factory=set)
-
-    def add(self, row: rows.Row, profile: Profile | None) -> None:
-        status, reason = row["status"], row["reason"]
-        self.counts[status] += 1
-        self.profiles.add(row["image_profile"])
-        if status == "failed":
-            if len(self.failures) < MOST_FAILURES_LISTED:
-                self.failures.append((row["path"], reason))
-            return
-        if status != "corrected":
-            # Only its disagreement leaves an image unchanged under a profile that corrects.
-            is_stray = status == "unchanged" and profile and profile.strength
-            key = (status, "it disagrees with its group" if is_stray else reason)
-            if key in self.reasons or len(self.reasons) < MOST_REASONS:
-                self.reasons[key] += 1
-        if row["image_group"] >= 0:
-            self.groups[row["image_group"]].add(row)
+    made_before = {key for key in tasks if run.has_sum(key)}
+    contents, tally, marks, lacking = Contents(), Tally(), Counter[str](), {}
+    for (key, slab), made in zip(tasks.items(), run.sums("catalogue", make, tasks), strict=True):
+        contents.slab_keys = made["keys"]
+        piece = contents.pieces[str(slab.number)] = Piece(*made["piece"])
+        tally.merge(Tally.from_document(made["tally"]))
+        marks.update(made["marks"])
+        if key in made_before and published.sound.get(str(slab.number)) != piece:
+            lacking[key] = slab  # it is damaged, or the run that made it was cut short
+    list(run.map_each("catalogue", make, lacking.values(), len(lacking)))
+    return contents, tally, marks
 
 
-def _result(
-    group: ImageGroup, fit: Fit, profile: Profile | None, blind: Profile | None, tally: _GroupTally
-) -> GroupResult:
+def _slabs(parts: list[Part], groups: Groups, step: int) -> Iterator[_Slab]:
+    slabs: dict[int, _Slab] = {}
+    start = 0
+    for part in parts:
+        for number in range(start // step, -(-(start + part.rows) // step)):
+            slab = slabs.setdefault(number, _Slab(number, [], number * step - start, {}))
+            slab.parts.append(part)
+            slab.numbers.update((k, groups.by_key[k].number) for k in groups.in_part[part.headers])
+        start += part.rows
+    return iter(slabs.values())
+
+
+def _make_slab(
+    workspace: Workspace, files: LedgerFiles, groupers: Groupers, kind: str, count: int, slab: _Slab
+) -> dict[str, Any]:
+    """On a worker: stage a slab's chunks, and sum its rows up."""
+    table = Table("image", rows.IMAGE_COLUMNS, rows.SIZES | {"image": count})
+    made, tally, marks, at = [], Tally(), Counter[str](), -slab.skipped
+    for records in map(files.records, slab.parts):
+        for path, stub in records.stubs.items():
+            check_for_stop()
+            wanted, at = slice(max(-at, 0), max(table.step - at, 0)), at + stub.rows
+            if wanted.start >= min(stub.rows, wanted.stop):
+                continue
+            own = rows.image_rows(records[path], kind, groupers.of(path))
+            for image, row in islice(own, wanted.start, wanted.stop):
+                profile = _profile(workspace, row["image_profile"])
+                row["image_group"] = slab.numbers[image.key] if image and image.key else -1
+                row["image_origin"] = profile.origin if profile else ""
+                tally.add(row, profile)
+                made.append(row)
+            if not wanted.start:
+                marks.update(absent=stub.state == "absent", edited=stub.output(kind).edited)
+    if table.slabs > 1:
+        for group in tally.groups.values():
+            group.thin(MOST_SEEN_OF_MANY)
+    chunks = table.encode(slab.number, made)
+    stage(workspace, str(slab.number), chunks)
+    return {
+        "keys": [key.replace(f"/c.{slab.number}", "/c.{}") for key in chunks],
+        "piece": Piece.of(chunks.values()),
+        "tally": tally.to_document(),
+        "marks": marks,
+    }
+
+
+def _other_objects(
+    run: Run,
+    count: int,
+    results: list[GroupResult],
+    fits: Mapping[GroupKey, Fit],
+    tally: Tally,
+    slabs: Contents,
+) -> dict[str, bytes]:
+    """The tables of groups and profiles, the axes, and all the metadata."""
+    nodes = Table("image", rows.IMAGE_COLUMNS, rows.SIZES | {"image": count}).nodes
+    objects: dict[str, bytes] = {}
+
+    def add(dim: str, columns: tuple[Column, ...], values: list[rows.Row]) -> None:
+        sizes = rows.SIZES | {dim: len(values)}
+        nodes.update(write_table(dim, columns, values, sizes, objects.update))
+
+    group_rows = [
+        rows.group_row(e.group, fits[e.group.key], e.profile, e.blind, e.summary.drift_stops)
+        for e in results
+    ]
+    add("group", rows.GROUP_COLUMNS, group_rows)
+    fitted = (name for fit in fits.values() for name in (fit.profile, fit.blind))
+    names = sorted({*tally.profiles, *fitted} - {""})
+    texts = run.workspace.records.map(partial(profile_text, run.workspace), names)
+    pairs = zip(names, texts, strict=True)
+    add("profile", rows.PROFILE_COLUMNS, [{"profile": n, "profile_document": t} for n, t in pairs])
+    for column, values in rows.AXES.items():
+        add(column.name, (column,), [{column.name: value} for value in values])
+
+    objects |= documents_of(nodes, consolidated=[])
+    attributes = {
+        "vigpipe_version": __version__,
+        "config": json.dumps(run.config.settings | {"write": run.kind}),
+        "format_version": FORMAT,
+        "content_digest": digest(slabs.pieces, Piece.of(objects.values())),
+    }
+    return objects | {ROOT: documents_of({"": new_group(attributes), **nodes}, [""])[ROOT]}
+
+
+def _profile(workspace: Workspace, name: str) -> Profile | None:
+    return load_profile(workspace, name) if name else None
+
+
+def _drift_stops(seen: list[Seen]) -> float:
+    """By the times in the tags if all have one, or else in the catalogue's order."""
+    ordered = sorted(seen, key=lambda each: each.time) if all(e.time for e in seen) else seen
+    values = np.reshape([(each.corner_stops, each.error_stops) for each in ordered], (-1, 2))
+    return round(drift_stops(*values.T), 3)
+
+
+def _result(workspace: Workspace, group: ImageGroup, fit: Fit, tally: GroupTally) -> GroupResult:
+    profile, blind = _profile(workspace, fit.profile), _profile(workspace, fit.blind)
+    seen = list(map(Seen._make, tally.seen))
     is_known = profile and (profile.image_count or profile.origin != "estimated")
     summary = GroupSummary(
         group.number,
         group.title,
         group.count,
         group.key.is_untagged,
-        tally.corrected,
+        tally.counts["corrected"],
         corner_stops=profile.corner_stops if profile and is_known else None,
         interval=profile.corner_interval if profile and profile.vignetting.margins else None,
         blind_corner_stops=blind.vignetting.corner_stops
@@ -177,13 +213,13 @@ def _result(
         model=profile.model if profile and profile.strength else "",
         origin=profile.origin if profile else "",
         reason=profile.reason if profile else fit.refusal,
-        outliers=tally.outliers,
-        heavily_clipped=tally.heavily_clipped,
+        outliers=tally.counts["outliers"],
+        heavily_clipped=tally.counts["heavily_clipped"],
         most_clipped=round(tally.most_clipped, 4),
-        drift_stops=tally.drift_stops,
+        drift_stops=_drift_stops(seen),
         scene_count=fit.scene_count,
         overlap_stops=fit.overlap_stops,
         parts=applied_parts(profile) if profile else [],
         remarks=fit.remarks,
     )
-    return GroupResult(summary, group, profile, blind, tally.seen, fit.seam)
+    return GroupResult(summary, group, profile, blind, seen, fit.seam)

@@ -14,7 +14,7 @@ from vigpipe.exchange.stacking import combine
 from vigpipe.optics.arrays import Floats, Pixels, with_channels
 from vigpipe.optics.transfer import Encoding
 from vigpipe.pipeline.calibration import Calibration, Shot, identity
-from vigpipe.pipeline.opening import Run
+from vigpipe.pipeline.context import Run
 from vigpipe.state.groups import ImageGroup
 from vigpipe.state.workspace import Workspace, digest
 
@@ -101,8 +101,7 @@ def give_darks(run: Run, groups: Iterable[ImageGroup]) -> None:
         if not run.is_dry and group.dark not in stored:
             run.workspace.records.write(f"{FOLDER}/{group.dark}", file.getvalue())
         stored.add(group.dark)
-    if not run.is_dry:
-        run.workspace.keep_only(FOLDER, stored)
+    run.in_use[FOLDER] |= stored
 
 
 @lru_cache(maxsize=8)

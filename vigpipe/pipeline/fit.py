@@ -17,8 +17,8 @@ from vigpipe.execution.executor import batched
 from vigpipe.execution.progress import in_steps
 from vigpipe.optics.profile import Profile, with_vignetting
 from vigpipe.optics.tone import ToneCurve
+from vigpipe.pipeline.context import Run
 from vigpipe.pipeline.given import Given, from_factory
-from vigpipe.pipeline.opening import Run
 from vigpipe.pipeline.sampling import BREAKDOWNS, StoredSample
 from vigpipe.pooling.group import Pooled, pool_group
 from vigpipe.pooling.lens import Member, fit_lens
@@ -53,6 +53,10 @@ class Fit:
     seam: dict[str, Any] | None = None
     """A held-out pair: its `frames`' statistics, and the `matrix` from the first to the second."""
     remarks: list[str] = field(default_factory=list)
+
+    def to_apply(self) -> "Fit":
+        """Only what a worker needs to correct an image, since every batch carries it."""
+        return Fit(self.profile, refusal=self.refusal, scatter=self.scatter)
 
 
 Lens: TypeAlias = list[tuple[StoredSample, ToneCurve | None]]
@@ -102,7 +106,6 @@ def _store_known(run: Run, profile: Profile, tone: ToneCurve | None) -> str:
 
 
 def _estimate(run: Run, lenses: list[Lens]) -> dict[GroupKey, Fit]:
-    """Also drops the stored fits that no longer apply."""
     config, workspace = run.config, run.workspace
     recipe = Recipe(config.method, config.model, config.cautious, config.options)
     named = {}
@@ -120,7 +123,7 @@ def _estimate(run: Run, lenses: list[Lens]) -> dict[GroupKey, Fit]:
     for name, lens in named.items():
         for (sample, _), document in zip(lens, workspace.read(f"{FOLDER}/{name}"), strict=True):
             fits[sample.group.key] = Fit(**document)
-    workspace.keep_only(FOLDER, set(named))
+    run.in_use[FOLDER] |= set(named)
     return fits
 
 

@@ -54,6 +54,7 @@ class Image:
 class Grouper:
     settings: Settings
     table: Table | None
+    override: str = ""
 
     def images(self, record: Record) -> Iterator[Image]:
         for index, frame in enumerate(record.frames):
@@ -117,6 +118,7 @@ class Grouper:
             label,
             f"{width}x{height}" if untagged else "",
             _focus(tags),
+            override=self.override,
         )
 
     def _from_table(self, path: str) -> dict[str, Any]:

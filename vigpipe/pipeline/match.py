@@ -6,8 +6,8 @@ from functools import partial
 from vigpipe.estimators import METHODS
 from vigpipe.execution.executor import batched
 from vigpipe.execution.progress import in_steps
+from vigpipe.pipeline.context import Run
 from vigpipe.pipeline.group import Groups
-from vigpipe.pipeline.opening import Run
 from vigpipe.pipeline.sampling import StoredSample, in_order
 from vigpipe.pooling.sample import find_overlaps
 from vigpipe.state.groups import GroupKey
@@ -36,7 +36,7 @@ def match(run: Run, groups: Groups, measured: set[str]) -> dict[GroupKey, Stored
     ]
     batches = batched(due, 1 + len(due) // 1000)
     list(run.executor.map("match", partial(_match_batch, workspace), batches, len(due)))
-    workspace.keep_only(FOLDER, {sample.overlaps for sample in samples.values()})
+    run.in_use[FOLDER] |= {sample.overlaps for sample in samples.values()}
     return samples
 
 

@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 from functools import partial
+from itertools import chain
 from math import prod
 from typing import TypeAlias
 
@@ -17,9 +18,9 @@ from vigpipe.images.meaning import why_not_light_by_content
 from vigpipe.images.protocols import Gap, Item, Source
 from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.transfer import Encoding
+from vigpipe.pipeline.context import Run
 from vigpipe.pipeline.darks import levelled, load_dark
 from vigpipe.pipeline.group import Groups
-from vigpipe.pipeline.opening import Run
 from vigpipe.pooling.measure import Measurement
 from vigpipe.pooling.measure import measure as measure_image
 from vigpipe.state import statistics
@@ -27,10 +28,13 @@ from vigpipe.state.groups import ImageGroup
 from vigpipe.state.ledger import Record
 from vigpipe.state.workspace import Workspace
 from vigpipe.stopping import check_for_stop
+from vigpipe.storage.overlap import overlapped
 
 IMAGE_FAULTS = (ImageError, ValueError, MemoryError)
 """What fails one image and not the run. A ValueError is levels that make no sense for it."""
 MOST_A_BATCH = 8
+AT_ONCE = 3
+"""With a bucket: one entry on its way in, one being measured, and one on its way out."""
 
 
 Wanted: TypeAlias = dict[int, tuple[str, Encoding, str]]
@@ -49,31 +53,39 @@ def measure(run: Run, groups: Groups) -> set[str]:
     def wanted_of(record: Record) -> tuple[Item, Wanted]:
         wanted = {}
         for index, (name, group) in sorted(due[record.entry.path].items()):
-            encoding = groups.grouper.encoding(record.frames[index])
+            encoding = groups.groupers.of(record.entry.path).encoding(record.frames[index])
             if group.dark:
                 encoding = replace(encoding, black_level=group.encoding.black_level)
             wanted[index] = name, encoding, group.dark
         return record.item(run.kind), wanted
 
-    entries = map(wanted_of, filter(None, map(run.ledger.get, sorted(due))))
+    entries = list(map(wanted_of, run.records_to_read(due)))
     most = min(run.config.batch_size, MOST_A_BATCH)
     batches = batched(entries, most, lambda each: decoded_bytes(each[0].frames))
-    function = partial(_measure_batch, run.source, run.workspace, run.config.method)
-    for names in run.executor.map("measure", function, batches, len(due)):
+    function = partial(_measure_batch, run.source, run.workspace, run.config.method, run.has_bucket)
+    for names in run.executor.map("measure", function, batches, len(entries)):
         stored.update(names)
+    run.in_use[statistics.FOLDER] |= groups.statistics
     return stored & groups.statistics
 
 
 def _measure_batch(
-    source: Source, workspace: Workspace, method: str, batch: list[tuple[Item, Wanted]]
+    source: Source,
+    workspace: Workspace,
+    method: str,
+    has_bucket: bool,
+    batch: list[tuple[Item, Wanted]],
 ) -> list[str]:
     """On a worker. Returns the names that it stored."""
-    names = []
-    for item, wanted in in_steps(batch):
-        for name, arrays in _measurements(source, workspace, item, wanted, method):
+
+    def measure_one(entry: tuple[Item, Wanted]) -> list[str]:
+        results = _measurements(source, workspace, *entry, method)
+        for name, arrays in results:
             statistics.store_statistics(workspace, name, arrays)
-            names.append(name)
-    return names
+        return [name for name, _ in results]
+
+    steps = overlapped(measure_one, batch, AT_ONCE) if has_bucket else map(measure_one, batch)
+    return list(chain.from_iterable(in_steps(steps)))
 
 
 def decoded_bytes(frames: Iterable[Frame]) -> int:

@@ -4,9 +4,11 @@ Zarr and NumPy are imported only when needed: they take longer than a rerun on a
 """
 
 import posixpath
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from vigpipe.arrays.documents import read_node
@@ -18,46 +20,22 @@ from vigpipe.execution.executor import Executor, Progress
 from vigpipe.execution.permit import issue_permit, revoke_permits
 from vigpipe.images.folder import FilesSink, FolderSource
 from vigpipe.images.formats.writing import AS_THE_SOURCE, Writing
-from vigpipe.images.protocols import Entry, Item, Kind, Sink, Source
-from vigpipe.images.table import Table, read_table
+from vigpipe.images.protocols import Entry, Kind, Sink, Source
+from vigpipe.images.table import read_table
+from vigpipe.pipeline.context import Run
+from vigpipe.scope import Scope, read_paths
+from vigpipe.state import parts
 from vigpipe.state.catalogue import NAME
-from vigpipe.state.ledger import Ledger, open_ledger
+from vigpipe.state.migration import migrate
 from vigpipe.state.workspace import Workspace
 from vigpipe.storage import Store, open_store
 from vigpipe.storage.base import OWN_FOLDER
-from vigpipe.storage.lock import hold
+from vigpipe.storage.lock import Held, hold
+from vigpipe.text import decode
 
-OUTPUT_NAMES: Mapping[Kind, str] = {"files": "files", "zarr": "corrected.zarr"}
+OUTPUT_NAMES: Mapping[str, str] = {"files": "files", "zarr": "corrected.zarr"}
 REPORT = "report.html"
-
-
-@dataclass(eq=False)
-class Run:
-    """What every stage is given."""
-
-    config: Config
-    source: Source
-    kind: str
-    """What is written: `files`, `zarr` or `none`."""
-    sink: Sink | None
-    workspace: Workspace
-    ledger: Ledger
-    table: Table | None
-    executor: Executor
-
-    @property
-    def is_dry(self) -> bool:
-        return self.executor.lock is None
-
-    def items(self) -> Iterator[Item]:
-        """What the sink holds, or should."""
-        for record in self.ledger:
-            if record.output(self.kind).size or (record.frames and not record.removed):
-                yield record.item(self.kind)
-
-    def check_lock(self) -> None:
-        if self.executor.lock:
-            self.executor.lock.check()
+_ON_THREADS = {"scheduler": None, "cluster": None}
 
 
 @contextmanager
@@ -91,7 +69,8 @@ def open_run(
         max_pixels=max_pixels,
         wanted=wanted,
     )
-    if all(entry.skip_because for entry in images.entries()):
+    scope = _scope(config, origin, images)
+    if scope.paths is None and all(entry.skip_because for entry in images.entries()):
         raise VigpipeError(f"{origin.location} holds no images")
     kind = config.write or images.kind
     sink = (
@@ -111,19 +90,40 @@ def open_run(
 
     with closing(Executor(config, progress)) as executor, ExitStack() as stack:
         executor.connect()
-        executor.lock = None if dry else stack.enter_context(hold(workspace.out))
-        earlier = workspace.inspect(purpose)  # again, as another run may have ended meanwhile
-        ledger = stack.enter_context(open_ledger(workspace, read_only=dry))
+        scratch = None
+        if dry:
+            # What a dry run works out goes to a folder that only this machine has.
+            scratch = open_store(stack.enter_context(TemporaryDirectory(prefix="vigpipe-")))
+            executor = Executor(config.model_copy(update=_ON_THREADS), progress)
+        else:
+            lock = stack.enter_context(hold(workspace.out))
+            executor.lock = _SeldomChecked(lock) if workspace.out.is_remote else lock
         stack.callback(executor.close)  # first, so that no batch outlives the lock
-        if earlier not in (None, origin.location):
-            _check_same_archive(images, ledger, workspace.out, str(earlier))
+        if workspace.out.is_remote and not (dry or executor.is_remote):
+            workspace = _remembering(workspace)
+        earlier = workspace.inspect(purpose)  # again, as another run may have ended meanwhile
         if not dry:
             revoke_permits(workspace)
             workspace.out.clear_temporary()  # first, since that may be what fills the disk
-            workspace.claim(purpose, origin.location)
+            workspace.claim(purpose, earlier or origin.location)
             if executor.is_remote:
                 executor.permit = stack.enter_context(issue_permit(origin, workspace))
-        yield Run(config, images, kind, sink, workspace, ledger, table, executor)
+        ledger = parts.Ledger(parts.LedgerFiles(workspace.records.child(parts.FOLDER), scratch))
+        migrate(workspace, ledger)
+        yield Run(
+            config,
+            purpose,
+            origin,
+            earlier,
+            images,
+            scope,
+            kind,
+            sink,
+            workspace,
+            ledger,
+            table,
+            executor,
+        )
 
 
 def open_source(
@@ -226,17 +226,40 @@ def file_name(location: str) -> str:
     return posixpath.basename(location.rstrip("/"))
 
 
-def _check_same_archive(source: Source, ledger: Ledger, out: Store, earlier: str) -> None:
-    """An archive may move, but another one's outputs must not replace these."""
-    alike = unlike = 0
-    for entry in source.entries():
-        if not entry.skip_because and (record := ledger.get(entry.path)):
-            alike += record.entry.size == entry.size
-            unlike += record.entry.size != entry.size
-    if alike <= unlike and any(True for _ in ledger):
-        raise VigpipeError(
-            f"{out.location} holds the results of another archive, {earlier}; name another OUT"
-        )
+@dataclass
+class _SeldomChecked:
+    """A bucket's lock, which lasts far longer than this after it was last seen to be ours."""
+
+    lock: Held
+    seconds: float = 10.0
+    checked: float = field(default_factory=time.monotonic)
+
+    def check(self) -> None:
+        if (now := time.monotonic()) - self.checked > self.seconds:
+            self.lock.check()
+            self.checked = now
+
+
+def _remembering(workspace: Workspace) -> Workspace:
+    from vigpipe.state.remembered import RememberedStore
+
+    records = RememberedStore.of(workspace.records)
+    # Every run reads these small files, so they are fetched together.
+    list(records.read_many(each.key for each in records.list() if _is_index(each.key)))
+    return Workspace(workspace.out, records)
+
+
+def _is_index(key: str) -> bool:
+    return key.endswith(".json") and key.rpartition("/")[0] in ("", parts.FOLDER)
+
+
+def _scope(config: Config, origin: Store, source: Source) -> Scope:
+    if not config.paths:
+        return Scope(config.include, config.exclude)
+    if not isinstance(source, FolderSource):
+        raise VigpipeError(f"--paths names files, and {origin.location} is no folder of them")
+    text = decode(read_file(config.paths), config.paths)
+    return Scope(config.include, config.exclude, read_paths(text, config.paths, origin.location))
 
 
 def _keep_apart(source: Store, target: Store) -> None:

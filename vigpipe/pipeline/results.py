@@ -20,10 +20,10 @@ class Results:
     """From `vigpipe.run` or `vigpipe.open_results`. The constructor is not public."""
 
     catalogue: "Dataset"
-    """A row for each image and each group, in memory. Later runs do not change it."""
+    """A row for each image and each group, in memory unless it was opened lazily."""
 
-    def __init__(self, out: Store) -> None:
-        self._out, self.catalogue = out, read_catalogue(out)
+    def __init__(self, out: Store, lazy: bool = False) -> None:
+        self._out, self.catalogue = out, read_catalogue(out, lazy=lazy)
 
     @cached_property
     def profiles(self) -> dict[int, Profile]:
@@ -52,6 +52,9 @@ class Results:
         return f"<Results in {self._out.location}: {statuses}; groups: {groups}>"
 
 
-def open_results(out: str | os.PathLike[str]) -> Results:
-    """The last complete state of `out`. Raises `VigpipeError` if no run there has finished."""
-    return Results(open_store(os.fspath(out)))
+def open_results(out: str | os.PathLike[str], *, lazy: bool = False) -> Results:
+    """The last complete state of `out`. Raises `VigpipeError` if no run there has finished.
+
+    A `lazy` catalogue is read as it is used, so it holds only until the next run on `out`.
+    """
+    return Results(open_store(os.fspath(out)), lazy)

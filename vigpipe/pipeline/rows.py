@@ -7,13 +7,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from vigpipe.arrays.tables import Column
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.models import GIVEN_MODELS, MODELS
 from vigpipe.optics.profile import CURVE_RADII, Profile, corrected_curve
 from vigpipe.pipeline.fit import Fit
 from vigpipe.pipeline.grouping import Grouper, Image
 from vigpipe.pooling.agreement import RINGS
-from vigpipe.state.catalogue import Column
 from vigpipe.state.groups import ImageGroup
 from vigpipe.state.ledger import Outcome, Record
 
@@ -22,6 +22,7 @@ Row: TypeAlias = dict[str, Any]
 PARAMETERS = 12
 SIZES = {"ring": RINGS, "radius": len(CURVE_RADII), "parameter": PARAMETERS}
 REMOVED = "it was removed from the source"
+EDITED = "its output was edited, and stays as it is"
 _LENGTH = "half-diagonals"
 
 IMAGE_COLUMNS = (
@@ -126,6 +127,10 @@ def image_rows(record: Record, kind: str, grouper: Grouper) -> Iterator[tuple[Im
             row |= {"status": "skipped", "reason": REMOVED + "; its output stays" * bool(place)}
         elif output.failure:
             row |= {"status": "failed", "reason": output.failure}
+        elif not output.outcomes:
+            row |= {"status": "skipped", "reason": "no run has looked at it since it was listed"}
+        elif output.edited:
+            row["reason"] = "; ".join(filter(None, (row["reason"], EDITED)))
         yield None if record.removed else image, row
 
 

@@ -5,8 +5,10 @@ The numerics are imported late, since they take longer to load than a rerun with
 """
 
 import hashlib
+import logging
 import operator
 import os
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -15,11 +17,14 @@ from vigpipe import __version__
 from vigpipe.arrays.places import open_origin
 from vigpipe.config import Config, load_config
 from vigpipe.execution.executor import Progress
-from vigpipe.pipeline.opening import REPORT, Run, open_images, open_run, read_file
-from vigpipe.pipeline.scan import count_entries, scan
-from vigpipe.state.catalogue import NAME, find_catalogue, settle
+from vigpipe.pipeline.context import Run
+from vigpipe.pipeline.opening import REPORT, open_images, open_run, read_file
+from vigpipe.pipeline.outputs import warnings_of
+from vigpipe.pipeline.scan import scan
+from vigpipe.state.catalogue import find_catalogue, inspect_catalogue, settle
+from vigpipe.state.groups import GroupKey
 from vigpipe.state.statistics import FIT_FORMAT
-from vigpipe.state.summary import GroupSummary, Summary
+from vigpipe.state.summary import MOST_FAILURES_LISTED, GroupSummary, Summary
 from vigpipe.state.workspace import digest
 from vigpipe.storage import Store, open_store
 
@@ -38,6 +43,8 @@ def run(
     source: "str | os.PathLike[str] | DataArray | Dataset | DataTree | ZarrStore",
     out: str | os.PathLike[str],
     config: str | os.PathLike[str] | Mapping[str, Any] | None = None,
+    *,
+    lazy: bool = False,
     **settings: Any,
 ) -> "Results":
     """Correct the archive at `source` into `out`, or bring an earlier run's `out` up to date.
@@ -45,13 +52,16 @@ def run(
     `source` is a path or a URL, an xarray object, lazy or not, or a Zarr store object.
     `config` is a YAML file or a mapping. Any of its keys may be given by name, as in
     `write="none"`, and then overrides it. Prefect is not involved: see `vigpipe.flows` for that.
+    `lazy` is that of `open_results`.
 
     Raises `VigpipeError` if the job cannot run. An image that fails is listed in the catalogue.
     """
     from vigpipe.pipeline.results import open_results
 
-    run_stages(open_origin(source), os.fspath(out), load_config(config, **settings))
-    return open_results(out)
+    summary = run_stages(open_origin(source), os.fspath(out), load_config(config, **settings))
+    for note in summary.notes:
+        logging.getLogger("vigpipe").warning("%s", note)
+    return open_results(out, lazy=lazy)
 
 
 def run_stages(
@@ -62,52 +72,54 @@ def run_stages(
     call: Callable[..., Any] = operator.call,
 ) -> Summary:
     """`call(stage, *arguments)` is a plain call here, and a Prefect task in a flow."""
-    given = _open_given(config)
+    givens = _open_givens(config)
     with open_run(source, out, config, progress) as run:
         inputs = _inputs(run)
-        settle(run.workspace.out)
-        call(scan, run)
-        if summary := _summary_if_nothing_is_new(run, inputs):
-            return replace(summary, done=dict(run.executor.done))
+        settle(run.workspace)
+        notes = call(scan, run)
+        published = inspect_catalogue(run.workspace, verify=run.scope.paths is None)
+        if published.is_whole and (summary := _summary_if_nothing_is_new(run, inputs)):
+            return _of_this_run(run, summary, notes)
         run.workspace.records.delete(_FINISHED)
 
         from vigpipe.pipeline.catalogue import catalogue
-        from vigpipe.pipeline.fit import fit
+        from vigpipe.pipeline.fit import Fit, fit
         from vigpipe.pipeline.group import group
         from vigpipe.pipeline.match import match
         from vigpipe.pipeline.measure import measure
         from vigpipe.pipeline.tone import tone
         from vigpipe.pipeline.write import write
 
-        groups = call(group, run)
-        measured = call(measure, run, groups)
-        samples = call(match, run, groups, measured)
-        tones = call(tone, run, samples)
-        fits = call(fit, run, samples, tones, given)
-        call(write, run, groups, fits)
-        summary = call(catalogue, run, groups, fits)
+        groups, measured = call(group, run), set()
+        fits: dict[GroupKey, Fit] = {}
+        for own, alike in groups.by_settings(run):  # only overrides make more than one
+            measured |= call(measure, own, alike)
+            samples = call(match, own, alike, measured)
+            tones = call(tone, own, samples)
+            fits |= call(fit, own, samples, tones, _given(own.config, givens))
+        written = call(write, run, groups, fits)
+        summary = call(catalogue, run, groups, fits, published)
 
-        run.ledger.save()
+        run.tidy()
         # An image that the store withheld is missing from its fit, so the next run must try again.
-        if measured == groups.statistics and not any(each.is_due(run.kind) for each in run.ledger):
-            finished = {"inputs": inputs, "summary": summary.to_document()}
+        if measured == groups.statistics and written.is_complete:
+            finished = {"inputs": [inputs, run.ledger.digest], "summary": summary.to_document()}
             run.workspace.write(_FINISHED, finished, durable=True)
-        return replace(summary, done=dict(run.executor.done))
+        return _of_this_run(run, summary, notes + written.notes)
 
 
 def dry_run(source: str, out: str, config: Config, progress: Progress | None = None) -> Summary:
     """What a run would find, from headers alone. Nothing is written."""
     from vigpipe.pipeline.group import group
 
-    _open_given(config)
+    _open_givens(config)
     with open_run(source, out, config, progress, dry=True) as run:
-        scan(run)
-        groups = group(run)
+        notes, groups = scan(run), group(run)
         found = [
             GroupSummary(each.number, each.title, each.count, each.key.is_untagged)
             for each in groups
         ]
-        return replace(count_entries(run, "found"), groups=found, notes=groups.notes)
+        return replace(_count_entries(run, "found", notes + groups.notes), groups=found)
 
 
 def ingest(source: str, store: str, config: Config, progress: Progress | None = None) -> Summary:
@@ -116,56 +128,94 @@ def ingest(source: str, store: str, config: Config, progress: Progress | None = 
 
     config = config.model_copy(update={"write": "zarr", "metadata": None})
     with open_run(source, store, config, progress, purpose="ingest") as run:
-        scan(run)
-        write(run, groups=None, fits={})
-        run.ledger.save()
-        return count_entries(run, "ingested")
+        notes = scan(run)
+        notes += write(run, groups=None, fits={}).notes
+        run.tidy()
+        return _count_entries(run, "ingested", notes)
 
 
-def _open_given(config: Config) -> "Given | None":
+def _open_givens(config: Config) -> dict[str, "Given"]:
+    """Known profiles that cannot be used are refused now, before anything is written."""
+    opened: dict[str, Given] = {}
+    for each in config.variants():
+        _given(each, opened)
+    return opened
+
+
+def _given(config: Config, opened: dict[str, "Given"]) -> "Given | None":
     if not config.profiles:
         return None
     from vigpipe.pipeline.given import open_given
 
-    return open_given(config)
+    key = digest(config.overridden([]).settings)
+    if key not in opened:
+        opened[key] = open_given(config)
+    return opened[key]
+
+
+def _of_this_run(run: Run, summary: Summary, notes: list[str]) -> Summary:
+    """With what this run did, which OUT does not keep."""
+    return replace(summary, notes=notes + summary.notes, done=dict(run.executor.done))
+
+
+def _count_entries(run: Run, word: str, notes: list[str]) -> Summary:
+    """For a run that makes no catalogue. `word` says what happened to the sound images."""
+    counts, failures = dict.fromkeys((word, "skipped", "failed"), 0), []
+    marks: Counter[str] = Counter()
+    for record in run.ledger:
+        output = record.output(run.kind)
+        marks.update(absent=record.absent, edited=output.edited)
+        if record.removed or record.entry.skip_because:
+            counts["skipped"] += 1
+        elif cause := record.entry.fail_because or record.problem or output.failure:
+            counts["failed"] += 1
+            failures.append((record.entry.path, cause))
+            del failures[MOST_FAILURES_LISTED:]
+        else:
+            counts[word] += len(record.frames)
+    return Summary(run.kind, counts, [], failures, notes=[*warnings_of(marks), *notes])
 
 
 def _summary_if_nothing_is_new(run: Run, inputs: str) -> Summary | None:
     finished = run.workspace.read(_FINISHED)
-    if not finished or finished["inputs"] != inputs or run.ledger.changed:
+    if not finished or finished["inputs"] != [inputs, run.ledger.digest]:
         return None
-    if not all(map(run.workspace.out.stat, (REPORT, f"{NAME}/zarr.json"))):
+    if not run.workspace.out.stat(REPORT):
         return None
     if run.sink:
         run.sink.finish(run.items)  # a Zarr source's other variables may have changed
     return Summary.from_document(finished["summary"])
 
 
-def _listing(location: str, run: Run) -> bytes:
-    """Changes whenever a calibration frame there does."""
-    _, entries = open_images(location, run.config)
-    return digest([(entry.path, entry.version) for entry in entries]).encode()
-
-
 def _inputs(run: Run) -> str:
     """A digest of all that a run depends on beside the images."""
-    profiles = b""
-    if location := run.config.profiles:
-        place = open_store(location)
-        found = find_catalogue(place) if place.exists() and place.names() else None
-        is_folder = place.exists() and place.names()
-        if found:
-            profiles = found[1]
-        else:
-            profiles = _listing(location, run) if is_folder else read_file(location)
-    if run.config.darks:
-        profiles += _listing(run.config.darks, run)
-    table = run.table and run.table.digest
+    known = [_calibrations(each) for each in run.config.variants()]
+    table, scope = run.table and run.table.digest, run.scope
+    looked_at = scope.include, scope.exclude, scope.paths is None or sorted(scope.paths)
     return digest(
         __version__,
         FIT_FORMAT,
         run.config.settings,
         run.kind,
         table,
-        hashlib.sha256(profiles).hexdigest(),
+        looked_at,
+        known,
     )
+
+
+def _calibrations(config: Config) -> list[object]:
+    """Changes whenever the known profiles or the dark frames do."""
+
+    def listing(location: str) -> object:
+        return [(entry.path, entry.version) for entry in open_images(location, config)[1]]
+
+    known = [listing(config.darks)] if config.darks else []
+    if config.profiles:
+        place = open_store(config.profiles)
+        if not (place.exists() and place.names()):
+            known.append(hashlib.sha256(read_file(config.profiles)).hexdigest())
+        elif found := find_catalogue(place):
+            known.append(hashlib.sha256(found.root).hexdigest())
+        else:
+            known.append(listing(config.profiles))
+    return known

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -82,7 +83,8 @@ class StoredSample:
         return [group.key, levels, group.tags.is_camera, self.frames, self.overlaps]
 
     def measurements(self, workspace: Workspace) -> list[Measurement]:
-        return [Measurement.from_arrays(load_statistics(workspace, name)) for name in self.names]
+        arrays = workspace.records.map(partial(load_statistics, workspace), self.names)
+        return list(map(Measurement.from_arrays, arrays))
 
     def load(self, workspace: Workspace) -> Sample:
         return Sample(

@@ -1,135 +1,197 @@
 """Scan: bring the ledger up to date with the source and the sink, reading only new headers."""
 
+from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 
-from vigpipe.errors import OutageError
+from vigpipe.errors import OutageError, VigpipeError
 from vigpipe.execution.executor import batched
 from vigpipe.execution.progress import in_steps
-from vigpipe.images.protocols import Source
-from vigpipe.pipeline.opening import Run
-from vigpipe.state.ledger import RECORDS_A_JOURNAL, Batch, Record
-from vigpipe.state.summary import MOST_FAILURES_LISTED, Summary
+from vigpipe.images.protocols import Entry, Item, Source
+from vigpipe.pipeline.context import Run
+from vigpipe.pipeline.identity import check_same_archive, fingerprint
+from vigpipe.pipeline.listing import SCHEMA, Change, Listing, Unread
+from vigpipe.pipeline.outputs import Deeds, Keeper
+from vigpipe.scope import matches
+from vigpipe.state.ledger import Record, Stub
+from vigpipe.state.parts import ROWS_A_PART, LedgerFiles, Part, Records
+from vigpipe.state.summary import counted
 from vigpipe.state.workspace import digest
-from vigpipe.stopping import check_for_stop
 from vigpipe.storage.scratch import scratch_database
 
-_READER = "reader.json"
 HEADERS_A_BATCH = 4
 """Times the batch size."""
 FEW = 32
 """So few headers are read at once, since starting workers would take longer."""
 
 
-def scan(run: Run) -> None:
-    config, workspace = run.config, run.workspace
+def scan(run: Run) -> list[str]:
+    """Returns notes on what it found and did."""
+    config, ledger = run.config, run.ledger
+    run.fold_journal()
     reader = digest(config.max_megapixels, config.dims, config.variable)
-    stale = workspace.read(_READER) != reader
-    if stale and not run.is_dry:
-        if any(True for _ in run.ledger):
-            # A crash would leave headers of both readers, and neither may then trust them.
-            workspace.records.delete(_READER)
-        else:
-            workspace.write(_READER, reader, durable=True)
-            stale = False
-    _read_headers(run, stale)
-    _notice_removed(run)
-    if stale and not run.is_dry:
-        workspace.write(_READER, reader, durable=True)
-    if not run.is_dry:
-        _notice_lost_outputs(run)
+    with scratch_database(SCHEMA) as tables:
+        listing = Listing(run, tables)
+        if not ledger.parts and not listing.count("listed WHERE in_scope AND skip = ''"):
+            raise VigpipeError(f"{run.origin.location} holds no images among the paths asked for")
+        check_same_archive(run, listing)
+        if run.has_moved and not run.is_dry:
+            run.workspace.claim(run.purpose, run.origin.location)
+        _read_headers(run, listing, reader)
+        deeds = _revise_parts(run, listing, reader)
+        return [*_notes_on_scope(run, listing), *deeds.notes(is_dry=run.is_dry)]
 
 
-def describe(source: Source, batch: Batch) -> list[Record]:
-    """On a worker: the records that reading their headers has changed."""
-    images = [
-        each.entry for each in batch if not (each.entry.skip_because or each.entry.fail_because)
-    ]
-    headers = dict(
-        zip((entry.path for entry in images), in_steps(source.describe(images)), strict=True)
-    )
-    changed = []
-    for record in batch:
-        frames = headers.get(record.entry.path, ())
+def _read_headers(run: Run, listing: Listing, reader: str) -> None:
+    """Into files of their own, which a scan that is cut short leaves for the next."""
+    files, folder = run.ledger.files, f"headers/{reader}"
+    earlier = sorted(key for key in run.ledger.keys if key.startswith(folder))
+    for key, records in zip(earlier, files.store.map(files.batch, earlier), strict=True):
+        listing.add_headers(key, records.stubs.values())
+
+    unread, count = listing.unread(everything=reader != run.ledger.reader)
+    batches = batched(unread, HEADERS_A_BATCH * run.config.batch_size)
+    read = partial(_describe, run.source, files, folder)
+    results = run.executor.map("scan", read, batches, count) if count > FEW else map(read, batches)
+    for key, stubs in results:
+        if stubs:
+            run.ledger.keys.add(key)
+            listing.add_headers(key, stubs)
+
+
+def _describe(
+    source: Source, files: LedgerFiles, folder: str, batch: list[Unread]
+) -> tuple[str, list[Stub]]:
+    """On a worker. An entry that fails as it did before is left out."""
+    entries = {each.path: Entry(*each[:5]) for each in batch}
+    images = [each for each in entries.values() if not (each.skip_because or each.fail_because)]
+    paths = (each.path for each in images)
+    headers, records = dict(zip(paths, in_steps(source.describe(images)), strict=True)), Records()
+    for each in batch:
+        entry, frames = entries[each.path], headers.get(each.path, ())
         if isinstance(frames, OutageError):
             raise frames  # no fault of this image
         if not isinstance(frames, Exception):
-            changed.append(replace(record, frames=tuple(frames), problem=""))
-        elif str(frames) != record.problem:
-            changed.append(replace(record, problem=str(frames)))
-    return batch.commit(changed)
+            content = fingerprint(source, Item(entry, frames)) if each.may_be_restored else ""
+            records.put(Record(entry, tuple(frames), fingerprint=content))
+        elif str(frames) != each.problem:
+            records.put(Record(entry, problem=str(frames)))
+    key = f"{folder}-{digest(batch)}.gz"
+    if records:
+        files.write(key, records.to_text())
+    return key, list(records.stubs.values())
 
 
-def count_entries(run: Run, word: str) -> Summary:
-    """For a run that makes no catalogue. `word` says what happened to the sound images."""
-    counts, failures = dict.fromkeys((word, "skipped", "failed"), 0), []
-    for record in run.ledger:
-        cause = record.entry.fail_because or record.problem or record.output(run.kind).failure
-        if record.removed or record.entry.skip_because:
-            counts["skipped"] += 1
-        elif cause:
-            counts["failed"] += 1
-            failures.append((record.entry.path, cause))
-            del failures[MOST_FAILURES_LISTED:]
-        else:
-            counts[word] += len(record.frames)
-    return Summary(run.kind, counts, [], failures)
+@dataclass
+class _Revision:
+    """All that a scan has for one part."""
+
+    number: int
+    part: Part | None
+    """None for a new one."""
+    changes: list[Change] = field(default_factory=list)
+    arrivals: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
+    """New paths, by the file that holds their headers."""
 
 
-def _read_headers(run: Run, stale: bool) -> None:
-    with scratch_database("CREATE TABLE unread (line TEXT)") as table:
-        lines = ((record.to_json(),) for record in _unread(run, stale))
-        count = table.executemany("INSERT INTO unread VALUES (?)", lines).rowcount
-        unread = (Record.from_json(line) for (line,) in table.execute("SELECT line FROM unread"))
-        batches = map(run.ledger.batch, batched(unread, HEADERS_A_BATCH * run.config.batch_size))
-        read = partial(describe, run.source)
-        for records in (
-            run.executor.map("scan", read, batches, count) if count > FEW else map(read, batches)
-        ):
-            run.ledger.take(records)
+def _revise_parts(run: Run, listing: Listing, reader: str) -> Deeds:
+    ledger, deeds = run.ledger, Deeds()
+    changes, numbers = listing.changes(new_reader=reader != ledger.reader)
+    arriving = _arriving(ledger.parts, listing)
+    first = next(arriving, None)
+
+    def revisions() -> Iterator[_Revision]:
+        for number, own in changes:
+            if first and first.number == number:
+                first.changes = own
+            else:
+                yield _Revision(number, ledger.parts[number], own)
+        yield from chain([first] if first else [], arriving)
+
+    total = len(numbers) + -(-listing.arriving_rows() // ROWS_A_PART)
+    revise, revised = partial(_revise, ledger.files, run.keeper), {}
+    for number, part, own in run.map_each("ledger", revise, revisions(), total):
+        revised[number] = part
+        deeds.add(own)
+    old, ledger.reader = ledger.parts, reader
+    ledger.commit(
+        {old[number].name: part for number, part in revised.items() if number < len(old)},
+        [revised[number] for number in sorted(revised) if number >= len(old)],
+    )
+    ledger.tidy("headers")
+    return deeds
 
 
-def _unread(run: Run, stale: bool) -> Iterator[Record]:
-    """A header that failed is tried again on every run: the cause may lie outside the file."""
-    for entry in run.source.entries():
-        check_for_stop()
-        known = run.ledger.get(entry.path)
-        if not known:
-            yield Record(entry)
+def _arriving(parts: list[Part], listing: Listing) -> Iterator[_Revision]:
+    """New entries fill the last part, and then new ones."""
+    revision, rows = _Revision(len(parts), None), 0
+    if parts and parts[-1].rows < ROWS_A_PART:
+        revision, rows = _Revision(len(parts) - 1, parts[-1]), parts[-1].rows
+    for path, file, own_rows in listing.arrivals():
+        revision.arrivals[file].append(path)
+        rows += own_rows
+        if rows >= ROWS_A_PART:
+            yield revision
+            revision, rows = _Revision(revision.number + 1, None), 0
+    if revision.arrivals:
+        yield revision
+
+
+def _revise(files: LedgerFiles, keeper: Keeper, revision: _Revision) -> tuple[int, Part, Deeds]:
+    """On a worker."""
+    records, deeds = files.records(revision.part) if revision.part else Records(), Deeds()
+    keys = sorted({*revision.arrivals, *(each.file for each in revision.changes if each.file)})
+    headers = dict(zip(keys, files.store.map(files.batch, keys), strict=True))
+    for key, paths in revision.arrivals.items():
+        records.copy_from(headers[key], paths)
+    for path, event, key in revision.changes:
+        if path not in records.stubs:
             continue
-        run.ledger.mark_listed(entry)
-        if stale or known.entry != entry or known.removed:
-            yield Record(entry, outputs=known.outputs)
-        elif known.problem:
-            yield known
+        record = records[path]
+        match event:
+            case None:
+                record = _with_header(record, headers[key][path])
+            case "removed" | "absent":
+                record = replace(record, removed=event == "removed", absent=event == "absent")
+            case "replaced":
+                record = Record(record.entry, removed=True)
+            case "reread":
+                record = replace(record, reread=True)
+            case "lost":
+                record = record.made_due(keeper.kind)
+            case "altered":
+                record = keeper.release(record, deeds, is_altered=True)
+            case "prune":
+                record = keeper.prune(record, deeds)
+        is_pruned = event == "prune" and not any(each.size for each in record.outputs.values())
+        if is_pruned or (record.removed and not record.frames and not record.outputs):
+            del records[path]
+        else:
+            records.put(record)
+    return revision.number, files.store_part(records, replacing=revision.part), deeds
 
 
-def _notice_removed(run: Run) -> None:
-    for records in batched(run.ledger.unlisted(), RECORDS_A_JOURNAL):
-        gone = []
-        for record in records:
-            if run.source.has_replaced(record.entry.path) or not (record.frames or record.outputs):
-                run.ledger.forget(record.entry.path)
-            elif not record.removed:
-                gone.append(replace(record, removed=True))
-        run.ledger.put(gone)
+def _with_header(known: Record, read: Record) -> Record:
+    """An entry whose content is as before keeps its first version, and so all that rests on it."""
+    is_restored = bool(read.fingerprint) and read.fingerprint == known.fingerprint
+    if not (is_restored or read.entry.version == known.entry.version):
+        return replace(read, outputs=known.outputs, fingerprint="")
+    known_as = "" if known.version == read.entry.version else known.version
+    return replace(read, outputs=known.outputs, fingerprint=known.fingerprint, known_as=known_as)
 
 
-def _notice_lost_outputs(run: Run) -> None:
-    """An output that is missing, or not of its recorded size, becomes due again."""
-    if not run.sink:
+def _notes_on_scope(run: Run, listing: Listing) -> Iterator[str]:
+    """A glob or a path that names nothing is likely to be misspelt."""
+    if run.scope.paths is not None:
+        if unknown := sorted(run.scope.paths.difference(listing.paths())):
+            yield (
+                f"{counted(len(unknown), 'path')} in {run.config.paths} named no file of the "
+                f"source, such as {unknown[0]!r}."
+            )
         return
-    schema = "CREATE TABLE held (place TEXT PRIMARY KEY, size INT) WITHOUT ROWID"
-    with scratch_database(schema) as table:
-        table.executemany("REPLACE INTO held VALUES (?, ?)", run.sink.sizes())
-
-        def is_lost(record: Record) -> bool:
-            output = record.output(run.kind)
-            if record.removed or output.failure or not (output.size and output.basis):
-                return False
-            held = table.execute("SELECT size FROM held WHERE place = ?", (output.place,))
-            return bool(held.fetchone() != (output.size,))
-
-        for records in batched(filter(is_lost, run.ledger), RECORDS_A_JOURNAL):
-            run.ledger.put(record.made_due(run.kind) for record in records)
+    overrides = [each.match for each in run.config.overrides]
+    for glob in *run.scope.include, *run.scope.exclude, *overrides:
+        if not any(matches(glob, path) for path in listing.paths()):
+            yield f"The glob {glob!r} matched no path. Globs start from SOURCE, and case matters."

@@ -9,7 +9,7 @@ from vigpipe.estimators import METHODS
 from vigpipe.execution.executor import batched
 from vigpipe.execution.progress import in_steps
 from vigpipe.optics.tone import ToneCurve
-from vigpipe.pipeline.opening import Run
+from vigpipe.pipeline.context import Run
 from vigpipe.pipeline.sampling import BREAKDOWNS, StoredSample
 from vigpipe.pooling.sample import Sample
 from vigpipe.pooling.tone_fit import MOST_GROUPS, fit_tone
@@ -41,7 +41,7 @@ def tone(run: Run, samples: Mapping[GroupKey, StoredSample]) -> dict[GroupKey, T
     due = [body for body in largest.items() if body[0] not in stored]
     batches = batched(due, 1 + len(due) // 1000)
     list(run.executor.map("tone", partial(_tone_batch, workspace), batches, len(due)))
-    workspace.keep_only(FOLDER, set(largest))
+    run.in_use[FOLDER] |= set(largest)
 
     curves = {name: workspace.read(f"{FOLDER}/{name}")["curve"] for name in largest}
     return {key: ToneCurve(**curves[name]) for key, name in names.items() if curves[name]}

@@ -1,169 +1,226 @@
-"""Write: decide which outputs are out of date, and have workers make them."""
+"""Write: mark the outputs that are out of date as due, and have workers make them."""
 
-from collections.abc import Mapping
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
+from typing import Any, NamedTuple
 
 from vigpipe.execution.executor import batched
 from vigpipe.execution.progress import in_steps
-from vigpipe.optics.profile import stops_apart
-from vigpipe.pipeline.correct import Corrector, Treatment
+from vigpipe.images.folder import FilesSink
+from vigpipe.images.protocols import Sink, Source
+from vigpipe.pipeline.context import Run
+from vigpipe.pipeline.correct import Corrector
 from vigpipe.pipeline.fit import Fit
-from vigpipe.pipeline.group import Groups
-from vigpipe.pipeline.grouping import Grouper, Image
-from vigpipe.pipeline.measure import decoded_bytes
-from vigpipe.pipeline.opening import Run, file_name, writing_of
+from vigpipe.pipeline.group import Groupers, Groups
+from vigpipe.pipeline.identity import Witness
+from vigpipe.pipeline.opening import writing_of
+from vigpipe.pipeline.outputs import Deeds, Keeper
+from vigpipe.pipeline.plan import Plan
+from vigpipe.scope import Scope
 from vigpipe.state.groups import GroupKey
-from vigpipe.state.ledger import RECORDS_A_JOURNAL, Batch, Outcome, Output, Record
-from vigpipe.state.profiles import load_profile
-from vigpipe.state.workspace import Workspace, digest
-from vigpipe.stopping import Stopped
+from vigpipe.state.ledger import Output, Record, Stub
+from vigpipe.state.parts import LedgerFiles, Part, Records, journal_key, stem
+from vigpipe.stopping import Stopped, check_for_stop
+from vigpipe.storage.overlap import overlapped
 from vigpipe.storage.scratch import scratch_database
 
-_SEEN_THROUGH_PROFILES = {
-    *("write", "profiles", "metadata", "tolerance_stops", "max_megapixels"),
-    *("overlaps", "tone_curve"),
-}
-"""Settings that change an output only if they move its profile."""
+PARTS_A_ROUND = 256
+"""The journal is folded after about a million images, so that its list of files stays short."""
+BATCH_PIXELS = 500_000_000
+"""Values in all channels. That is some seconds of work, which is the most that a crash loses."""
+AT_ONCE, PIXELS_AT_ONCE = 8, 120_000_000
+"""With a bucket, a worker has this many entries under way, so that it computes while it waits."""
 
 
-def write(run: Run, groups: Groups | None, fits: Mapping[GroupKey, Fit]) -> None:
+class Written(NamedTuple):
+    notes: list[str]
+    is_complete: bool
+    """False if an entry failed for a cause that may pass, and is still due."""
+
+
+def write(run: Run, groups: Groups | None, fits: Mapping[GroupKey, Fit]) -> Written:
     """With no groups, as in an ingest, every frame is stored as it is."""
-    config, ledger, sink = run.config, run.ledger, run.sink
-    settings = digest({k: v for k, v in config.settings.items() if k not in _SEEN_THROUGH_PROFILES})
-    grouper = groups.grouper if groups else None
-    plan = _Plan(run.workspace, run.kind, settings, config.tolerance_stops, grouper, fits)
-    _give_places(run)
-    count, replacing, overwriting = _mark_due(run, plan)
+    run.fold_journal()  # of an earlier try
+    sink, stage, groupers = run.sink, "write" if run.sink else "check", Groupers(run.config, None)
+
+    def plan_of(part: Part) -> Plan:
+        if not groups:
+            return Plan(run.workspace, run.kind, groupers, None)
+        own = {key: fits[key].to_apply() for key in groups.in_part[part.headers]}
+        return Plan(run.workspace, run.kind, groups.groupers, own)
+
+    marks = _mark_due(run, plan_of)
     if sink:
         run.check_lock()
-        if replacing:
-            run.workspace.out.sync()  # the journal must say so before an output is replaced
-        sink.begin(run.items, overwriting=overwriting)
+        sink.begin(run.items, overwriting=any(each.is_overwriting for each in marks))
 
-    due = (record for record in ledger if record.is_due(run.kind))
-    batches = batched(due, config.batch_size, lambda record: decoded_bytes(record.frames))
-    corrector = Corrector(run.source, sink, run.workspace, config.max_gain, writing_of(config))
-    function = partial(_write_batch, plan, corrector)
-    stage = "write" if sink else "check"
-    for records in run.executor.map(stage, function, map(ledger.batch, batches), count):
-        ledger.take(records)
-        run.executor.failed[stage] += sum(bool(each.output(run.kind).failure) for each in records)
+    left, still_due = sum(each.due for each in marks), 0
+    function = partial(_write_batch, run.source, sink, run.ledger.files, run.has_bucket)
+    for parts in batched((each for each in marks if each.due), PARTS_A_ROUND):
+        batches = _batches(run, [each.part for each in parts], plan_of, left)
+        for key, failed, due in run.executor.map(stage, function, batches, left):
+            run.ledger.keys.add(key)
+            run.executor.failed[stage] += failed
+            still_due += due
+        left -= sum(each.due for each in parts)
+        run.fold_journal()
 
     if sink:
         run.check_lock()
-        run.workspace.out.sync()
         sink.finish(run.items)
+    deeds = Deeds()
+    for each in marks:
+        deeds.add(each.deeds)
+    return Written(list(deeds.notes(is_dry=False)), not still_due)
+
+
+@dataclass
+class _Mark:
+    """What checking one part found."""
+
+    earlier_name: str
+    part: Part
+    deeds: Deeds
+    due: int = 0
+    is_overwriting: bool = False
+
+
+def _mark_due(run: Run, plan_of: Callable[[Part], Plan]) -> list[_Mark]:
+    """The ledger says so first, so that a crash cannot leave a new output under an old record."""
+    ledger, named = run.ledger, run.scope.paths
+    parts = ledger.parts if named is None else ledger.near(named)
+    unsure = [p for p in parts if p.due(run.kind) or not plan_of(p).vouches_for(p.checked)]
+    if not unsure:
+        return []
+    with scratch_database("CREATE TABLE places (path TEXT PRIMARY KEY, place TEXT)") as table:
+        if run.sink:
+            # A file's name can clash only with those of its stem.
+            stems = set(map(stem, named)) if named and isinstance(run.sink, FilesSink) else None
+            places = run.sink.plan(partial(run.items, stems))
+            table.executemany("INSERT INTO places VALUES (?, ?)", places)
+
+        def task(part: Part, stubs: list[Stub]) -> tuple[Part, Plan, dict[str, str]]:
+            query = "SELECT * FROM places WHERE path IN (SELECT value FROM json_each(?))"
+            paths = json.dumps([stub.path for stub in stubs])
+            return part, plan_of(part), dict(table.execute(query, (paths,)))
+
+        function = partial(_mark_part, ledger.files, run.keeper, run.scope)
+        tasks = map(task, unsure, ledger.stubs(unsure))
+        marks = {
+            each.earlier_name: each for each in run.map_each("ledger", function, tasks, len(unsure))
+        }
+    ledger.commit({name: each.part for name, each in marks.items()})
+    return [marks[part.name] for part in unsure]
+
+
+def _mark_part(
+    files: LedgerFiles, keeper: Keeper, scope: Scope, task: tuple[Part, Plan, dict[str, str]]
+) -> _Mark:
+    """On a worker."""
+    part, plan, places = task
+    records, mark, kind = files.records(part), _Mark(part.name, part, Deeds()), plan.kind
+    for path, place in places.items():
+        records.put(records[path].with_output(kind, Output(place)))
+    paths = [path for path, stub in records.stubs.items() if stub.is_image and scope.holds(path)]
+    outdated, profiles = [], set()
+    for path in paths:
+        check_for_stop()
+        if not records.stubs[path].is_due(kind):
+            record = records[path]
+            if plan.is_current(record):
+                profiles |= plan.profiles_in(record)
+            else:
+                outdated.append(record)
+    for record, deeds in keeper.out.map(partial(_release, keeper), outdated, AT_ONCE):
+        records.put(record)
+        mark.deeds.add(deeds)
+
+    due = [stub for stub in map(records.stubs.__getitem__, paths) if stub.is_due(kind)]
+    mark.due = len(due)
+    # An append replaces a block's objects whole, which a reader of the old length never sees.
+    earlier = ((stub.output(kind), stub.frames) for stub in due)
+    mark.is_overwriting = any(output.size and frames <= output.frames for output, frames in earlier)
+    if places or outdated:
+        mark.part = files.store_part(records, replacing=part)
+    if scope.paths is None:
+        mark.part = replace(mark.part, checked=plan.checked(profiles))
+    elif due:
+        mark.part = replace(mark.part, checked={})
+    return mark
+
+
+def _release(keeper: Keeper, record: Record) -> tuple[Record, Deeds]:
+    check_for_stop()
+    deeds = Deeds()
+    return keeper.release(record, deeds), deeds
 
 
 @dataclass(frozen=True)
-class _Plan:
-    """What each entry's output should be."""
+class _Batch:
+    plan: Plan
+    lines: list[str]
+    """Its records, which the client passes on unread."""
+    largest_pixels: int
+    journal: str
 
-    workspace: Workspace
-    kind: str
-    settings: str
-    tolerance_stops: float
-    grouper: Grouper | None
-    fits: Mapping[GroupKey, Fit]
-
-    def treatments(self, record: Record) -> tuple[Treatment, ...]:
-        if not self.grouper:
-            return (Treatment(),) * len(record.frames)
-        return tuple(self._treatment(self.grouper, image) for image in self.grouper.images(record))
-
-    def basis(self, record: Record, treatments: tuple[Treatment, ...]) -> str:
-        refusals = [each.reason for each in treatments if each.status == "failed"]
-        return digest(record.entry.version, self.settings, refusals[:1])
-
-    def is_current(self, record: Record) -> bool:
-        output, treatments = record.output(self.kind), self.treatments(record)
-        if output.basis != self.basis(record, treatments):
-            return False
-        return bool(output.failure) or all(map(self._still_holds, output.outcomes, treatments))
-
-    def _treatment(self, grouper: Grouper, image: Image) -> Treatment:
-        """Each frame gets its group's profile."""
-        if image.key is None:
-            return Treatment(reason=image.keep_because)
-        fit = self.fits[image.key]
-        if fit.refusal:
-            return Treatment(status="failed", reason=fit.refusal)
-        profile, own = load_profile(self.workspace, fit.profile), grouper.encoding(image.frame)
-        has_dark, knows_black = (
-            profile.vignetting.dark is not None,
-            grouper.knows_black(image.frame),
-        )
-        black = own.black_level if knows_black and not has_dark else profile.black_level
-        white = own.white_level or profile.white_level
-        is_band = bool(image.tags.band) and image.frame.colours == 1
-        keeps_tags = self.kind != "zarr"
-        return Treatment(
-            fit.profile,
-            replace(own, black_level=black, white_level=white, is_band=is_band),
-            fit.scatter,
-            knows_black=knows_black or has_dark or bool(black),
-            darks=file_name(grouper.settings.darks or profile.origin) if has_dark else "",
-            scalable=keeps_tags and image.frame.scalable and own.transfer == "linear",
-            caveat=image.frame.caveat,
-        )
-
-    def _still_holds(self, outcome: Outcome, treatment: Treatment) -> bool:
-        if not (outcome.profile and treatment.profile):
-            return not (outcome.profile or treatment.profile) and outcome.reason == treatment.reason
-        apart = _stops_apart(self.workspace, outcome.profile, treatment.profile)
-        return apart <= self.tolerance_stops
+    def __len__(self) -> int:
+        return len(self.lines)
 
 
-def _write_batch(plan: _Plan, corrector: Corrector, batch: Batch) -> list[Record]:
-    """On a worker."""
-    written = []
+def _batches(
+    run: Run, parts: Sequence[Part], plan_of: Callable[[Part], Plan], left: int
+) -> Iterator[_Batch]:
+    """They shrink towards the end, so that every worker has work until then."""
+    for part, records in zip(parts, run.ledger.read(parts), strict=True):
+        plan, width = plan_of(part), run.executor.width()
+        due = [s for s in records.stubs.values() if s.is_due(run.kind) and run.scope.holds(s.path)]
+        start = 0
+        while start < len(due):
+            most = min(run.config.batch_size, -(-left // (2 * width)))
+            some = due[start : start + most]
+            stubs = next(batched(some, most, lambda stub: stub.pixels, BATCH_PIXELS))
+            lines = [records.lines[stub.path] for stub in stubs]
+            largest = max(stub.pixels for stub in stubs)
+            yield _Batch(plan, lines, largest, journal_key(part, stubs[0].path))
+            start, left = start + len(stubs), left - len(stubs)
+
+
+def _write_batch(
+    source: Source, sink: Sink | None, files: LedgerFiles, has_bucket: bool, batch: _Batch
+) -> tuple[str, int, int]:
+    """On a worker: the journal's key, how many entries failed, and how many are still due."""
+    done: list[Record] = []
+
+    def write_one(line: str) -> None:
+        check_for_stop()
+        done.append(_write_entry(source, sink, batch.plan, Record.from_json(line)))
+
+    at_once = min(AT_ONCE, PIXELS_AT_ONCE // batch.largest_pixels) if has_bucket else 1
     with suppress(Stopped):  # what is written is still recorded, and the executor then stops
-        for record in in_steps(batch):
-            written.append(_write_entry(plan, corrector, record))
-    return batch.commit(written)
+        lines = batch.lines
+        list(
+            in_steps(
+                overlapped(write_one, lines, at_once) if at_once > 1 else map(write_one, lines)
+            )
+        )
+    written = Records(done)
+    files.write(batch.journal, written.to_text())
+    outputs = [stub.output(batch.plan.kind) for stub in written.stubs.values()]
+    return batch.journal, sum(e.failure for e in outputs), sum(e.is_due for e in outputs)
 
 
-def _write_entry(plan: _Plan, corrector: Corrector, record: Record) -> Record:
+def _write_entry(source: Source, sink: Sink | None, plan: Plan, record: Record) -> Record:
+    witness: Any = sink and Witness(source, sink)
+    settings = plan.settings(record)
+    corrector = Corrector(source, witness, plan.workspace, settings.max_gain, writing_of(settings))
     treatments = plan.treatments(record)
     output = corrector(record.item(plan.kind), treatments, plan.basis(record, treatments))
     if output.failure:  # an older copy is still there, and still traced to its profile
         output = replace(record.output(plan.kind), basis=output.basis, failure=output.failure)
+    elif witness:
+        output = replace(output, checksum=witness.checksum)
+        record = replace(record, fingerprint=witness.fingerprint)
     return record.with_output(plan.kind, output)
-
-
-def _give_places(run: Run) -> None:
-    if not run.sink:
-        return
-    # The places are kept aside until all are known, since the sink reads the ledger as it goes.
-    with scratch_database("CREATE TABLE places (path TEXT, place TEXT)") as table:
-        table.executemany("INSERT INTO places VALUES (?, ?)", run.sink.plan(run.items))
-        for rows in batched(table.execute("SELECT * FROM places"), RECORDS_A_JOURNAL):
-            records = ((run.ledger.get(path), Output(place)) for path, place in rows)
-            run.ledger.put(each.with_output(run.kind, output) for each, output in records if each)
-
-
-def _mark_due(run: Run, plan: _Plan) -> tuple[int, bool, bool]:
-    """How many are due, whether any has an output, and whether any of those did not grow.
-
-    The ledger says so first, so that a crash cannot leave a replaced output under its old record.
-    """
-    count, replacing, overwriting = 0, False, False
-    images = (record for record in run.ledger if record.frames and not record.removed)
-    for records in batched(images, RECORDS_A_JOURNAL):
-        due = [each for each in records if each.is_due(run.kind) or not plan.is_current(each)]
-        run.ledger.put(each.made_due(run.kind) for each in due if not each.is_due(run.kind))
-        count += len(due)
-        written = [each for each in due if each.output(run.kind).size]
-        replacing |= bool(written)
-        # An append replaces a block's objects whole, which a reader of the old length never sees.
-        overwriting |= any(len(e.frames) <= len(e.output(run.kind).outcomes) for e in written)
-    return count, replacing, overwriting
-
-
-@lru_cache(maxsize=4096)
-def _stops_apart(workspace: Workspace, old: str, new: str) -> float:
-    if old == new:
-        return 0.0
-    return stops_apart(load_profile(workspace, old), load_profile(workspace, new))

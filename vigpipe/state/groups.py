@@ -36,6 +36,8 @@ class GroupKey(NamedTuple):
     """Only with no camera tags, since nothing then tells a resized frame from a cropped one."""
     focus: str = ""
     """How close it was focused, such as `close focus`. Empty for far or unknown."""
+    override: str = ""
+    """The globs of the config's overrides that give it other settings, one a line."""
 
     @property
     def is_untagged(self) -> bool:
@@ -117,6 +119,7 @@ class ImageGroup:
             "RAW" * key.raw,
             "corrected in camera" * (key.lens_correction == "on"),
             key.label * (not key.is_untagged),
+            *(f"overridden for {glob}" for glob in key.override.splitlines()),
         ]
         return ", ".join(filter(None, words))
 

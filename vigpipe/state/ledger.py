@@ -1,30 +1,13 @@
-"""A `Record` for every entry, kept out of memory during a run and in OUT between runs.
+"""What is remembered of each entry of a source, and its form as a line of JSON."""
 
-OUT holds a snapshot, and a journal of the changes since, a file for each finished batch. Both
-are gzipped lines of JSON. A record is journalled only after the output that it describes is
-written, so a crash can lose work but never claim any.
-"""
-
-import gzip
 import json
-import sqlite3
-import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import MISSING, dataclass, field, fields, replace
-from itertools import count
-from threading import Lock
-from typing import Any, Literal, TypeAlias
+from math import prod
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 from vigpipe.images.frames import Frame, Tags
 from vigpipe.images.protocols import Entry, Item
-from vigpipe.state.workspace import Workspace
-from vigpipe.storage.scratch import scratch_database
-
-RECORDS_A_JOURNAL = 1000
-_SNAPSHOT, _JOURNAL = "ledger.jsonl.gz", "journal"
-_TABLE = "CREATE TABLE records (path TEXT PRIMARY KEY, listed INT, line TEXT) WITHOUT ROWID"
-_PAGE = 500
 
 Status: TypeAlias = Literal["corrected", "unchanged", "skipped", "failed"]
 
@@ -56,6 +39,63 @@ class Output:
     outcomes: tuple[Outcome, ...] = ()
     failure: str = ""
     """Why the last try to write it failed. The outcomes are then those of an older copy, if any."""
+    checksum: str = ""
+    """Of the bytes that were written, if they are one file."""
+    edited: bool = False
+    """Whether someone has changed it since, so that it must stay."""
+
+
+class OutputStub(NamedTuple):
+    place: str = ""
+    size: int = 0
+    is_held: bool = False
+    """Whether the sink should hold it at this size."""
+    edited: bool = False
+    is_due: bool = True
+    failure: bool = False
+    frames: int = 0
+    failed: Sequence[int] = ()
+    """Those of its frames that failed though the others were written."""
+
+    def item(self, entry: Entry, frames: Sequence[Frame]) -> Item:
+        written = bool(self.size) and not self.failure
+        return Item(entry, frames, self.place, written, tuple(self.failed))
+
+
+class Stub(NamedTuple):
+    """All that the client needs of a record, in plain values that are quick to read."""
+
+    path: str
+    version: str
+    size: int
+    skip_because: str
+    fail_because: str
+    frames: int
+    state: str
+    """Empty, `removed`, `absent` or `reread`."""
+    problem: str
+    has_fingerprint: bool
+    pixels: int
+    outputs: dict[str, Any]
+
+    @property
+    def header(self) -> tuple[object, ...]:
+        return self[:8]
+
+    @property
+    def rows(self) -> int:
+        """In the catalogue."""
+        return self.frames or 1
+
+    @property
+    def is_image(self) -> bool:
+        return bool(self.frames) and self.state not in ("removed", "absent")
+
+    def output(self, kind: str) -> OutputStub:
+        return OutputStub(*self.outputs.get(kind, ()))
+
+    def is_due(self, kind: str) -> bool:
+        return self.is_image and self.output(kind).is_due
 
 
 @dataclass(slots=True)
@@ -67,24 +107,43 @@ class Record:
     removed: bool = False
     outputs: dict[str, Output] = field(default_factory=dict)
     """By the kind of sink. `none` holds the checks of a run that wrote nothing."""
+    absent: bool = False
+    """Whether it vanished with so many others that it is expected back."""
+    reread: bool = False
+    """Whether its header was read with other settings, and a run has since left it out."""
+    fingerprint: str = ""
+    """Of the content that its outputs were made from."""
+    known_as: str = ""
+    """The version that this content first had, if it has since been restored or copied."""
+
+    @property
+    def version(self) -> str:
+        return self.known_as or self.entry.version
 
     def output(self, kind: str) -> Output:
         return self.outputs.get(kind, _NO_OUTPUT)
 
     def item(self, kind: str) -> Item:
-        output = self.output(kind)
-        written = bool(output.size) and not output.failure
-        failed = tuple(at for at, each in enumerate(output.outcomes) if each.status == "failed")
-        return Item(self.entry, self.frames, output.place, written, failed)
+        return _output_stub(self.output(kind)).item(self.entry, self.frames)
 
     def with_output(self, kind: str, output: Output) -> "Record":
         return replace(self, outputs=self.outputs | {kind: output})
 
-    def is_due(self, kind: str) -> bool:
-        return bool(self.frames) and not self.removed and not self.output(kind).basis
-
     def made_due(self, kind: str) -> "Record":
-        return self.with_output(kind, replace(self.output(kind), basis=""))
+        return self.with_output(kind, replace(self.output(kind), basis="", edited=False))
+
+    def stub(self) -> Stub:
+        entry = self.entry
+        states = {"removed": self.removed, "absent": self.absent, "reread": self.reread}
+        return Stub(
+            *(entry.path, entry.version, entry.size, entry.skip_because, entry.fail_because),
+            frames=len(self.frames),
+            state=next((name for name, holds in states.items() if holds), ""),
+            problem=self.problem,
+            has_fingerprint=bool(self.fingerprint),
+            pixels=sum(prod(frame.shape) for frame in self.frames),
+            outputs={kind: _output_stub(output) for kind, output in self.outputs.items()},
+        )
 
     def to_json(self) -> str:
         return json.dumps(self, default=_without_defaults, sort_keys=True, separators=(",", ":"))
@@ -98,123 +157,18 @@ class Record:
         return cls(**given)
 
 
-@dataclass(frozen=True)
-class Batch:
-    """Records for one worker, and the journal file that it keeps its changes to them in."""
-
-    records: list[Record]
-    workspace: Workspace | None
-    """None in a dry run."""
-    key: str
-
-    def __len__(self) -> int:
-        return len(self.records)
-
-    def __iter__(self) -> Iterator[Record]:
-        return iter(self.records)
-
-    def commit(self, changed: list[Record]) -> list[Record]:
-        if changed and self.workspace:
-            text = "".join(f"{record.to_json()}\n" for record in changed)
-            self.workspace.records.write(self.key, gzip.compress(text.encode(), 1, mtime=0))
-        return changed
-
-
-class Ledger:
-    """Safe to share among threads, and to change while iterating."""
-
-    def __init__(self, workspace: Workspace, database: sqlite3.Connection, read_only: bool) -> None:
-        self._workspace, self._database, self._read_only = workspace, database, read_only
-        self._turn = Lock()
-        journals = workspace.records.names(_JOURNAL)
-        for key in _SNAPSHOT, *(f"{_JOURNAL}/{name}" for name in journals):
-            self._load(key)
-        self._numbers = count(int(journals[-1].partition(".")[0]) + 1 if journals else 0)
-        self.changed = bool(journals)
-        """Whether it differs from the snapshot."""
-
-    def __iter__(self) -> Iterator[Record]:
-        """In order of path."""
-        return self._select("1")
-
-    def unlisted(self) -> Iterator[Record]:
-        """The records that `mark_listed` was not called for."""
-        return self._select("NOT listed")
-
-    def get(self, path: str) -> Record | None:
-        rows = self._execute("SELECT line FROM records WHERE path = ?", path)
-        return Record.from_json(rows[0][0]) if rows else None
-
-    def mark_listed(self, entry: Entry) -> None:
-        self._execute("UPDATE records SET listed = 1 WHERE path = ?", entry.path)
-
-    def batch(self, records: list[Record]) -> Batch:
-        key = f"{_JOURNAL}/{next(self._numbers):012}.jsonl.gz"
-        return Batch(records, None if self._read_only else self._workspace, key)
-
-    def take(self, records: list[Record]) -> None:
-        """Take in what a batch has committed."""
-        rows = [(record.entry.path, record.to_json()) for record in records]
-        with self._turn:
-            self._database.executemany("REPLACE INTO records VALUES (?, 1, ?)", rows)
-            self.changed |= bool(rows)
-
-    def put(self, records: Iterable[Record]) -> None:
-        batch = self.batch(list(records))
-        self.take(batch.commit(batch.records))
-
-    def forget(self, path: str) -> None:
-        self._execute("DELETE FROM records WHERE path = ?", path)
-        self.changed = True
-
-    def save(self) -> None:
-        """Fold the journal into the snapshot."""
-        records = self._workspace.records
-        records.sync()  # outputs reach the disk before the snapshot that claims them
-        with (
-            records.create(_SNAPSHOT, durable=True) as target,
-            gzip.GzipFile("", "wb", 1, target, 0) as packed,
-        ):
-            for (line,) in self._database.execute("SELECT line FROM records ORDER BY path"):
-                packed.write(f"{line}\n".encode())
-        # Oldest first: whatever a crash leaves is the journal's end, which is safe to replay.
-        for name in records.names(_JOURNAL):
-            records.delete(f"{_JOURNAL}/{name}")
-        self.changed = False
-
-    def _load(self, key: str) -> None:
-        try:
-            with self._workspace.records.open(key) as stream, gzip.open(stream, "rt") as lines:
-                rows = ((Record.from_json(line).entry.path, line.rstrip()) for line in lines)
-                self._database.executemany("REPLACE INTO records VALUES (?, 0, ?)", rows)
-        except FileNotFoundError:
-            pass
-        except (EOFError, gzip.BadGzipFile, zlib.error, ValueError):
-            # A power cut can leave a journal file short. Its batch is simply done again.
-            if key == _SNAPSHOT:
-                raise self._workspace.damaged(key) from None
-
-    def _select(self, condition: str) -> Iterator[Record]:
-        query = (
-            f"SELECT path, line FROM records WHERE path > ? AND {condition} ORDER BY path LIMIT ?"
-        )
-        after = ""
-        while rows := self._execute(query, after, _PAGE):
-            yield from (Record.from_json(line) for _, line in rows)
-            after = rows[-1][0]
-
-    def _execute(self, query: str, *values: object) -> list[tuple[str, ...]]:
-        with self._turn:
-            return self._database.execute(query, values).fetchall()
-
-
-@contextmanager
-def open_ledger(workspace: Workspace, *, read_only: bool = False) -> Iterator[Ledger]:
-    with scratch_database(_TABLE) as database:
-        yield Ledger(workspace, database, read_only)
-
-
 _NO_OUTPUT = Output()
+
+
+def _output_stub(output: Output) -> OutputStub:
+    is_held = bool(output.size and output.basis) and (output.edited or not output.failure)
+    return OutputStub(
+        *(output.place, output.size, is_held, output.edited),
+        is_due=not output.basis,
+        failure=bool(output.failure),
+        frames=len(output.outcomes),
+        failed=[at for at, each in enumerate(output.outcomes) if each.status == "failed"],
+    )
 
 
 def _frame(given: dict[str, Any]) -> Frame:

@@ -2,13 +2,13 @@
 
 import hashlib
 import json
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from vigpipe.errors import VigpipeError
 from vigpipe.storage.base import OWN_FOLDER, Store
 
-FORMAT = 1
+FORMAT = 2
 """Of everything in `OUT/.vigpipe`."""
 _MARKER = "workspace.json"
 _HARMLESS = {OWN_FOLDER, ".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
@@ -17,10 +17,12 @@ _HARMLESS = {OWN_FOLDER, ".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
 @dataclass(frozen=True)
 class Workspace:
     out: Store
+    remembered: Store | None = field(default=None, compare=False, repr=False)
+    """Stands for `records` in a run that need not ask a bucket twice."""
 
     @property
     def records(self) -> Store:
-        return self.out.child(OWN_FOLDER)
+        return self.remembered or self.out.child(OWN_FOLDER)
 
     @property
     def born(self) -> int:
@@ -31,7 +33,7 @@ class Workspace:
     def inspect(self, purpose: str) -> str | None:
         """The source that OUT was made from, or None if it is new. Raises if it is not ours."""
         parent, name = self.out.split()
-        if name and parent.stat(name):
+        if name and not self.remembered and parent.stat(name):
             raise VigpipeError(f"{self.out.location} is a file; name a new or empty folder")
         marker = self.read(_MARKER)
         if marker is None:

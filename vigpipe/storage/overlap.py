@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -25,7 +26,7 @@ def overlapped(
     begun: deque[Future[R]] = deque()
     with ThreadPoolExecutor(at_once, thread_name_prefix="vigpipe-request") as threads:
         for item in items:
-            begun.append(threads.submit(function, item))
+            begun.append(threads.submit(copy_context().run, function, item))
             if len(begun) == at_once:
                 yield begun.popleft().result()
         while begun:
