@@ -91,9 +91,8 @@ def load_examples(result: GroupResult, workspace: Workspace) -> list[Example]:
     """Without the images that could not be read, nor those known to disagree with the group."""
     odd_times = {each.time for each in result.seen if each.outlier and each.time}
     usual = [each for each in result.group.sample if each.time not in odd_times]
-    loaded = (
-        load_example(each, workspace) for each in (usual or result.group.sample)[:MOST_LOADED]
-    )
+    chosen = (usual or result.group.sample)[:MOST_LOADED]
+    loaded = workspace.records.map(lambda each: load_example(each, workspace), chosen)
     return list(filter(None, loaded))
 
 
