@@ -1,6 +1,8 @@
 """`vigpipe run` as a flow run."""
 
 import logging
+import os
+import signal
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -48,7 +50,8 @@ def _temporary_server() -> Iterator[None]:
 
     server = SubprocessASGIServer()  # it listens on 127.0.0.1 alone
     try:
-        server.start(timeout=STARTUP_SECONDS)
+        with _children_deaf_to_ctrl_c():
+            server.start(timeout=STARTUP_SECONDS)
     except RuntimeError:
         server.stop()
         raise VigpipeError(
@@ -57,6 +60,22 @@ def _temporary_server() -> Iterator[None]:
     # Prefect stops it at exit, once the last logs and task states have been sent.
     with temporary_settings({PREFECT_API_URL: server.api_url}):
         yield
+
+
+@contextmanager
+def _children_deaf_to_ctrl_c() -> Iterator[None]:
+    """A terminal sends it to the server too, which must stay to hear how the run ended.
+
+    A child inherits the signals that its parent's thread blocks. Our other threads still get it.
+    """
+    if os.name != "posix":
+        yield
+        return
+    earlier = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, earlier)
 
 
 def _silence_console() -> None:

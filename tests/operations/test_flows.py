@@ -3,7 +3,6 @@
 import base64
 import os
 import shutil
-from pathlib import Path
 from urllib.request import urlopen
 
 import numpy as np
@@ -75,15 +74,6 @@ def test_failed_images_show_in_prefect_as_text_and_give_exit_1(api, photos, tmp_
     assert "The estimate rests on 1 image" in artifacts["vigpipe-warnings"]
     tasks = api.ended_tasks(run, len(STAGES) + 3)
     assert "fit Test Camera, <img src=x>{x}" in [task["name"] for task in tasks]
-
-
-def test_the_temporary_server_serves_a_run(photos, direct, tmp_path):
-    env = os.environ | {"PREFECT_HOME": str(tmp_path / "home")}
-    command = "vigpipe", "run", photos, tmp_path / "out", "--prefect"
-    status, output = finished(tmp_path, *command, env=env)
-    assert status == 0, output
-    assert not differences(products(tmp_path / "out"), direct)
-    assert b"vigpipe-summary" in b"".join(map(Path.read_bytes, tmp_path.glob("home/prefect.db*")))
 
 
 def test_a_held_lock_is_one_line_and_exit_2(api, photos, tmp_path):

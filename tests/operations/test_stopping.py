@@ -4,7 +4,10 @@ import json
 import os
 import re
 import signal
-from contextlib import contextmanager
+import sqlite3
+import subprocess
+import sys
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 import psutil
@@ -85,3 +88,34 @@ def test_sigterm_stops_a_flow(api, interrupted, tmp_path):
         program.process.terminate()
     assert (program.wait(), said(program)) == (143, [f"vigpipe: terminated{ADVICE}"])
     assert [run["state_type"] for run in api.runs(tmp_path / "out")] == ["CRASHED"]
+
+
+def test_a_temporary_server_stays_to_hear_of_ctrl_c(interrupted, tmp_path, monkeypatch):
+    monkeypatch.setenv("PREFECT_HOME", str(tmp_path / "home"))
+    with interrupted("--prefect") as program:
+        os.killpg(program.process.pid, signal.SIGINT)
+    assert (program.wait(), said(program)) == (130, [f"vigpipe: interrupted{ADVICE}"])
+    with closing(sqlite3.connect(tmp_path / "home/prefect.db")) as database:
+        assert database.execute("SELECT state_type FROM flow_run").fetchall() == [("CANCELLED",)]
+
+
+@pytest.mark.parametrize(("patience", "signals"), [(0.1, 1), (600, 2)])
+def test_a_stop_that_hangs_ends_by_its_deadline_or_a_second_ctrl_c(patience, signals):
+    code = f"""if True:
+        import signal, threading
+        from vigpipe.cli import commands, main, signals
+
+        def hang(given):
+            for _ in range({signals}):
+                try:
+                    signal.raise_signal(signal.SIGINT)
+                except BaseException:
+                    pass
+            threading.Event().wait()
+
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        signals.PATIENCE_SECONDS, commands.demo = {patience}, hang
+        main(["demo"])
+    """
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=120)
+    assert (done.returncode, done.stderr) == (130, f"vigpipe: interrupted{ADVICE}\n")

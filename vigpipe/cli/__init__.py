@@ -25,9 +25,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
     given = Namespace(json=False)
-    signals: list[signal.Signals] = []
+    ending = _Ending(given)
     try:
-        with stopping_on_signals(signals):
+        with stopping_on_signals(ending.signals, lambda: ending.tell(Stopped())):
             from vigpipe.cli import commands
             from vigpipe.cli.arguments import parser
 
@@ -38,15 +38,29 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except SystemExit:
         raise
     except BaseException as error:
-        status, message = _explain(error, signals)
-        log(f"vigpipe: {message}")
-        if given.json:
-            from vigpipe.cli.document import show_error
-
-            show_error(message)
-        return status
+        return ending.tell(error)
     finally:
         flush()
+
+
+class _Ending:
+    """Tells once why a command ended early."""
+
+    def __init__(self, given: Namespace) -> None:
+        self.signals: list[signal.Signals] = []
+        self._given, self._is_told = given, False
+
+    def tell(self, error: BaseException) -> int:
+        """Returns the exit status."""
+        status, message = _explain(error, self.signals)
+        if not self._is_told:
+            self._is_told = True
+            log(f"vigpipe: {message}")
+            if self._given.json:
+                from vigpipe.cli.document import show_error
+
+                show_error(message)
+        return status
 
 
 def _explain(error: BaseException, signals: list[signal.Signals]) -> tuple[int, str]:

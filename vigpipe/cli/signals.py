@@ -1,25 +1,36 @@
-"""Ctrl-C and SIGTERM stop a command in good order."""
+"""Ctrl-C and SIGTERM stop a command in good order or, failing that, soon."""
 
+import os
 import signal
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 
 from vigpipe.stopping import Stopped, stopping_when
 
+PATIENCE_SECONDS = 25
+"""For a store or a server that does not answer. Kubernetes and Prefect kill a process after 30."""
+
 
 @contextmanager
-def stopping_on_signals(received: list[signal.Signals]) -> Iterator[None]:
+def stopping_on_signals(
+    received: list[signal.Signals], last_word: Callable[[], int]
+) -> Iterator[None]:
     """The first signal raises `Stopped` in the main thread, and is added to `received`.
 
-    A second Ctrl-C ends the process at once. A second SIGTERM does not: `timeout` sends two.
+    After a second Ctrl-C, or `PATIENCE_SECONDS`, the process ends with the status that `last_word`
+    returns. A second SIGTERM changes nothing, since `timeout` sends two.
     """
 
     def stop(number: int, frame: object) -> None:
         if not received:
             received.append(signal.Signals(number))
-            signal.signal(signal.SIGINT, signal.SIG_DFL)
+            deadline = threading.Timer(PATIENCE_SECONDS, _end_now, [last_word])
+            deadline.daemon = True
+            deadline.start()
             raise Stopped
+        if number == signal.SIGINT:
+            _end_now(last_word)
 
     earlier = {}
     if threading.current_thread() is threading.main_thread():
@@ -34,3 +45,13 @@ def stopping_on_signals(received: list[signal.Signals]) -> Iterator[None]:
         if not received:
             for number, handler in earlier.items():
                 signal.signal(number, handler)
+
+
+def _end_now(last_word: Callable[[], int]) -> None:
+    """Like a crash, which OUT survives. Local workers and a temporary server end too."""
+    import psutil
+
+    for child in psutil.Process().children(recursive=True):
+        with suppress(psutil.Error):
+            child.kill()
+    os._exit(last_word())
