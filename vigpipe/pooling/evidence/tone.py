@@ -23,6 +23,8 @@ from vigpipe.pooling.field import lens_shapes, smooth_covariance
 LEVELS = len(TONE_LEVELS)
 KEPT_PAIRS = 6000
 """An image's most trusted pairs, which hold nearly all of its evidence."""
+CLEAR_STOPS = 0.2
+"""Nearer to white, the pairs with the larger steps are blown, and the rest look like a shoulder."""
 BROAD, BLOTCHES, BLOTCH_STOPS, BLOTCH_LENGTH = 9, 20, 0.06, 0.3
 """The shapes that tell an odd image, and the finer ones. On a plain background brightness goes
 with the place, so shading that no shape could follow would pass for a curve. By trial on slides."""
@@ -69,7 +71,9 @@ class TonedImage:
         pairs = weigh_pairs(cells)
         planes = np.dstack([basis.plane(pairs.layout.shape, each) for each in _shapes(basis).T])
         leverage = pairs.trust * pairs.layout.differences(planes[..., 0]) ** 2
-        kept = np.sort(np.argsort(-leverage)[:KEPT_PAIRS])
+        headroom = -np.log2(_channels(cells).max(axis=2)).ravel()
+        leverage *= headroom[pairs.layout.first] + headroom[pairs.layout.second] > 2 * CLEAR_STOPS
+        kept = np.sort(np.argsort(-leverage)[: min(KEPT_PAIRS, np.count_nonzero(leverage))])
         first, second = pairs.layout.first[kept], pairs.layout.second[kept]
         levels = _levels(_channels(cells)).reshape(-1, LEVELS)
         planes = planes.reshape(len(levels), -1)
