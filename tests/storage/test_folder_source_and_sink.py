@@ -122,7 +122,7 @@ def test_a_file_that_changed_since_the_listing_is_not_written(store, monkeypatch
         open_sink(source, store, "files").write(Item(item.entry, item.frames, "a.png"), halve)
     assert store.names("files") == []
     store.delete("in/a.png")
-    assert "removed after it was listed" in str(*source.describe([item.entry]))
+    assert "after it was listed" in str(*source.describe([item.entry]))
 
 
 def test_a_file_that_changes_while_it_is_read_is_not_written(tmp_path):

@@ -252,6 +252,16 @@ def test_a_mosaic_takes_one_fields_flat(tmp_path, backend, origin):
     assert np.log2(tifffile.imread(tmp_path / "out/files/0/0.tif")).std() < 0.01
 
 
+def test_a_stitched_image_with_no_table_is_given_no_curve(tmp_path):
+    planes = np.block([[*row] for row in textures(9, BOWL).reshape(3, 3, *SHAPE)]).astype("u2")
+    zarr.create_array(tmp_path / "in.zarr", data=planes)
+    results = vigpipe.run(tmp_path / "in.zarr", tmp_path / "out")
+    np.testing.assert_array_equal(results.corrected(), planes)
+    assert "stitched" in results.catalogue.reason.item()
+    results = vigpipe.run(tmp_path / "in.zarr", tmp_path / "flat", profiles=flat_file(tmp_path))
+    assert "does not fit" in results.catalogue.reason.item()
+
+
 def test_a_mosaic_whose_table_cannot_be_used_is_left_as_it_is(tmp_path):
     mosaic_image(tmp_path / "in.zarr", textures(6, BOWL).astype("u2"), "parquet")
     assert "table of fields" in frames_of(source_at(tmp_path / "in.zarr"))[0].keep_because

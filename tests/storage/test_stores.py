@@ -2,8 +2,10 @@ import errno
 import json
 import os
 import pickle
+import random
 import resource
 import signal
+import threading
 import traceback
 from datetime import timedelta
 from urllib.parse import unquote
@@ -234,7 +236,7 @@ def test_listing_goes_page_by_page(bucket, proxy, monkeypatch):
     proxy.requests.clear()
     listing = store.list()
     next(listing)
-    assert len(proxy.requests) == 1
+    assert len(proxy.requests) <= 2  # the second page is fetched ahead
     assert len(list(listing)) == 13
 
 
@@ -297,3 +299,59 @@ def test_a_walk_passes_over_the_markers_that_consoles_make_for_folders(moto, buc
         request(moto.endpoint, "PUT", f"{bucket.removeprefix('s3:/')}/{key}", b"")
     store = open_store(f"{bucket}/top")
     assert [found.key for found in store.walk(lambda name: "", None)] == ["day/a.jpg", "empty.jpg"]
+
+
+@pytest.mark.parametrize("seed", [None, 0, 1])
+def test_a_walk_needs_no_order_to_leave_out_earlier_outputs(bucket, monkeypatch, seed):
+    store = open_store(bucket)
+    left_out = [
+        "a/out/-1",
+        "a/out/-2",
+        "a/out/.vigpipe/lock",
+        "a/out/files/1",
+        "junk/1",
+        "junk/b/2",
+    ]
+    store.write_many((key, b"x") for key in [*left_out, "a/1", "a/out2/1", "z"])
+    listed = list(store.list())
+    if seed is not None:
+        random.Random(seed).shuffle(listed)
+    pages = remote.ObjectStore._pages
+
+    def in_twos(self, prefix):
+        return pages(self, prefix) if self.prefix else (listed[i : i + 2] for i in range(0, 9, 2))
+
+    monkeypatch.setattr(remote, "_PAGE_KEYS", 2)
+    monkeypatch.setattr(remote.ObjectStore, "_pages", in_twos)
+    found = store.walk(lambda name: "junk" if name == "junk" else "", None)
+    assert sorted(each.key for each in found) == ["a/1", "a/out2/1", "junk", "z"]
+
+
+def test_an_empty_object_with_others_under_it_is_a_folder(store):
+    if not store.is_remote:
+        pytest.skip("a disk cannot hold both")
+    store.write_many([("a", b""), ("a/b", b""), ("a/b/c", b"x"), ("a/b_$folder$", b""), ("d", b"")])
+    assert keys(store) == ["a/b/c", "d"]
+    assert not store.child("a").is_file() and store.child("d").is_file()
+
+
+def test_a_header_and_two_whole_reads_fetch_each_byte_once(bucket, proxy):
+    store, data = open_store(bucket), os.urandom(700_000)
+    store.write("a", data)
+    listed = store.stat("a")
+    proxy.requests.clear()
+    for count in 100, None, None:
+        with store.open_listed(listed) as stream:
+            assert stream.read(count) == data[:count]
+    assert len(proxy.requests) == 2
+    store.write("a", b"new")
+    assert store.open("a").read() == b"new"
+
+
+def test_calls_to_a_bucket_overlap_and_an_upload_that_fails_is_raised(bucket):
+    store, together = open_store(bucket), threading.Barrier(8, timeout=30)
+    assert sorted(store.map(lambda _: together.wait(), range(8))) == list(range(8))
+    with pytest.raises(KeyRefusedError), store.uploads() as put:
+        put("a", b"x")
+        put("../b", b"x")
+    assert keys(store) == ["a"]

@@ -90,7 +90,7 @@ class Rows:
             around = grid.overlap(around, grid.whole(array.header.shape))
             self._latest[name] = around, array.read(around)
         around, stored = self._latest[name]
-        values = _unpacked(np.asarray(stored[(*grid.slices(box, around), ...)]), array)
+        values = _unpacked(stored[grid.slices(box, around)] if box else stored, array)
         others = [axis for axis in range(len(block)) if axis not in along]
         values = np.expand_dims(values.transpose(np.argsort(along).tolist()), others)
         spread = np.broadcast_to(values, [len(span) for span in block])

@@ -30,6 +30,7 @@ from vigpipe.pooling.overflow import shown_light
 from vigpipe.pooling.radial import fit_radial
 from vigpipe.pooling.recipe import Recipe
 from vigpipe.pooling.sample import Sample
+from vigpipe.pooling.seams import why_stitched
 from vigpipe.pooling.shadows import shared_shadow
 
 FEW_SCENES = 2
@@ -105,6 +106,9 @@ def pool_group(sample: Sample, recipe: Recipe, tone: ToneCurve | None = None) ->
     if not sample.usable:
         problems = sorted(each.problem for each in sample.measurements)
         return Pooled(replace(blank, reason=mode(problems)))
+    may_be_stitched = recipe.cautious and not sample.tagged_camera
+    if may_be_stitched and (reason := why_stitched(sample.usable.values())):
+        return Pooled(replace(blank, reason=reason))
     basis, shares = sample.basis, sample.shares
     blocks = time_blocks([sample.times[index] for index in sample.usable] if sample.times else [])
     light, dark = _Light.of(sample, tone), Dark()

@@ -76,7 +76,8 @@ class Labelled:
 
     def joined(self, bands: Sequence[Any]) -> Any:
         """The inverse of `bands`."""
-        return self._array.copy(data=np.stack([each.data for each in bands], self._axes.band))
+        axis = self._array.get_axis_num(self.band_dim)
+        return self._array.copy(data=np.stack([each.data for each in bands], axis))
 
     def _find_axes(self) -> Axes:
         array = self._array

@@ -70,7 +70,7 @@ class Faults:
         return cast(BinaryIO, _Watched(stream, self._call))
 
     def change(self, change: Change, *, allow_float: bool = False) -> Change:
-        def checked(index: int, pixels: Pixels) -> Pixels | None:
+        def checked(index: int, pixels: Any) -> Pixels | None:
             self.check()
             changed = self._call(change, index, pixels)
             dtypes = (pixels.dtype, "float32") if allow_float else (pixels.dtype,)
