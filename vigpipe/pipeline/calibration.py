@@ -181,7 +181,7 @@ def number_channels(groups: Iterable[ImageGroup]) -> None:
     sets = defaultdict(list)
     for group in groups:
         if group.key.band:
-            sets[group.key._replace(band="", factory="")].append(group)
+            sets[group.key._replace(band="", factory="", override="")].append(group)
     for bands in sets.values():
         for place, group in enumerate(sorted(bands, key=order)):
             group.channel = place, len(bands)

@@ -18,9 +18,11 @@ from vigpipe.execution.progress import in_steps
 from vigpipe.optics.profile import Profile, with_vignetting
 from vigpipe.optics.tone import ToneCurve
 from vigpipe.pipeline.context import Run
+from vigpipe.pipeline.darks import load_dark
 from vigpipe.pipeline.given import Given, from_factory
 from vigpipe.pipeline.sampling import BREAKDOWNS, StoredSample
 from vigpipe.pooling.group import Pooled, pool_group
+from vigpipe.pooling.kinds import TwoKinds, find_kinds
 from vigpipe.pooling.lens import Member, fit_lens
 from vigpipe.pooling.proof import prove
 from vigpipe.pooling.recipe import Recipe
@@ -28,7 +30,7 @@ from vigpipe.pooling.remarks import remarks
 from vigpipe.pooling.sample import Sample
 from vigpipe.pooling.surface import Setting
 from vigpipe.state.groups import GroupKey, ImageGroup, by_lens
-from vigpipe.state.profiles import rounded, store_profile
+from vigpipe.state.profiles import load_profile, rounded, store_profile
 from vigpipe.state.statistics import FIT_FORMAT
 from vigpipe.state.workspace import Workspace, digest
 
@@ -71,13 +73,26 @@ def fit(
     """Each group gets the given profile, else its factory's, else the blind estimate."""
     groups = [sample.group for sample in samples.values()]
     if given:
-        return {group.key: _given_fit(run, given, group, tones.get(group.key)) for group in groups}
-    lenses = [[(samples[g.key], tones.get(g.key)) for g in lens] for lens in by_lens(groups)]
-    fits = _estimate(run, lenses)
-    for group in groups:
-        if group.key.factory and run.config.factory:
-            fits[group.key] = _factory_fit(run, group, fits[group.key], tones.get(group.key))
-    return fits
+        fits = {group.key: _given_fit(run, given, group, tones.get(group.key)) for group in groups}
+    else:
+        lenses = [[(samples[g.key], tones.get(g.key)) for g in lens] for lens in by_lens(groups)]
+        fits = _estimate(run, lenses)
+        for group in groups:
+            if group.key.factory and run.config.factory:
+                fits[group.key] = _factory_fit(run, group, fits[group.key], tones.get(group.key))
+    return {group.key: _with_dark(run.workspace, group, fits[group.key]) for group in groups}
+
+
+def _with_dark(workspace: Workspace, group: ImageGroup, fit: Fit) -> Fit:
+    """The user's dark frame takes the place of any dark level that the profile had."""
+    if group.refusal:
+        return Fit(refusal=group.refusal)
+    if not (group.dark and fit.profile):
+        return fit
+    profile = replace(load_profile(workspace, fit.profile), black_level=group.encoding.black_level)
+    dark = load_dark(workspace, group.dark)
+    name = store_profile(workspace, with_vignetting(profile, dark=dark, stray=None))
+    return replace(fit, profile=name, blind=name if fit.blind == fit.profile else fit.blind)
 
 
 def _given_fit(run: Run, given: Given, group: ImageGroup, tone: ToneCurve | None) -> Fit:
@@ -140,14 +155,19 @@ def _fit_batch(workspace: Workspace, recipe: Recipe, lenses: list[tuple[str, Len
 def _fit_lens(workspace: Workspace, recipe: Recipe, lens: Lens) -> list[Fit]:
     """If the numerics break down, each group is fitted alone, so that only one at fault fails."""
     try:
-        members, seams = [], []
+        members, seams, warnings = [], [], []
         for stored, tone in lens:
-            sample, key = stored.load(workspace), stored.group.key
+            sample, warning = find_kinds(stored.load(workspace))
+            key = stored.group.key
             pooled = pool_group(sample, recipe, tone)
             members.append(Member(pooled, key.focal_length, key.aperture, key.serial))
             seams.append(_seam(sample, stored))
-        fitted = zip(members, fit_lens(members, recipe), seams, strict=True)
-        return [_stored(workspace, member.pooled, *result, seam) for member, result, seam in fitted]
+            warnings.append(warning)
+        fitted = zip(members, fit_lens(members, recipe), seams, warnings, strict=True)
+        return [
+            _stored(workspace, member.pooled, *result, seam, warning)
+            for member, result, seam, warning in fitted
+        ]
     except BREAKDOWNS as fault:
         if len(lens) > 1:
             return [_fit_lens(workspace, recipe, [group])[0] for group in lens]
@@ -177,7 +197,9 @@ def _stored(
     profile: Profile,
     setting: Setting | None,
     seam: dict[str, Any] | None,
+    warning: TwoKinds,
 ) -> Fit:
+    profile = replace(profile, reason="; ".join(filter(None, (profile.reason, warning.reason))))
     name, proof, evidence = store_profile(workspace, profile), prove(profile, pooled.held_out), {}
     if setting:
         evidence = {"precision": setting.precision.tolist(), "score": setting.score.tolist()}
@@ -189,5 +211,5 @@ def _stored(
         scene_count=rounded(pooled.scenes),
         overlap_stops=rounded([proof.before_stops, proof.after_stops]) if proof else None,
         seam=seam,
-        remarks=list(remarks(pooled, profile)),
+        remarks=[*warning.remarks, *remarks(pooled, profile)],
     )

@@ -13,9 +13,12 @@ from typing import Any
 from vigpipe import __version__
 from vigpipe.config import Config, Settings
 from vigpipe.images.table import Table
+from vigpipe.pipeline.calibration import number_channels
 from vigpipe.pipeline.context import Run
+from vigpipe.pipeline.darks import give_darks
 from vigpipe.pipeline.given import needs_tone_curves
 from vigpipe.pipeline.grouping import Grouper, Image, names_in_table
+from vigpipe.pipeline.inferred import naming_notes
 from vigpipe.pipeline.sampling import sample_rank
 from vigpipe.state.groups import GroupKey, ImageGroup, Sampled
 from vigpipe.state.ledger import Record
@@ -105,7 +108,12 @@ def group(run: Run) -> Groups:
             "there were none."
         )
     groups = {key: _group(groupers, found[key], at) for at, key in enumerate(sorted(found))}
-    return Groups(groupers, groups, in_part, notes)
+    result = Groups(groupers, groups, in_part, [*notes, *naming_notes(groups.values())])
+    number_channels(result)
+    for own, alike in result.by_settings(run):
+        if own.config.darks:
+            give_darks(own, alike)
+    return result
 
 
 def _sum_up(files: LedgerFiles, groupers: Groupers, part: Part) -> dict[str, Any]:

@@ -27,45 +27,43 @@ LACKING_SHARE = 0.3
 _REMEDY = "Name each kind's `band` with --metadata, or with `grouping.pattern` in a config."
 
 
-class Kinds(NamedTuple):
-    sample: Sample
-    """What to fit on."""
+class TwoKinds(NamedTuple):
+    """What to tell the user. Empty if the images are of one kind."""
+
     reason: str = ""
     """Why that corrects some images too little."""
     remarks: tuple[str, ...] = ()
 
 
-def find_kinds(sample: Sample) -> Kinds:
-    """Of two kinds the weaker is fitted, or both if they differ only in their tilt."""
+def find_kinds(sample: Sample) -> tuple[Sample, TwoKinds]:
+    """The sample to fit on: the weaker of two kinds, or both if only their tilt differs."""
     if len(sample.usable) < 2 * FEWEST_SCENES or sample.shares.sum() < 2 * FEWEST_SCENES:
-        return Kinds(sample)
+        return sample, TwoKinds()
     trends = np.array([_trends(cells, sample.aspect) for cells in sample.usable.values()])
     # Outdoors a tilt tells nothing, since it turns with the camera's heading.
     is_outdoors = sample.tagged_camera or sample.is_picture
     second = _second_kind(trends[:, :1] if is_outdoors else trends, sample.shares)
     if second is None:
-        return Kinds(sample)
+        return sample, TwoKinds()
     bowls = [float(np.median(trends[kind, 0])) for kind in (second, ~second)]
     weaker, (weak, strong) = second if bowls[0] < bowls[1] else ~second, sorted(bowls)
     if weak < strong / 3 and weaker.mean() < LACKING_SHARE:
-        return Kinds(sample)
+        return sample, TwoKinds()
     if strong - weak < LEAST_GAP_STOPS:
         remark = (
             f"The images are of two kinds, lit from different sides, and get one curve. {_REMEDY}"
         )
-        return Kinds(sample, remarks=(remark,))
+        return sample, TwoKinds(remarks=(remark,))
     losses = f"{weak:.1f} and {strong:.1f} stops in the corners"
     if _dark_level_explains(sample, weaker, weak, strong):
         remark = (
             f"Dim and bright images show {losses}. A dark level does that, so they were taken for "
             "one light path. If they are two channels, name them with --metadata."
         )
-        return Kinds(sample, remarks=(remark,))
-    return Kinds(
-        _without(sample, set(compress(sample.usable, ~weaker))),
-        "its group's images are of two kinds, and all get the weaker curve",
-        (f"The images are of two kinds, with {losses}, and all get the weaker curve. {_REMEDY}",),
-    )
+        return sample, TwoKinds(remarks=(remark,))
+    reason = "its group's images are of two kinds, and all get the weaker curve"
+    remark = f"The images are of two kinds, with {losses}, and all get the weaker curve. {_REMEDY}"
+    return _without(sample, set(compress(sample.usable, ~weaker))), TwoKinds(reason, (remark,))
 
 
 def _dark_level_explains(sample: Sample, weaker: Mask, weak: float, strong: float) -> bool:
