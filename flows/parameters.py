@@ -19,7 +19,7 @@ _URL_WITH_SECRET = re.compile(
     r"\s*[a-z][a-z0-9+.-]+:/.*\?|\s*[a-z][a-z0-9+.-]+:/+[^/]*[:@].*", re.I
 )
 _PLAIN_ADDRESS = re.compile(r"\w+://[\w.:\[\]-]+:\d+(/[\w/.-]*)?")
-_SHOWN_KEYS = set(Config.model_fields) - {"cluster"}
+_SHOWN_KEYS = {*Config.model_fields, "match"} - {"cluster"}
 
 
 class _DiscreetFlow(Flow[P, R]):
@@ -48,6 +48,8 @@ def shown(value: Any) -> Any:
     """The value as it may be recorded. An unknown key may be a misplaced credential."""
     if isinstance(value, Mapping):
         return {key: shown(each) if key in _SHOWN_KEYS else HIDDEN for key, each in value.items()}
+    if isinstance(value, list | tuple):
+        return [shown(each) for each in value]
     return HIDDEN if holds_secret(value) else value
 
 

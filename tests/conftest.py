@@ -5,6 +5,7 @@ import os
 import shutil
 import tempfile
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 for name in [name for name in os.environ if name.startswith(("PREFECT_", "AWS_", "DASK_"))]:
@@ -33,3 +34,19 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+ON_PREFECT = {"test_flows", "test_schedules", "test_stopping"}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Under xdist a module stays in one process, so that what its tests share is made once.
+
+    Those on Prefect share a server. They are the longest group, so they start first.
+    """
+    for item in items:
+        group = "prefect" if item.path.stem in ON_PREFECT else item.path.stem
+        item.add_marker(pytest.mark.xdist_group(group))
+    items.sort(
+        key=lambda item: (item.path.stem not in ON_PREFECT, item.path.parent.name != "operations")
+    )

@@ -25,8 +25,6 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 COUNT, TRUTH = 8, bowl(1.2)
 
-pytestmark = pytest.mark.xdist_group("readme")
-
 
 def blocks(language):
     return [text for kind, text in FENCED.findall(PAGES[0].read_text()) if kind == language]

@@ -155,6 +155,7 @@ def test_secrets_reach_neither_out_nor_logs_nor_prefect(flows, api, bucket, dire
         (source, out, url, None),
         (source, out, None, {"metadata": f"{bucket}/table.csv?token={SECRET}"}),
         (source, out, None, {"scheduler": f"tcp://me:{SECRET}@127.0.0.1:1"}),
+        (source, out, None, {"overrides": [{"match": "*", "profiles": url}]}),
         (source, out, None, {"password": SECRET}),
         (source, out, None, {"Cluster": {"options": {"token": SECRET}}}),
         (source, out, None, {"cluster": refusing}),
