@@ -97,6 +97,23 @@ def test_each_stain_of_each_node_of_a_tree_gets_its_own_profile(tmp_path):
     assert sum("label image" in reason for reason in catalogue.reason.values) == 4
 
 
+def test_tables_and_calibration_frames_beside_the_images_are_not_corrected(tmp_path):
+    root = zarr.create_group(tmp_path / "in.zarr")
+    shapes = {
+        "raw/a": (3, 20, 20),
+        "raw/darks": (3, 20, 20),
+        "counts": (50, 30),
+        "tracks": (9, 50, 2),
+    }
+    for path, shape in shapes.items():
+        root.create_array(path, data=np.ones(shape))
+    stacks = source_at(tmp_path / "in.zarr").stacks
+    assert {name: bool(each.keep_because) for name, each in stacks.items()} == {
+        "raw/a": False,
+        "raw/darks": True,
+    }
+
+
 def test_variables_under_one_cameras_tags_are_bands(tmp_path):
     ones = np.ones((2, 3, 9, 9))
     data = xr.Dataset(

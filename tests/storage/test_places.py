@@ -106,6 +106,11 @@ def test_an_xarray_object(tmp_path, chunks):
     assert data.frames.encoding == {}
 
 
+def test_a_stacked_dimension_counts_frames():
+    array = xr.DataArray(noise(2, 3, 10, 12), dims=("well", "site", "y", "x"))
+    assert len(frames_of(source_at(array.stack(place=("well", "site"))))) == 6
+
+
 def test_a_lazy_array_rewrites_only_what_has_other_values(tmp_path):
     values = noise(6, 10, 12)
     job = Job(None, tmp_path / "out", output={"shards": False})

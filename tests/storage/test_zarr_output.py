@@ -116,6 +116,21 @@ def test_a_new_layout_leaves_nothing_of_the_old(tmp_path):
     np.testing.assert_array_equal(after.corrected(), pixels)
 
 
+@pytest.mark.parametrize("write", ["zarr", "files"])
+def test_pruning_ends_as_a_fresh_run_would(tmp_path, write):
+    root, values = zarr.create_group(tmp_path / "in.zarr"), textures(8, BOWL).astype("u2")
+    root.create_array("a", data=values[:7], chunks=(1, 120, 160))
+    root.create_array("gone/b", data=values[7:])
+    settings = {"profiles": flat_file(tmp_path), "write": write, "output": {"shards": 3}}
+    vigpipe.run(tmp_path / "in.zarr", tmp_path / "out", **settings)
+    root["a"].resize((6, 120, 160))
+    del root["gone"]
+    vigpipe.run(tmp_path / "in.zarr", tmp_path / "out", prune=True, **settings)
+    vigpipe.run(tmp_path / "in.zarr", tmp_path / "fresh", **settings)
+    name = "corrected.zarr" if write == "zarr" else "files"
+    assert snapshot(tmp_path / "out" / name) == snapshot(tmp_path / "fresh" / name)
+
+
 def test_small_files_are_packed_and_a_lost_shard_is_made_again(tmp_path, monkeypatch):
     monkeypatch.setattr(layout, "GATHERED_PLANES", 4)
     values, folder, store = noise(7, 13, 11), tmp_path / "in", tmp_path / "store"

@@ -17,8 +17,10 @@ from vigpipe.storage import Store
 
 
 def open_corrected(store: Store, path: str | None) -> Any:
-    """The images at a path, lazily: one array as a DataArray, those of one group as a Dataset,
-    and those of several as a DataTree."""
+    """The images at a path, lazily: a group's own if it has any, and else all below it.
+
+    One array is a DataArray, those of one group a Dataset, and those of several a DataTree.
+    """
     root, path = read_node(store, ""), (path or "").strip("/")
     if root is None:
         raise VigpipeError(f"{store.location} is missing or unfinished; run with `--write zarr`")
@@ -32,9 +34,7 @@ def open_corrected(store: Store, path: str | None) -> Any:
             f"{store.location} has no images at {path or 'its root'}; "
             f"it has them at {', '.join(written[:5]) or 'no path'}"
         )
-    own = [each for each in images if dirname(each) == path]
-    if own and Stamp.of(nodes[own[0]]).from_files:
-        images = own  # its subgroups hold frames of other sizes, which form no tree with these
+    images = [each for each in images if dirname(each) == path] or images
     groups: dict[str, list[str]] = {}
     for each in images:
         groups.setdefault(dirname(each), []).append(each)

@@ -17,6 +17,7 @@ from vigpipe.errors import ImageError, VigpipeError
 from vigpipe.storage.base import Store, join
 
 _AS_INGESTED = {"channel": "channel"}
+_LEAST_SIDE_PX = 16
 _MOST_BANDS = 100_000
 
 
@@ -28,6 +29,7 @@ class Variables:
     nodes: Mapping[str, Node]
     dims: Dims
     wanted: Wanted
+    has_ome: bool = False
 
     def named(self, variable: str) -> Stack:
         """The user's choice, which is taken for light whatever its name suggests."""
@@ -66,11 +68,16 @@ class Variables:
         for path, node in self.nodes.items():
             names = f"{node.attributes.get('coordinates', '')} {node.attributes.get('bounds', '')}"
             described |= {join(dirname(path), name) for name in names.split()}
-        return [
+        paths = [
             path
             for path, node in self.nodes.items()
             if len(node.document.get("shape", ())) >= 2 and path not in described
         ]
+        # Without names a table looks like an image, so one counts only where there is no better.
+        likely = [path for path in paths if _is_likely(self.nodes[path])]
+        if likely or self.has_ome:
+            return likely
+        return [path for path in paths if "encoding-type" not in self.nodes[path].attributes]
 
     def _stack(self, path: str) -> Stack:
         array = Array.of(self.store, path, self.nodes[path])
@@ -139,6 +146,11 @@ def check_dims(stacks: list[Stack], dims: Dims) -> None:
             f"{plain[0].array.location} has the dimensions ({', '.join(names)}), "
             f"but dims names {absent!r}"
         )
+
+
+def _is_likely(node: Node) -> bool:
+    long_sides = sum(side >= _LEAST_SIDE_PX for side in node.document["shape"][-3:])
+    return bool(node.dims) or (len(node.document["shape"]) > 2 and long_sides >= 2)
 
 
 def _images_among(stacks: list[Stack]) -> list[Stack]:

@@ -160,7 +160,7 @@ def _find_stacks(
             tops.append(path)
         elif node.is_array:
             arrays[path] = node
-    variables = Variables(store, arrays, dims, wanted)
+    variables = Variables(store, arrays, dims, wanted, has_ome=bool(tops))
     if variable and variable.strip("/") in tops:
         tops = [variable.strip("/")]
         stacks, left_out = list[Stack](), dict[str, str]()

@@ -1,5 +1,6 @@
 """What an array's stored numbers mean, by the CF conventions as xarray follows them."""
 
+import re
 import struct
 from base64 import b64decode, b64encode
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from vigpipe.optics.arrays import Pixels
 
 _MASKS = ("_FillValue", "missing_value", "nodata")
 """The last is how GDAL's users spell it."""
+_CALIBRATIONS = re.compile(r"(flats?|darks?|bias)([ _-]?frames?)?|flat[ _-]?fields?", re.IGNORECASE)
 _LIMITS = ("valid_min", "valid_max", "valid_range")
 
 
@@ -107,6 +109,8 @@ def why_keep(header: Header, name: str) -> str:
     names = [name, *(str(attributes.get(each, "")) for each in ("standard_name", "long_name"))]
     if reason := why_not_light(*names, units=units):
         return reason
+    if _CALIBRATIONS.fullmatch(name):
+        return f"it holds calibration frames, going by the name {name!r}"
     if any(_numbers(attributes.get("add_offset"))):
         return "its values are packed with add_offset, so zero is not black"
     if any(each < 0 for each in _numbers(attributes.get("scale_factor"))):

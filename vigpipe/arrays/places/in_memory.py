@@ -41,12 +41,14 @@ class InMemory(Objects):
         self._listed: dict[str, list[Stored]] = {}
         if isinstance(source, xarray.DataArray):
             source = source.to_dataset(name="images" if source.name is None else str(source.name))
-        tree = source if isinstance(source, xarray.DataTree) else xarray.DataTree(source)
-        groups = {
-            "" if node is tree else node.relative_to(tree): _prepared(node.to_dataset(node is tree))
-            for node in tree.subtree
-        }
         try:
+            tree = source if isinstance(source, xarray.DataTree) else xarray.DataTree(source)
+            groups = {
+                node.relative_to(tree) if node is not tree else "": _prepared(
+                    node.to_dataset(inherit=node is tree)
+                )
+                for node in tree.subtree
+            }
             self._written = _written(groups)
         except (ValueError, TypeError) as error:
             raise VigpipeError(f"{self.location} cannot be stored as Zarr: {error}") from error
@@ -104,7 +106,10 @@ class InMemory(Objects):
 
 def _prepared(dataset: xarray.Dataset) -> xarray.Dataset:
     """Arrays of numbers are lazy, in even chunks with no codec. All else is in memory."""
-    dataset = dataset.copy()
+    stacked = [
+        dim for dim in dataset.dims if dim in dataset.indexes and dataset.indexes[dim].nlevels > 1
+    ]
+    dataset = dataset.reset_index(stacked).copy()  # Zarr holds a MultiIndex only as its levels
     for name, variable in list(dataset.variables.items()):
         encoding = {key: value for key, value in variable.encoding.items() if key in _MEANING}
         if "dtype" in encoding and np.dtype(encoding["dtype"]).kind not in "iuf":
