@@ -13,8 +13,9 @@ from PIL import Image
 from s3_server import ACCESS_KEY, SECRET_KEY, flaky_proxy, use_endpoint
 
 from vigpipe import VigpipeError
-from vigpipe.storage import clients, open_store
+from vigpipe.storage import clients, open_store, remote
 from vigpipe.storage.lock import hold
+from vigpipe.storage.recent import Recent
 
 SECRET = "hunter2-hunter2"
 STAGES = "scan", "group", "measure", "match", "tone", "fit", "write", "catalogue"
@@ -98,6 +99,7 @@ def test_an_unreachable_server_is_one_line_and_exit_2(photos, tmp_path):
 def proxy(moto, bucket, monkeypatch):
     """In front of the bucket, whose client gives up at once and so leaves retries to Prefect."""
     monkeypatch.setitem(clients.RETRIES, "max_retries", 0)
+    monkeypatch.setattr(remote, "RECENT", Recent(0))  # or later stages would ask it for nothing
     with flaky_proxy(moto.endpoint, share=0) as running:
         use_endpoint(monkeypatch, running.endpoint)
         yield running
