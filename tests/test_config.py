@@ -8,6 +8,11 @@ from vigpipe.config import Config, load_config
 ROOT = Path(__file__).parent.parent
 PLAIN = "method: entropy\nmax_gain: 2.5\ngrouping:\n  by: folder\n"
 
+ALIASES_WIDE = "a0: &a0 x\n" + "".join(
+    f"a{n + 1}: &a{n + 1} [{', '.join([f'*a{n}'] * 9)}]\n" for n in range(12)
+)
+ALIASES_DEEP = "a0: &a0 x\n" + "".join(f"a{n + 1}: &a{n + 1} [*a{n}]\n" for n in range(2000))
+
 
 def loaded(tmp_path, text, encoding="utf-8", **overrides):
     (tmp_path / "config.yaml").write_bytes(text.encode(encoding))
@@ -61,11 +66,23 @@ def test_paths_start_from_the_file(tmp_path):
         ("workers: yes", "number"),
         ("method: entropy\nmodel: field", "cannot fit"),
         ("schedule: {timezone: UTC}", "either cron or"),
+        ("options: " + "[" * 5000 + "]" * 5000, "limit of 32 levels"),
+        (ALIASES_WIDE, "limit of 100,000 values"),
+        (ALIASES_DEEP, "limit of 32 levels"),
+        ("options: &a [*a]", "alias stands inside"),
+        ("#" * 2**20 + "\n", "limit of 1 MB"),
+        ("exclude: *.tif", "put quotes around a glob"),
+        ("exclude: ['']", "cannot be empty"),
+        ("overrides: [{model: field}]", "overrides.0.match"),
+        ("overrides: [{match: a, modle: field}]", "did you mean 'model'"),
+        ("overrides: [{match: a, write: none}]", "holds for the whole run"),
+        ("white_level: 9\noverrides: [{match: a, black_level: 10}]", "overrides.0: black_level"),
         ("version: 2", "newer vigpipe"),
         ("just words", "should hold lines"),
         ("grouping:\n\tby: folder", "line 2"),
         ("out: !!python/object/apply:os.getcwd []", "line 1"),
     ],
+    ids=lambda text: text[:30],
 )
 def test_mistakes_are_named_in_one_line(tmp_path, text, cause):
     with pytest.raises(VigpipeError, match=r"config\.yaml") as caught:

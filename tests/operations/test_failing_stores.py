@@ -11,7 +11,8 @@ import vigpipe
 from vigpipe import VigpipeError
 from vigpipe.config import load_config
 from vigpipe.pipeline.run import run_stages
-from vigpipe.storage import open_store
+from vigpipe.storage import open_store, remote
+from vigpipe.storage.recent import Recent
 
 
 @pytest.mark.parametrize("takes_effect", [False, True], ids=["request lost", "answer lost"])
@@ -30,8 +31,9 @@ def test_an_image_withheld_from_its_fit_is_taken_in_by_the_next_run(
     moto, bucket, direct, tmp_path, monkeypatch
 ):
     def progress(stage, done, total):
-        proxy.statuses, proxy.share = (403,), stage == "measure" and done == 2
+        proxy.statuses, proxy.share = (403,), stage == "measure" and done in (2, 3)
 
+    monkeypatch.setattr(remote, "RECENT", Recent(0))  # or the scan would have fetched them all
     config = load_config(workers=1, batch_size=2)
     with flaky_proxy(moto.endpoint, share=0) as proxy:
         use_endpoint(monkeypatch, proxy.endpoint)
