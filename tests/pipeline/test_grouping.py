@@ -53,7 +53,8 @@ def test_all_orientations_pool_in_the_sensor_frame(tmp_path):
     truth = bowl(1.5, centre=(0.2, 0.1))
     for seed in range(16):
         save(tmp_path / f"in/{seed}.jpg", jpeg(photo(seed, truth), orientation=seed % 8 + 1))
-    assert vigpipe.run(tmp_path / "in", tmp_path / "out").catalogue.image_count.item() == 16
+    results = vigpipe.run(tmp_path / "in", tmp_path / "out", model="elliptical")  # a free centre
+    assert results.catalogue.image_count.item() == 16
     for seed in range(8):
         output = tmp_path / f"out/files/{seed}.jpg"
         assert gain_error_stops(tmp_path / f"in/{seed}.jpg", output, truth) < 0.06
@@ -150,7 +151,8 @@ def test_bodies_of_one_model_keep_their_own_centres(tmp_path):
             tmp_path / f"in/{seed}.jpg",
             jpeg(pixels, aperture=aperture, exif_tags={Tag.BodySerialNumber: serial}),
         )
-    catalogue = vigpipe.run(tmp_path / "in", tmp_path / "out", write="none").catalogue
+    results = vigpipe.run(tmp_path / "in", tmp_path / "out", write="none", model="elliptical")
+    catalogue = results.catalogue
     assert catalogue.serial.values.tolist() == ["1", "1", "2", "2"]
     assert catalogue.centre_x.values == pytest.approx([0.2, 0.2, 0, 0], abs=0.06)
 

@@ -15,8 +15,8 @@ from vigpipe.optics.splines import radial_basis
 from vigpipe.optics.trends import RADIAL_TRENDS
 from vigpipe.pooling.basis import Basis
 from vigpipe.pooling.evidence.overlaps import Points
-from vigpipe.pooling.field import smooth_covariance
-from vigpipe.pooling.likelihood import Likelihood, Variances
+from vigpipe.pooling.field import loose_covariance, smooth_covariance
+from vigpipe.pooling.likelihood import Likelihood, Variances, ridge_inverse
 from vigpipe.pooling.sample import Sample
 
 SCENES_STOPS = np.array([0, 0, 0, 0.4, 0.4, 0.2, 0.2, 0.3, 0.3])
@@ -26,6 +26,8 @@ SURFACES_STOPS = np.array([0.04, 0.04, 0.02, 0.25, 0.25, 0.08, 0.08, 0.08, 0.08]
 By trial on real surveys, of which a sunlit forest showed a tilt of 0.4."""
 UNEVEN_STOPS, DETAIL_LENGTH = 0.08, 0.35
 """The size and length of blotches that either may share, such as the sun's hot spot. By trial."""
+BLEACHED_STOPS = 0.03
+"""By trial on one real mosaic."""
 DETAIL_SHARE = 0.25
 """Finer shapes err by this share of what the corner loss does. By judgement."""
 TURNED_SHARE, LEFT_IF_TURNED = 0.2, 0.25
@@ -59,6 +61,13 @@ def of_surfaces(likelihood: Likelihood, points: Points) -> Likelihood:
     return likelihood.with_nuisance(np.hstack([basis.trends * spreads, _uneven(basis)]))
 
 
+def of_tiles(likelihood: Likelihood) -> Likelihood:
+    """A stage's overlaps. A strip that was lit twice has bleached, which looks like a tilt."""
+    basis = likelihood.basis
+    blotches = np.linalg.cholesky(smooth_covariance(basis, BLEACHED_STOPS, DETAIL_LENGTH, bowl=0))
+    return likelihood.with_nuisance(np.hstack([basis.trends * BLEACHED_STOPS, blotches]))
+
+
 def beside_overlaps(scenes: Likelihood, overlaps: Likelihood, error_stops: float) -> Likelihood:
     """The scenes' evidence, which may miss the corner loss by `error_stops`, and the rest in step.
 
@@ -68,9 +77,10 @@ def beside_overlaps(scenes: Likelihood, overlaps: Likelihood, error_stops: float
     detail = np.linalg.cholesky(smooth_covariance(basis, DETAIL_SHARE, DETAIL_LENGTH, bowl=0))
     radial = basis.trends[:, :RADIAL_TRENDS]
     scenes = scenes.with_nuisance(error_stops * np.hstack([radial, detail]))
-    squares = []
+    both = (scenes + overlaps).posterior_mean(ridge_inverse(loose_covariance(basis)))
+    ours, theirs, squares = scenes.less(both), overlaps.less(both), []
     for shape in basis.trends.T:
-        (one, error), (other, other_error) = scenes.along(shape), overlaps.along(shape)
+        (one, error), (other, other_error) = ours.along(shape), theirs.along(shape)
         squares.append(max((one - other) ** 2 / (error**2 + other_error**2), 1))
     round_, others = max(squares[:RADIAL_TRENDS]), max(squares[RADIAL_TRENDS:])
     return scenes.inflated(Variances(round_, others, max(round_, others)))

@@ -197,7 +197,7 @@ def _from_gradients(
 
 def _from_overlaps(points: Points, basis: Basis, camera: bool) -> Likelihood:
     likelihood = overlap_likelihood(points, basis)
-    return bias.of_surfaces(likelihood, points) if camera else likelihood
+    return bias.of_surfaces(likelihood, points) if camera else bias.of_tiles(likelihood)
 
 
 def _least_error(sample: Sample, spread_stops: float, blocks: Integers | None) -> float:

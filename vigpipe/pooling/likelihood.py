@@ -41,6 +41,10 @@ class Likelihood:
         precision, score = self.precision + other.precision, self.score + other.score
         return Likelihood(self.basis, precision, score, max(self.scenes, other.scenes))
 
+    def less(self, loss: Floats) -> "Likelihood":
+        """Of what is left once a loss is corrected."""
+        return replace(self, score=self.score - self.precision @ loss)
+
     def along(self, shape: Floats) -> tuple[float, float]:
         """The likeliest multiple of one shape, and its standard error."""
         precision = max(float(shape @ self.precision @ shape), 1e-9)

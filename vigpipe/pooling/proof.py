@@ -32,7 +32,6 @@ def prove(profile: Profile, held_out: Likelihood | None) -> Proof | None:
     applied = basis.to_coefficients @ stops.ravel()
     corner = profile.corner_stops
     shape = applied / corner if corner > SHAPELY_STOPS else basis.trends[:, 0]
-    before, error = held_out.along(shape)
-    after = before - float(shape @ held_out.precision @ applied) * error**2
+    before, after = held_out.along(shape)[0], held_out.less(applied).along(shape)[0]
     rise = applied @ held_out.precision @ applied - 2 * applied @ held_out.score
     return Proof(before, after, bool(rise > CLEARLY_WORSE and np.abs(after) > np.abs(before)))
