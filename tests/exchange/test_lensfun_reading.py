@@ -37,6 +37,8 @@ def shading(xml=XML, **tags):
     [
         ({}, -0.4),
         ({"aperture": 8}, -0.3),
+        ({"focus_distance": 0.7}, -0.1),
+        ({"focus_distance": 1.5}, -0.4),
         ({"focal_length": 36}, -0.35),
         ({"crop_factor": 0}, -0.4),
         ({"camera": "Two", "crop_factor": 3}, -0.1),

@@ -81,3 +81,9 @@ def test_two_unnamed_kinds_get_the_weaker_curve_and_a_warning(capsys, weaker, ex
     assert ("two kinds" in " ".join(capsys.readouterr().out.split())) == (weaker < 1.5)
     catalogue = vigpipe.open_results("out").catalogue
     assert catalogue["corner_stops"].item() == pytest.approx(expected, abs=0.1)
+
+
+def test_a_bayer_mosaic_is_estimated_as_a_grey_frame_is():
+    colours = np.tile([[0.4, 1], [1, 0.6]], (SHAPE[0] // 2, SHAPE[1] // 2))
+    profile = vigpipe.estimate([frame(seed, bowl(1.2) * colours) for seed in range(12)])
+    assert profile.corner_stops == pytest.approx(1.2, abs=0.2)

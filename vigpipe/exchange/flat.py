@@ -13,6 +13,7 @@ from vigpipe.exchange.refit import Sample
 from vigpipe.optics.arrays import Floats, Mask, Pixels, with_channels
 from vigpipe.optics.falloff import Flat
 from vigpipe.optics.geometry import Grid
+from vigpipe.optics.mosaic import is_mosaic
 from vigpipe.optics.profile import sensor_stops
 from vigpipe.optics.transfer import Encoding
 
@@ -29,8 +30,6 @@ MOST_UNLIT = 2 / 3
 """A fisheye's circle in a 16:9 frame leaves 56% unlit."""
 DEFECT = 2.0
 """A pixel this many times darker or brighter than both neighbours is faulty. Dust is blurred."""
-MOSAIC_CONTRAST = 0.01
-"""Between a mosaic's colours. A grey sensor's odd and even pixels differ by much less."""
 OUTLINE_BLOCKS, OUTLINE_FLOOR = 8, 1 / 16
 
 
@@ -91,7 +90,7 @@ def from_light(light: Floats) -> tuple[Flat, int]:
     So is each colour of a Bayer mosaic.
     """
     light, filled = light.copy(), np.zeros(light.shape[:2], bool)
-    step = 2 if _is_mosaic(light) else 1
+    step = 2 if is_mosaic(light) else 1
     parts = [np.s_[y::step, x::step] for y in range(step) for x in range(step)]
     for channel in np.moveaxis(light, 2, 0):
         for part in parts:
@@ -109,23 +108,6 @@ def outline(light: Floats) -> Floats:
     blocks = [np.array_split(row, min(OUTLINE_BLOCKS, row.shape[1]), axis=1) for row in rows]
     means = np.array([[block.mean() for block in row] for row in blocks])
     return np.log2(np.maximum(means, OUTLINE_FLOOR))
-
-
-def _is_mosaic(light: Floats) -> bool:
-    """Whether a grey image's pixels are brighter and darker by turns, in cells of 2 × 2."""
-    if light.shape[2] > 1 or min(light.shape[:2]) < 16:
-        return False
-    grey = light[..., 0]
-    # Against the mean of both neighbours, so that a slope does not count.
-    for pixel, one, other in (
-        (grey[:, 1:-1], grey[:, :-2], grey[:, 2:]),
-        (grey[1:-1], grey[:-2], grey[2:]),
-    ):
-        for part in np.s_[::2, ::2], np.s_[1::2, 1::2]:
-            around = (one[part].sum(dtype=float) + other[part].sum(dtype=float)) / 2
-            if abs(pixel[part].sum(dtype=float) - around) > MOSAIC_CONTRAST * around:
-                return True
-    return False
 
 
 def _balance(colours: list[Floats]) -> None:

@@ -89,6 +89,7 @@ class Database:
         crop_factor: float,
         aspect: float,
         band: str = "",
+        focus_distance: float = 0.0,
     ) -> Radial:
         """The fall-off of an image with these tags, or a NoEstimateError that says why not.
 
@@ -106,7 +107,8 @@ class Database:
         for entry in sorted(entries, key=lambda each: abs(log(each.crop_factor / crop_factor))):
             try:
                 scale = _radius_scale(entry, body, crop_factor, max(aspect, 1 / aspect))
-                coefficients = _interpolated(_of_band(entry, band), focal_length, aperture)
+                calibrations = _at_focus(_of_band(entry, band), focus_distance)
+                coefficients = _interpolated(calibrations, focal_length, aperture)
                 geometry = Geometry(*(each * half_short_side(aspect) for each in entry.centre))
                 return _radial(coefficients * scale ** np.array([2, 4, 6]), geometry)
             except NoEstimateError as error:
@@ -200,16 +202,22 @@ def _of_band(lens: Lens, band: str) -> list[Calibration]:
     return fitting
 
 
+def _at_focus(calibrations: list[Calibration], metres: float) -> list[Calibration]:
+    """For each setting the one nearest in 1 / distance, or with no distance the farthest."""
+    wanted = 1 / metres if metres else 0.0
+    worst_first = sorted(calibrations, key=lambda each: -abs(1 / max(each.distance, 1e-3) - wanted))
+    best = {(each.focal_length, each.aperture): each for each in worst_first}
+    return [each for _, each in sorted(best.items())]
+
+
 def _interpolated(calibrations: list[Calibration], focal_length: float, aperture: float) -> Floats:
-    """Coefficients at the farthest focus, linear in log aperture and then in log focal length."""
+    """Coefficients, linear in log aperture and then in log focal length."""
     lengths = {each.focal_length for each in calibrations}
     if not focal_length and len(lengths) == 1:  # a prime lens needs no tag
         (focal_length,) = lengths
-    by_distance = sorted(calibrations, key=lambda each: each.distance)
-    farthest = {(each.focal_length, each.aperture): each for each in by_distance}
     comparable = [
         each
-        for _, each in sorted(farthest.items())
+        for each in calibrations
         if (bool(each.focal_length), bool(each.aperture)) == (bool(focal_length), bool(aperture))
     ]
     by_length = {}

@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from vigpipe.optics.arrays import Floats, Mask, Pixels, with_channels
 from vigpipe.optics.borders import BLACK, black_border
+from vigpipe.optics.mosaic import is_mosaic
 from vigpipe.optics.transfer import Encoding
 
 LONG_SIDE_PX = 480
@@ -57,6 +58,8 @@ def make_thumbnail(
     long_side = QUICK_SIDE_PX if quick else LONG_SIDE_PX
     factor = max(1, min(max(height, width) // long_side, height, width))
     taps = min(factor, 2) if quick else factor
+    if is_mosaic(stored):  # every block must hold its colours in equal shares
+        factor = taps = max(factor - factor % 2, 2)
     rows, columns = _taps(height, factor, taps), _taps(width, factor, taps)
     light = np.empty((len(rows), len(columns), channels - encoding.alpha), np.float32)
     peak = np.empty(light.shape[:2], np.float32)

@@ -115,8 +115,9 @@ class Calibration:
         """
         for setting in settings:
             shots = self._of_setting(shots, group, setting)
-        shots = [each for each in shots if each.key.serial == group.key.serial] or shots
-        shots = [each for each in shots if each.key.colours == group.key.colours] or shots
+        for preferred in "serial", "focus", "raw", "colours":
+            ours = getattr(group.key, preferred)
+            shots = [each for each in shots if getattr(each.key, preferred) == ours] or shots
         colours, first = group.key.colours, shots[0]
         if colours > 1 and all(
             each.key.colours == 1 and each.place[1] == colours for each in shots

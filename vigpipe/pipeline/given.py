@@ -109,6 +109,7 @@ def _from_lensfun(look_up: Callable[..., Shading], name: str, group: ImageGroup)
         crop_factor=group.crop_factor,
         aspect=group.key.aspect,
         band=tags.band,
+        focus_distance=tags.focus_distance if group.key.focus else 0.0,
     )
     return with_vignetting(_given(group, shading, f"lensfun: {name}"), in_sensor_light=True)
 

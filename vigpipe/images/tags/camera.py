@@ -101,6 +101,7 @@ def described(
     )
     is_one_band = tags.band and (len(shape) == 2 or shape[2] - alpha == 1)
     black = main.numbers(BLACK_LEVEL) or xmp.numbers(packet, "BlackCurrent")
+    black = black or xmp.numbers(packet, "BlackLevel")  # DJI's own
     transfer = icc.transfer_name(metadata.icc) if metadata.icc else ""
     return Frame(
         shape,
