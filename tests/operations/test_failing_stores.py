@@ -2,14 +2,18 @@
 
 import signal
 
+import numpy as np
 import pytest
+import tifffile
 from operations.archives import differences, products
 from operations.processes import running, wait_for
 from s3_server import flaky_proxy, use_endpoint
+from scenes import bowl
 
 import vigpipe
 from vigpipe import VigpipeError
 from vigpipe.config import load_config
+from vigpipe.images import folder
 from vigpipe.pipeline.run import run_stages
 from vigpipe.storage import open_store, remote
 from vigpipe.storage.recent import Recent
@@ -54,3 +58,24 @@ def test_a_second_run_is_refused_until_the_first_is_killed(bucket, photos, direc
         vigpipe.open_results(out)
     vigpipe.run(photos, out)
     assert not differences(products(out), direct)
+
+
+def test_a_large_object_is_fetched_once_to_be_corrected(moto, bucket, tmp_path, monkeypatch):
+    monkeypatch.setattr(remote, "RECENT", Recent(0))
+    monkeypatch.setattr(folder, "_LARGE_OBJECT_BYTES", 2**19)
+    pixels = np.random.default_rng(0).integers(1000, 2000, (2, 400, 600), np.uint16)
+    tifffile.imwrite(tmp_path / "a.tif", pixels, photometric="minisblack")
+    tifffile.imwrite(tmp_path / "flat.tif", bowl(1.0, (400, 600)).astype("f4"))
+    open_store(bucket).write("large/a.tif", (tmp_path / "a.tif").read_bytes())
+    config = load_config(profiles=tmp_path / "flat.tif")
+    with flaky_proxy(moto.endpoint, share=0) as proxy:
+        use_endpoint(monkeypatch, proxy.endpoint)
+
+        def progress(stage, done, total):
+            if (stage, done) == ("write", 0):
+                proxy.requests.clear()
+
+        run_stages(f"{bucket}/large", str(tmp_path / "out"), config, progress)
+    assert [method for method, _ in proxy.requests] == ["GET", "GET"]  # its two halves
+    corrected = tifffile.imread(tmp_path / "out/files/a.tif")
+    np.testing.assert_allclose(corrected * bowl(1.0, (400, 600)), pixels, rtol=0.02)

@@ -10,9 +10,11 @@ from scenes import bowl, by_path, contents, frame
 import vigpipe
 from vigpipe.arrays import tables
 from vigpipe.config import load_config
+from vigpipe.errors import OutageError
+from vigpipe.images.folder import FolderSource
 from vigpipe.pipeline import scan
 from vigpipe.pipeline.run import run_stages
-from vigpipe.state.ledger import Record
+from vigpipe.state.records import Record
 
 SHAPE = (48, 64)
 
@@ -110,6 +112,28 @@ def test_a_deleted_part_is_worked_out_again(folder, tiny):
     part.unlink()
     assert 0 < rerun().done["write"] <= 4
     xr.testing.assert_identical(rows("out"), before)
+
+
+def test_a_scan_that_is_cut_short_changes_neither_parts_nor_rows(folder, tiny, monkeypatch):
+    tiny()
+    rerun("unbroken")
+    describe = FolderSource.describe
+
+    def failing(source, entries):
+        if any(entry.path == "09.tif" for entry in entries):
+            raise OutageError("the server is down")
+        return describe(source, entries)
+
+    with monkeypatch.context() as patch, pytest.raises(OutageError):
+        patch.setattr(FolderSource, "describe", failing)
+        rerun(batch_size=1)
+    assert len(list(folder.glob("out/.vigpipe/ledger/headers/*"))) == 2
+    rerun()
+    for name in "catalogue.zarr", ".vigpipe/ledger":
+        ours, theirs = (sorted(folder.glob(f"{out}/{name}/**/*")) for out in ("out", "unbroken"))
+        assert [path.is_file() and path.read_bytes() for path in ours] == [
+            path.is_file() and path.read_bytes() for path in theirs
+        ]
 
 
 def test_results_can_stay_lazy(folder):

@@ -152,6 +152,31 @@ def test_prune_is_previewed_and_deletes_only_what_was_written(folder):
     assert vigpipe.open_results(folder / "out").catalogue.path.values.tolist() == left
 
 
+def test_a_gathered_store_is_pruned_too(tmp_path):
+    plate(tmp_path / "in", range(4))
+    rerun(tmp_path, write="zarr")
+    before = vigpipe.open_results(tmp_path / "out").corrected().values
+    (tmp_path / "in/1.tif").unlink()
+    rerun(tmp_path, write="zarr", prune=True)
+    after = vigpipe.open_results(tmp_path / "out").corrected().values
+    assert (after[[0, 2, 3]] == before[[0, 2, 3]]).all()
+    assert before[1].any() and not after[1].any()
+
+
+@pytest.mark.parametrize("write", ["zarr", "files"])
+def test_frames_that_left_a_zarr_store_are_pruned(tmp_path, write):
+    frames = [frame(seed, bowl(1.0, SHAPE)) for seed in range(4)]
+    settings = {"write": write, "output": {"shards": False}}
+    save_stack(tmp_path / "in.zarr", frames)
+    rerun(tmp_path, "in.zarr", **settings)
+    save_stack(tmp_path / "in.zarr", frames[:3])
+    rerun(tmp_path, "in.zarr", prune=True, **settings)
+    pruned = contents(tmp_path / "out")
+    shutil.rmtree(tmp_path / "out")
+    rerun(tmp_path, "in.zarr", **settings)
+    assert pruned == contents(tmp_path / "out")
+
+
 @pytest.mark.parametrize("damage", [None, b"", "flipped"])
 def test_a_damaged_catalogue_is_rebuilt(folder, damage):
     before, chunk = contents(folder / "out"), folder / "out/catalogue.zarr/status/c.0"

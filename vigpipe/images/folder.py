@@ -4,9 +4,10 @@ import posixpath
 import re
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from itertools import chain, count
+from tempfile import TemporaryFile
 from typing import TYPE_CHECKING, BinaryIO
 
 from vigpipe.errors import ImageError, StorageError
@@ -22,6 +23,7 @@ from vigpipe.storage.scratch import scratch_database
 if TYPE_CHECKING:
     from vigpipe.optics.arrays import Pixels
 
+_LARGE_OBJECT_BYTES = 16 * 2**20
 _SYSTEM_FILES = {"thumbs.db", "ehthumbs.db", "desktop.ini", ".ds_store"}
 _SYSTEM_FOLDERS = {
     *("__macosx", ".appledouble", ".trashes", ".spotlight-v100", ".fseventsd"),
@@ -186,13 +188,29 @@ class FilesSink:
         """The stored bytes, and the checksums of the source and of the output."""
         try:
             # The source closes first, so a change to it is noticed before the output appears.
-            with self.store.create(item.place) as target, self.source.open(item.entry) as stream:
+            with self.store.create(item.place) as target, self._whole(item.entry) as stream:
                 if not formats.rewrite(stream, item.entry.path, target, change, self.writing):
                     stream.seek(0)
                     shutil.copyfileobj(stream, target, 1024 * 1024)
                 return target.seek(0, 2), file_checksum(stream), file_checksum(target)
         except KeyRefusedError as error:
             raise ImageError(str(error)) from error
+
+    @contextmanager
+    def _whole(self, entry: Entry) -> Iterator[BinaryIO]:
+        """To be read twice. A large object is copied to disk first, so that it is fetched once."""
+        with self.source.open(entry) as stream, ExitStack() as stack:
+            if not self.source.store.is_remote or entry.size <= _LARGE_OBJECT_BYTES:
+                yield stream
+                return
+            try:
+                copy = stack.enter_context(TemporaryFile())
+                shutil.copyfileobj(stream, copy, _LARGE_OBJECT_BYTES)
+                copy.seek(0)
+            except OSError as error:
+                cause = error.strerror or type(error).__name__
+                raise StorageError(f"cannot use the temporary folder: {cause}") from error
+            yield copy
 
     def delete(self, item: Item) -> None:
         self.store.delete(item.place)

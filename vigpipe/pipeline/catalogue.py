@@ -25,7 +25,7 @@ from vigpipe.pooling.drift import drift_stops
 from vigpipe.pooling.remarks import applied_parts
 from vigpipe.state.catalogue import FORMAT, ROOT, Contents, Piece, Published, commit, stage
 from vigpipe.state.groups import GroupKey, ImageGroup
-from vigpipe.state.parts import LedgerFiles, Part
+from vigpipe.state.ledger import LedgerFiles, Part
 from vigpipe.state.profiles import load_profile, profile_text
 from vigpipe.state.summary import GroupResult, GroupSummary, Seen, Summary
 from vigpipe.state.workspace import Workspace, digest

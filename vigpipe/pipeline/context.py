@@ -13,8 +13,8 @@ from vigpipe.images.protocols import Entry, Item, Sink, Source
 from vigpipe.images.table import Table
 from vigpipe.pipeline.outputs import Keeper
 from vigpipe.scope import Scope
-from vigpipe.state.ledger import Record
-from vigpipe.state.parts import Ledger, LedgerFiles, Part, Records, fold, stem
+from vigpipe.state.ledger import Ledger, LedgerFiles, Part, Records, fold, stem
+from vigpipe.state.records import Record
 from vigpipe.state.workspace import Workspace, to_json
 from vigpipe.stopping import check_for_stop
 from vigpipe.storage import Store

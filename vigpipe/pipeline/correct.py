@@ -14,8 +14,8 @@ from vigpipe.optics.transfer import LINEAR, Encoding
 from vigpipe.pipeline.darks import levelled
 from vigpipe.pipeline.measure import IMAGE_FAULTS
 from vigpipe.pooling.agreement import check_image, verdict
-from vigpipe.state.ledger import Outcome, Output, Status
 from vigpipe.state.profiles import load_profile
+from vigpipe.state.records import Outcome, Output, Status
 from vigpipe.state.workspace import Workspace
 from vigpipe.stopping import check_for_stop
 

@@ -21,8 +21,8 @@ from vigpipe.pipeline.grouping import Grouper, Image, names_in_table
 from vigpipe.pipeline.inferred import naming_notes
 from vigpipe.pipeline.sampling import sample_rank
 from vigpipe.state.groups import GroupKey, ImageGroup, Sampled
-from vigpipe.state.ledger import Record
-from vigpipe.state.parts import LedgerFiles, Part
+from vigpipe.state.ledger import LedgerFiles, Part
+from vigpipe.state.records import Record
 from vigpipe.state.summary import counted
 from vigpipe.state.workspace import digest
 

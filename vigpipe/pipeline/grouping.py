@@ -16,7 +16,7 @@ from vigpipe.images.naming import Naming, read_name, shared_folder
 from vigpipe.images.table import Table
 from vigpipe.optics.transfer import Encoding, usual_transfer
 from vigpipe.state.groups import GroupKey
-from vigpipe.state.ledger import Record
+from vigpipe.state.records import Record
 from vigpipe.text import number
 
 USUAL_ASPECTS = (1, 5 / 4, 4 / 3, 3 / 2, 16 / 9, 2)

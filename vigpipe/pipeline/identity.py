@@ -11,7 +11,7 @@ from vigpipe.images.protocols import Change, Entry, Gap, Item, Sink, Source
 from vigpipe.pipeline.context import Run
 from vigpipe.pipeline.listing import Listing
 from vigpipe.pipeline.opening import OUTPUT_NAMES
-from vigpipe.state.ledger import Record
+from vigpipe.state.records import Record
 from vigpipe.state.workspace import digest
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple, TypeAlias
 from vigpipe.images.folder import FilesSink, FolderSource
 from vigpipe.images.protocols import Entry
 from vigpipe.pipeline.context import Run
-from vigpipe.state.ledger import Stub
+from vigpipe.state.records import Stub
 from vigpipe.stopping import check_for_stop
 
 MUCH_VANISHED = ((3, 1 / 2), (20, 1 / 5))
@@ -55,8 +55,9 @@ class Change(NamedTuple):
 
 
 class Listing:
-    def __init__(self, run: Run, tables: sqlite3.Connection) -> None:
-        self._run, self._tables = run, tables
+    def __init__(self, run: Run, tables: sqlite3.Connection, *, new_reader: bool) -> None:
+        """With a `new_reader`, the settings that headers are read with have changed."""
+        self._run, self._tables, self._new_reader = run, tables, new_reader
         tables.executescript(_OTHER_TABLES)
         self._load_known()
         self._load_listed()
@@ -87,7 +88,7 @@ class Listing:
             ((file, stub.rows, *stub[:5]) for stub in stubs),
         )
 
-    def unread(self, *, everything: bool) -> tuple[Iterator[Unread], int]:
+    def unread(self) -> tuple[Iterator[Unread], int]:
         """A header that failed is tried again on every run: the cause may lie outside the file."""
         self._tables.execute(
             f"""CREATE TABLE unread AS SELECT path, l.version, l.size, l.skip, l.fail,
@@ -97,22 +98,22 @@ class Listing:
             WHERE l.in_scope AND path NOT IN (SELECT path FROM headers)
                 AND (:all OR part IS NULL OR NOT {_SAME_ENTRY} OR state != '' OR problem != '')
             ORDER BY path""",
-            {"all": everything},
+            {"all": self._new_reader},
         )
         return map(Unread._make, self._tables.execute("SELECT * FROM unread")), self.count("unread")
 
-    def changes(self, *, new_reader: bool) -> tuple[Iterator[tuple[int, list[Change]]], set[int]]:
+    def changes(self) -> tuple[Iterator[tuple[int, list[Change]]], set[int]]:
         """What has happened to known entries, by the index of their part, and those indices."""
         run = self._run
         self._tables.execute(
             "INSERT INTO changes SELECT part, path, NULL, file FROM headers JOIN known USING (path)"
         )
-        if new_reader:
+        if self._new_reader:
             self._note("reread", "known WHERE NOT in_scope AND state = ''")
         self._note_vanished()
         self._tables.create_function("is_replaced", 1, run.source.has_replaced)
         self._note("replaced", "unlisted WHERE is_replaced(path)")
-        if run.sink and self._has_listed_outputs:
+        if isinstance(run.sink, FilesSink) or (run.sink and run.scope.paths is None):
             outputs = "known LEFT JOIN held USING (place) WHERE in_scope AND is_held"
             outputs += " AND path IN (SELECT path FROM listed)"
             self._note("lost", f"{outputs} AND held.size IS NULL")
@@ -160,7 +161,7 @@ class Listing:
     def _load_known(self) -> None:
         run, scope = self._run, self._run.scope
         number_of = {part.name: number for number, part in enumerate(run.ledger.parts)}
-        is_narrow = scope.paths is not None and not run.has_moved
+        is_narrow = scope.paths is not None and not (run.has_moved or self._new_reader)
         parts = run.ledger.near(scope.paths or ()) if is_narrow else run.ledger.parts
         for part, stubs in zip(parts, run.ledger.stubs(parts), strict=True):
             check_for_stop()
@@ -191,7 +192,6 @@ class Listing:
     def _load_held(self) -> None:
         sink = self._run.sink
         sizes: Iterable[tuple[str, int]] = ()
-        self._has_listed_outputs = self._run.scope.paths is None or isinstance(sink, FilesSink)
         if sink and self._run.scope.paths is None and self._run.ledger.parts:
             sizes = sink.sizes()
         elif isinstance(sink, FilesSink):

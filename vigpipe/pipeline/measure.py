@@ -25,7 +25,7 @@ from vigpipe.pooling.measure import Measurement
 from vigpipe.pooling.measure import measure as measure_image
 from vigpipe.state import statistics
 from vigpipe.state.groups import ImageGroup
-from vigpipe.state.ledger import Record
+from vigpipe.state.records import Record
 from vigpipe.state.workspace import Workspace
 from vigpipe.stopping import check_for_stop
 from vigpipe.storage.overlap import overlapped

@@ -24,8 +24,8 @@ from vigpipe.images.protocols import Entry, Kind, Sink, Source
 from vigpipe.images.table import read_table
 from vigpipe.pipeline.context import Run
 from vigpipe.scope import Scope, read_paths
-from vigpipe.state import parts
 from vigpipe.state.catalogue import NAME
+from vigpipe.state.ledger import FOLDER, Ledger, LedgerFiles
 from vigpipe.state.migration import migrate
 from vigpipe.state.workspace import Workspace
 from vigpipe.storage import Store, open_store
@@ -108,7 +108,7 @@ def open_run(
             workspace.claim(purpose, earlier or origin.location)
             if executor.is_remote:
                 executor.permit = stack.enter_context(issue_permit(origin, workspace))
-        ledger = parts.Ledger(parts.LedgerFiles(workspace.records.child(parts.FOLDER), scratch))
+        ledger = Ledger(LedgerFiles(workspace.records.child(FOLDER), scratch))
         migrate(workspace, ledger)
         yield Run(
             config,
@@ -250,7 +250,7 @@ def _remembering(workspace: Workspace) -> Workspace:
 
 
 def _is_index(key: str) -> bool:
-    return key.endswith(".json") and key.rpartition("/")[0] in ("", parts.FOLDER)
+    return key.endswith(".json") and key.rpartition("/")[0] in ("", FOLDER)
 
 
 def _scope(config: Config, origin: Store, source: Source) -> Scope:

@@ -12,7 +12,7 @@ from vigpipe.images import formats
 from vigpipe.images.checksums import file_checksum
 from vigpipe.images.folder import FilesSink
 from vigpipe.images.protocols import Sink
-from vigpipe.state.ledger import Output, Record
+from vigpipe.state.records import Output, Record
 from vigpipe.state.summary import counted
 from vigpipe.storage import Store
 

@@ -13,8 +13,8 @@ from vigpipe.pipeline.group import Groupers
 from vigpipe.pipeline.grouping import Grouper, Image
 from vigpipe.pipeline.opening import file_name
 from vigpipe.state.groups import GroupKey
-from vigpipe.state.ledger import Outcome, Record
 from vigpipe.state.profiles import load_profile
+from vigpipe.state.records import Outcome, Record
 from vigpipe.state.workspace import Workspace, digest
 
 _SEEN_THROUGH_PROFILES = {

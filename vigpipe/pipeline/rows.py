@@ -15,7 +15,7 @@ from vigpipe.pipeline.fit import Fit
 from vigpipe.pipeline.grouping import Grouper, Image
 from vigpipe.pooling.agreement import RINGS
 from vigpipe.state.groups import ImageGroup
-from vigpipe.state.ledger import Outcome, Record
+from vigpipe.state.records import Outcome, Record
 
 Row: TypeAlias = dict[str, Any]
 

@@ -103,8 +103,7 @@ def run_stages(
         run.tidy()
         # An image that the store withheld is missing from its fit, so the next run must try again.
         if measured == groups.statistics and written.is_complete:
-            finished = {"inputs": [inputs, run.ledger.digest], "summary": summary.to_document()}
-            run.workspace.write(_FINISHED, finished, durable=True)
+            _note_finished(run, inputs, summary)
         return _of_this_run(run, summary, notes + written.notes)
 
 
@@ -174,6 +173,11 @@ def _count_entries(run: Run, word: str, notes: list[str]) -> Summary:
         else:
             counts[word] += len(record.frames)
     return Summary(run.kind, counts, [], failures, notes=[*warnings_of(marks), *notes])
+
+
+def _note_finished(run: Run, inputs: str, summary: Summary) -> None:
+    finished = {"inputs": [inputs, run.ledger.digest], "summary": summary.to_document()}
+    run.workspace.write(_FINISHED, finished, durable=True)
 
 
 def _summary_if_nothing_is_new(run: Run, inputs: str) -> Summary | None:

@@ -15,8 +15,8 @@ from vigpipe.pipeline.identity import check_same_archive, fingerprint
 from vigpipe.pipeline.listing import SCHEMA, Change, Listing, Unread
 from vigpipe.pipeline.outputs import Deeds, Keeper
 from vigpipe.scope import matches
-from vigpipe.state.ledger import Record, Stub
-from vigpipe.state.parts import ROWS_A_PART, LedgerFiles, Part, Records
+from vigpipe.state.ledger import ROWS_A_PART, LedgerFiles, Part, Records
+from vigpipe.state.records import Record, Stub
 from vigpipe.state.summary import counted
 from vigpipe.state.workspace import digest
 from vigpipe.storage.scratch import scratch_database
@@ -33,7 +33,7 @@ def scan(run: Run) -> list[str]:
     run.fold_journal()
     reader = digest(config.max_megapixels, config.dims, config.variable)
     with scratch_database(SCHEMA) as tables:
-        listing = Listing(run, tables)
+        listing = Listing(run, tables, new_reader=reader != ledger.reader)
         if not ledger.parts and not listing.count("listed WHERE in_scope AND skip = ''"):
             raise VigpipeError(f"{run.origin.location} holds no images among the paths asked for")
         check_same_archive(run, listing)
@@ -51,8 +51,13 @@ def _read_headers(run: Run, listing: Listing, reader: str) -> None:
     for key, records in zip(earlier, files.store.map(files.batch, earlier), strict=True):
         listing.add_headers(key, records.stubs.values())
 
-    unread, count = listing.unread(everything=reader != run.ledger.reader)
-    batches = batched(unread, HEADERS_A_BATCH * run.config.batch_size)
+    unread, count = listing.unread()
+
+    def weigh(each: Unread) -> int:
+        """A block's records grow with its size, and a file that may be restored is read whole."""
+        return each.size if each.may_be_restored or run.source.kind == "zarr" else 0
+
+    batches = batched(unread, HEADERS_A_BATCH * run.config.batch_size, weigh)
     read = partial(_describe, run.source, files, folder)
     results = run.executor.map("scan", read, batches, count) if count > FEW else map(read, batches)
     for key, stubs in results:
@@ -98,7 +103,7 @@ class _Revision:
 
 def _revise_parts(run: Run, listing: Listing, reader: str) -> Deeds:
     ledger, deeds = run.ledger, Deeds()
-    changes, numbers = listing.changes(new_reader=reader != ledger.reader)
+    changes, numbers = listing.changes()
     arriving = _arriving(ledger.parts, listing)
     first = next(arriving, None)
 

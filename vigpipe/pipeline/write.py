@@ -21,8 +21,8 @@ from vigpipe.pipeline.outputs import Deeds, Keeper
 from vigpipe.pipeline.plan import Plan
 from vigpipe.scope import Scope
 from vigpipe.state.groups import GroupKey
-from vigpipe.state.ledger import Output, Record, Stub
-from vigpipe.state.parts import LedgerFiles, Part, Records, journal_key, stem
+from vigpipe.state.ledger import LedgerFiles, Part, Records, journal_key, stem
+from vigpipe.state.records import Output, Record, Stub
 from vigpipe.stopping import Stopped, check_for_stop
 from vigpipe.storage.overlap import overlapped
 from vigpipe.storage.scratch import scratch_database
@@ -31,6 +31,8 @@ PARTS_A_ROUND = 256
 """The journal is folded after about a million images, so that its list of files stays short."""
 BATCH_PIXELS = 500_000_000
 """Values in all channels. That is some seconds of work, which is the most that a crash loses."""
+PIXELS_A_FRAME = 500_000
+"""Checking and recording a frame, whatever its size, costs about as much as correcting these."""
 AT_ONCE, PIXELS_AT_ONCE = 8, 120_000_000
 """With a bucket, a worker has this many entries under way, so that it computes while it waits."""
 
@@ -181,11 +183,15 @@ def _batches(
         while start < len(due):
             most = min(run.config.batch_size, -(-left // (2 * width)))
             some = due[start : start + most]
-            stubs = next(batched(some, most, lambda stub: stub.pixels, BATCH_PIXELS))
+            stubs = next(batched(some, most, _cost, BATCH_PIXELS))
             lines = [records.lines[stub.path] for stub in stubs]
             largest = max(stub.pixels for stub in stubs)
             yield _Batch(plan, lines, largest, journal_key(part, stubs[0].path))
             start, left = start + len(stubs), left - len(stubs)
+
+
+def _cost(stub: Stub) -> int:
+    return stub.pixels + stub.frames * PIXELS_A_FRAME
 
 
 def _write_batch(

@@ -72,7 +72,7 @@ class Published:
 def inspect_catalogue(workspace: Workspace, *, verify: bool) -> Published:
     """A disk's bytes are all verified. A bucket guards its own, so sizes are enough there."""
     store, contents = workspace.out.child(NAME), _stored_contents(workspace)
-    if contents.pieces and not verify:
+    if contents.pieces and not verify and store.stat(ROOT):
         return Published(contents.pieces, contents.all_keys(), is_whole=True)
     sizes = {found.key: found.size for found in store.list()}
 

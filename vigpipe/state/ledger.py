@@ -1,200 +1,300 @@
-"""What is remembered of each entry of a source, and its form as a line of JSON."""
+"""The ledger: a record for every entry, in parts that workers read and write by themselves.
 
+    ledger/manifest.json   the parts, in order. Replacing it is what commits a change
+    ledger/parts/          each part's records, under a digest of them and never changed
+    ledger/journal/        records that batches have written since, a file for each batch
+    ledger/headers/        headers read by a scan that has not ended
+    ledger/sums/           what the stages have worked out from each part
+
+New entries join the last part, so that a run rewrites only the parts that it touches. A record is
+journalled only after the output that it describes, so a crash can lose work but never claim any.
+"""
+
+import gzip
+import io
 import json
-from collections.abc import Sequence
-from dataclasses import MISSING, dataclass, field, fields, replace
-from math import prod
-from typing import Any, Literal, NamedTuple, TypeAlias
+import posixpath
+import re
+import zlib
+from bisect import bisect_left, bisect_right
+from collections import Counter, OrderedDict, defaultdict
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass, field, replace
+from threading import Lock
+from typing import Any, Self
 
-from vigpipe.images.frames import Frame, Tags
-from vigpipe.images.protocols import Entry, Item
+from vigpipe.errors import VigpipeError
+from vigpipe.images.checksums import checksum
+from vigpipe.state.records import Record, Stub
+from vigpipe.state.workspace import digest, to_json
+from vigpipe.storage import Store
 
-Status: TypeAlias = Literal["corrected", "unchanged", "skipped", "failed"]
-
-
-@dataclass(frozen=True, slots=True)
-class Outcome:
-    """What became of one frame."""
-
-    status: Status
-    reason: str = ""
-    profile: str = ""
-    """The id of the profile that it was held against."""
-    clipped_share: float = 0.0
-    outlier: bool = False
-    own_corner_stops: float | None = None
-    own_error_stops: float | None = None
-    ring_stops: tuple[float | None, ...] = ()
-
-
-@dataclass(frozen=True, slots=True)
-class Output:
-    """An entry's corrected copy in one sink."""
-
-    place: str = ""
-    size: int = 0
-    """Stored bytes. Zero if nothing was ever written."""
-    basis: str = ""
-    """A digest of the source's version and the settings behind it. Empty if it is due again."""
-    outcomes: tuple[Outcome, ...] = ()
-    failure: str = ""
-    """Why the last try to write it failed. The outcomes are then those of an older copy, if any."""
-    checksum: str = ""
-    """Of the bytes that were written, if they are one file."""
-    edited: bool = False
-    """Whether someone has changed it since, so that it must stay."""
+ROWS_A_PART = 4096
+"""A part has about this many rows of the catalogue: a fifth of a second's work to read whole."""
+FOLDER = "ledger"
+_MANIFEST = "manifest.json"
+_CACHE_BYTES = 16 * 2**20
+_DAMAGE = (EOFError, gzip.BadGzipFile, zlib.error, ValueError)
+_ENDING = re.compile(r"(~\d+)?\.[^./]*$")
 
 
-class OutputStub(NamedTuple):
-    place: str = ""
-    size: int = 0
-    is_held: bool = False
-    """Whether the sink should hold it at this size."""
-    edited: bool = False
-    is_due: bool = True
-    failure: bool = False
-    frames: int = 0
-    failed: Sequence[int] = ()
-    """Those of its frames that failed though the others were written."""
+class Records:
+    """The records of one file, by path. Each stays a line of text until it is asked for."""
 
-    def item(self, entry: Entry, frames: Sequence[Frame]) -> Item:
-        written = bool(self.size) and not self.failure
-        return Item(entry, frames, self.place, written, tuple(self.failed))
+    def __init__(self, records: Iterable[Record] = ()) -> None:
+        self.stubs: dict[str, Stub] = {}
+        self.lines: dict[str, str] = {}
+        for record in records:
+            self.put(record)
 
+    def __len__(self) -> int:
+        return len(self.stubs)
 
-class Stub(NamedTuple):
-    """All that the client needs of a record, in plain values that are quick to read."""
+    def __iter__(self) -> Iterator[Record]:
+        return map(self.__getitem__, sorted(self.stubs))
 
-    path: str
-    version: str
-    size: int
-    skip_because: str
-    fail_because: str
-    frames: int
-    state: str
-    """Empty, `removed`, `absent` or `reread`."""
-    problem: str
-    has_fingerprint: bool
-    pixels: int
-    outputs: dict[str, Any]
+    def __getitem__(self, path: str) -> Record:
+        return Record.from_json(self.lines[path])
 
-    @property
-    def header(self) -> tuple[object, ...]:
-        return self[:8]
+    def __delitem__(self, path: str) -> None:
+        del self.stubs[path], self.lines[path]
 
-    @property
-    def rows(self) -> int:
-        """In the catalogue."""
-        return self.frames or 1
+    def put(self, record: Record) -> None:
+        path = record.entry.path
+        self.stubs[path], self.lines[path] = record.stub(), record.to_json()
 
-    @property
-    def is_image(self) -> bool:
-        return bool(self.frames) and self.state not in ("removed", "absent")
+    def only(self, paths: Iterable[str]) -> "Records":
+        records = Records()
+        records.copy_from(self, paths)
+        return records
 
-    def output(self, kind: str) -> OutputStub:
-        return OutputStub(*self.outputs.get(kind, ()))
+    def copy_from(self, other: "Records", paths: Iterable[str]) -> None:
+        for path in paths:
+            self.stubs[path], self.lines[path] = other.stubs[path], other.lines[path]
 
-    def is_due(self, kind: str) -> bool:
-        return self.is_image and self.output(kind).is_due
-
-
-@dataclass(slots=True)
-class Record:
-    entry: Entry
-    frames: tuple[Frame, ...] = ()
-    problem: str = ""
-    """Why its header could not be read."""
-    removed: bool = False
-    outputs: dict[str, Output] = field(default_factory=dict)
-    """By the kind of sink. `none` holds the checks of a run that wrote nothing."""
-    absent: bool = False
-    """Whether it vanished with so many others that it is expected back."""
-    reread: bool = False
-    """Whether its header was read with other settings, and a run has since left it out."""
-    fingerprint: str = ""
-    """Of the content that its outputs were made from."""
-    known_as: str = ""
-    """The version that this content first had, if it has since been restored or copied."""
-
-    @property
-    def version(self) -> str:
-        return self.known_as or self.entry.version
-
-    def output(self, kind: str) -> Output:
-        return self.outputs.get(kind, _NO_OUTPUT)
-
-    def item(self, kind: str) -> Item:
-        return _output_stub(self.output(kind)).item(self.entry, self.frames)
-
-    def with_output(self, kind: str, output: Output) -> "Record":
-        return replace(self, outputs=self.outputs | {kind: output})
-
-    def made_due(self, kind: str) -> "Record":
-        return self.with_output(kind, replace(self.output(kind), basis="", edited=False))
-
-    def stub(self) -> Stub:
-        entry = self.entry
-        states = {"removed": self.removed, "absent": self.absent, "reread": self.reread}
-        return Stub(
-            *(entry.path, entry.version, entry.size, entry.skip_because, entry.fail_because),
-            frames=len(self.frames),
-            state=next((name for name, holds in states.items() if holds), ""),
-            problem=self.problem,
-            has_fingerprint=bool(self.fingerprint),
-            pixels=sum(prod(frame.shape) for frame in self.frames),
-            outputs={kind: _output_stub(output) for kind, output in self.outputs.items()},
-        )
-
-    def to_json(self) -> str:
-        return json.dumps(self, default=_without_defaults, sort_keys=True, separators=(",", ":"))
+    def to_text(self) -> bytes:
+        """A line with all the stubs, and then a line for each record."""
+        paths = sorted(self.stubs)
+        stubs = to_json([self.stubs[path] for path in paths])
+        return "\n".join([stubs, *(self.lines[path] for path in paths)]).encode()
 
     @classmethod
-    def from_json(cls, text: str) -> "Record":
-        given = json.loads(text)
-        given["entry"] = Entry(**given["entry"])
-        given["frames"] = tuple(map(_frame, given.get("frames", ())))
-        given["outputs"] = {kind: _output(each) for kind, each in given.get("outputs", {}).items()}
-        return cls(**given)
+    def from_text(cls, text: bytes) -> Self:
+        first, *lines = text.decode().split("\n")
+        records = cls()
+        records.stubs = {values[0]: Stub._make(values) for values in json.loads(first)}
+        records.lines = dict(zip(records.stubs, lines, strict=True))
+        return records
 
 
-_NO_OUTPUT = Output()
+@dataclass(frozen=True)
+class Part:
+    """What the manifest says of a part, so that a run can tell whether to open it."""
+
+    name: str
+    headers: str
+    """A digest of its entries and their frames, which their outputs do not change."""
+    rows: int
+    stems: list[str]
+    """The least and the greatest `stem` of its paths."""
+    images: int
+    """Entries that should have an output."""
+    current: dict[str, int]
+    """How many of those are not due, by the kind of output."""
+    checked: dict[str, Any] = field(default_factory=dict)
+    """What its outputs were last held against, in the write stage's terms."""
+
+    @property
+    def key(self) -> str:
+        return f"parts/{self.name}.gz"
+
+    def due(self, kind: str) -> int:
+        return self.images - self.current.get(kind, 0)
 
 
-def _output_stub(output: Output) -> OutputStub:
-    is_held = bool(output.size and output.basis) and (output.edited or not output.failure)
-    return OutputStub(
-        *(output.place, output.size, is_held, output.edited),
-        is_due=not output.basis,
-        failure=bool(output.failure),
-        frames=len(output.outcomes),
-        failed=[at for at, each in enumerate(output.outcomes) if each.status == "failed"],
-    )
+class LedgerFiles:
+    """The ledger's folder, as workers use it. Each process keeps the latest files in memory."""
+
+    def __init__(self, store: Store, scratch: Store | None = None) -> None:
+        """A dry run writes to `scratch`, and leaves the store as it is."""
+        self.store, self.scratch = store, scratch
+        self._cache: OrderedDict[str, bytes] = OrderedDict()
+        self._cached_bytes, self._turn = 0, Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return LedgerFiles, (self.store, self.scratch)
+
+    def records(self, part: Part) -> Records:
+        try:
+            return Records.from_text(gzip.decompress(self._read(part.key)))
+        except _DAMAGE:
+            raise self.damaged(part.key) from None
+
+    def stubs(self, part: Part) -> list[Stub]:
+        try:
+            first = gzip.GzipFile(fileobj=io.BytesIO(self._read(part.key))).readline()
+            return list(map(Stub._make, json.loads(first)))
+        except _DAMAGE:
+            raise self.damaged(part.key) from None
+
+    def store_part(self, records: Records, *, replacing: Part | None = None) -> Part:
+        text, stubs = records.to_text(), sorted(records.stubs.values())
+        stems, images = [stem(each.path) for each in stubs], [e for e in stubs if e.is_image]
+        part = Part(
+            name=checksum(text),
+            headers=digest([each.header for each in stubs]),
+            rows=sum(each.rows for each in stubs),
+            stems=[min(stems, default=""), max(stems, default="")],
+            images=len(images),
+            current=dict(
+                Counter(kind for each in images for kind in each.outputs if not each.is_due(kind))
+            ),
+        )
+        if records and not (replacing and replacing.name == part.name):
+            self.write(part.key, text)
+        return part
+
+    def batch(self, key: str) -> Records:
+        """A power cut can leave a batch's file short. Its work is then done again."""
+        try:
+            return Records.from_text(gzip.decompress(self._read(key)))
+        except _DAMAGE:
+            return Records()
+
+    def sum(self, key: str) -> Any:
+        """None if it is damaged, and must be worked out again."""
+        try:
+            return json.loads(gzip.decompress(self._read(key)))
+        except _DAMAGE:
+            return None
+
+    def write(self, key: str, text: bytes) -> None:
+        data = gzip.compress(text, 1, mtime=0)
+        (self.scratch or self.store).write(key, data)
+        self._remember(key, data)
+
+    def damaged(self, key: str) -> VigpipeError:
+        return VigpipeError(f"{self.store.location}/{key} is damaged; delete it and run again")
+
+    def _read(self, key: str) -> bytes:
+        data = self._cache.get(key)
+        if data is None and self.scratch:
+            data = self.scratch.read_if_present(key)
+        if data is None:
+            data = self.store.read_if_present(key)
+        if not data:
+            raise EOFError
+        self._remember(key, data)
+        return data
+
+    def _remember(self, key: str, data: bytes) -> None:
+        with self._turn:
+            self._cached_bytes += len(data) - len(self._cache.pop(key, b""))
+            self._cache[key] = data
+            while self._cached_bytes > _CACHE_BYTES:
+                self._cached_bytes -= len(self._cache.popitem(last=False)[1])
 
 
-def _frame(given: dict[str, Any]) -> Frame:
-    given.update(shape=tuple(given["shape"]), tags=Tags(**given.get("tags", {})))
-    return Frame(**given)
+class Ledger:
+    """The client's view: the list of parts, and the names of the files in the ledger's folder."""
+
+    def __init__(self, files: LedgerFiles) -> None:
+        self.files = files
+        self.keys = {found.key for found in files.store.list()}
+        self._manifest = files.store.read(_MANIFEST) if _MANIFEST in self.keys else b""
+        try:
+            manifest = json.loads(self._manifest or '{"reader": "", "parts": []}')
+            parts = [Part(**each) for each in manifest["parts"]]
+            self.reader: str = manifest["reader"]
+            """A digest of the settings that the headers were read with."""
+        except (ValueError, KeyError, TypeError):
+            raise files.damaged(_MANIFEST) from None
+        # The entries of a part that was deleted are simply new again.
+        self.parts = [part for part in parts if part.key in self.keys]
+
+    @property
+    def digest(self) -> str:
+        return digest([part.name for part in self.parts])
+
+    def __iter__(self) -> Iterator[Record]:
+        """This reads every part on the client, which a run that corrects avoids."""
+        for records in self.read(self.parts):
+            yield from records
+
+    def read(self, parts: Iterable[Part]) -> Iterator[Records]:
+        return self.files.store.map(self.files.records, parts, 4)
+
+    def stubs(self, parts: Iterable[Part]) -> Iterator[list[Stub]]:
+        return self.files.store.map(self.files.stubs, parts, 8)
+
+    def near(self, paths: Iterable[str]) -> list[Part]:
+        """The parts that may hold these paths."""
+        return self.of_stems(map(stem, paths))
+
+    def of_stems(self, stems: Iterable[str]) -> list[Part]:
+        ordered = sorted(stems)
+        return [
+            part
+            for part in self.parts
+            if bisect_left(ordered, part.stems[0]) < bisect_right(ordered, part.stems[1])
+        ]
+
+    def find(self, paths: Collection[str]) -> Iterator[Record]:
+        """The newest parts come first, since new entries are the ones that are sought."""
+        left = set(paths)
+        for part in reversed(self.near(left)):
+            if found := left.intersection(each.path for each in self.files.stubs(part)):
+                yield from map(self.files.records(part).__getitem__, sorted(found))
+                left -= found
+            if not left:
+                return
+
+    def journals(self) -> list[tuple[Part, list[str]]]:
+        """The parts that have journal files, with their keys."""
+        by_part = defaultdict(list)
+        for key in sorted(self.keys):
+            if key.startswith("journal/"):
+                by_part[posixpath.basename(key).partition("-")[0]].append(key)
+        return [(part, by_part[part.name]) for part in self.parts if part.name in by_part]
+
+    def commit(self, revised: dict[str, Part], added: Iterable[Part] = ()) -> None:
+        """Replace parts, by their old names, and add new ones at the end."""
+        parts = [*(revised.get(part.name, part) for part in self.parts), *added]
+        self.parts = [part for part in parts if part.rows]
+        self.keys.update(part.key for part in self.parts)
+        manifest = to_json({"reader": self.reader, "parts": list(map(vars, self.parts))}).encode()
+        if manifest != self._manifest and not self.files.scratch:
+            self.files.store.sync()  # outputs and parts reach the disk before what claims them
+            self.files.store.write(_MANIFEST, manifest, durable=True)
+            self._manifest = manifest
+
+    def tidy(self, *folders: str, keep: Collection[str] = ()) -> None:
+        """Delete the files in these folders that are no part and are not kept."""
+        kept = {*keep, *(part.key for part in self.parts)}
+        unused = sorted(key for key in self.keys - kept if key.partition("/")[0] in folders)
+        if not self.files.scratch:
+            self.files.store.delete_many(unused)
+        self.keys.difference_update(unused)
 
 
-def _output(given: dict[str, Any]) -> Output:
-    given["outcomes"] = tuple(map(_outcome, given.get("outcomes", ())))
-    return Output(**given)
+def journal_key(part: Part, first_path: str) -> str:
+    """It names the part as it was, so that a journal cannot apply once it is folded in."""
+    return f"journal/{part.name}-{digest(first_path)}.gz"
 
 
-def _outcome(given: dict[str, Any]) -> Outcome:
-    given["ring_stops"] = tuple(given.get("ring_stops", ()))
-    return Outcome(**given)
+def fold(files: LedgerFiles, journalled: tuple[Part, list[str]]) -> tuple[str, Part]:
+    """On a worker: a part's old name, and the part with its journal's records."""
+    part, keys = journalled
+    records = files.records(part)
+    for batch in files.store.map(files.batch, keys):
+        records.copy_from(batch, batch.stubs)
+    return part.name, replace(files.store_part(records, replacing=part), checked=part.checked)
 
 
-def _without_defaults(value: Any) -> dict[str, Any]:
-    pairs = ((name, getattr(value, name), default) for name, default in _DEFAULTS[type(value)])
-    return {name: held for name, held, default in pairs if held != default}
+def stem(path: str) -> str:
+    """What files have in common if their outputs' names may clash.
 
-
-_DEFAULTS: dict[type, list[tuple[str, Any]]] = {
-    kind: [
-        (each.name, each.default if each.default_factory is MISSING else each.default_factory())
-        for each in fields(kind)
-    ]
-    for kind in (Record, Entry, Frame, Tags, Output, Outcome)
-}
+    >>> stem("Day 1/A.CR2"), stem("day 1/a~2.tif")
+    ('day 1/a', 'day 1/a')
+    """
+    return _ENDING.sub("", path.casefold())

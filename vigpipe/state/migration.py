@@ -4,8 +4,8 @@ import gzip
 import sqlite3
 import zlib
 
-from vigpipe.state.ledger import Record
-from vigpipe.state.parts import ROWS_A_PART, Ledger, Records
+from vigpipe.state.ledger import ROWS_A_PART, Ledger, Records
+from vigpipe.state.records import Record
 from vigpipe.state.workspace import Workspace
 from vigpipe.storage.scratch import scratch_database
 
