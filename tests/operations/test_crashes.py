@@ -67,6 +67,8 @@ def scene(request, drive, tmp_path_factory):
     source, before, after = folder / "source", folder / "before", folder / "after"
     make_stack(source, 4) if kind == "zarr" else add_photos(source, range(4))
     write = {"write": kind.split()[-1]}
+    if kind == "zarr":
+        write["output"] = {"shards": 2}  # else so few frames would all be one block
     drive(source, before, FIRST | write, here=True)  # which also warms the driver up
     if turn == "rewrite":
         shutil.copytree(before, after)

@@ -1,7 +1,6 @@
 """Where the fields of a mosaic lie, from the `FOV_ROI_table` that Fractal and ngio write."""
 
 import csv
-import io
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -40,7 +39,7 @@ def read_fields(
         )
     except KeyError as error:
         raise UnusableTableError(f"has no {error}") from None
-    except (ImageError, ValueError, TypeError) as error:
+    except (ImageError, ValueError, TypeError, csv.Error) as error:
         raise UnusableTableError(f"cannot be read: {error}") from None
     with np.errstate(all="ignore"):
         corners, sizes = np.rint(corners / pixel_um), np.rint(sizes / pixel_um)
@@ -76,9 +75,7 @@ def _columns(store: Store, path: str, node: Node) -> Mapping[str, Any]:
 
     backend = str(node.attributes.get("backend", "anndata"))
     if "csv" in backend:
-        text = (store.read_if_present(join(path, "table.csv")) or b"").decode("utf-8-sig")
-        rows = list(csv.DictReader(io.StringIO(text)))
-        return {name: [row[name] for row in rows] for name in (*_CORNER, *_SIZE)}
+        return _csv_columns(store.read_if_present(join(path, "table.csv")) or b"")
     if "json" in backend:
         return {name: _listed(node.attributes["table"][name]) for name in (*_CORNER, *_SIZE)}
     if "parquet" in backend:
@@ -87,6 +84,13 @@ def _columns(store: Store, path: str, node: Node) -> Mapping[str, Any]:
     names = values(f"var/{checked(str(member('var').attributes.get('_index', '_index')))}")
     columns = dict(zip(map(str, names.tolist()), values("X").T, strict=True))
     return columns | {n: values(f"obs/{n}") for n in (*_CORNER, *_SIZE) if n not in columns}
+
+
+def _csv_columns(data: bytes) -> dict[str, tuple[str, ...]]:
+    lines = [line for line in data.decode("utf-8-sig").splitlines() if line.strip(" ,;\t")]
+    separator = max(",;\t", key="".join(lines[:1]).count)
+    columns = zip(*csv.reader(lines, delimiter=separator), strict=False)
+    return {column[0].strip().lower(): column[1:] for column in columns}
 
 
 def _listed(column: Any) -> list[Any]:

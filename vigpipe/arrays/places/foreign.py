@@ -35,10 +35,14 @@ class Foreign(Objects):
         found = self._wait(self._store.get(key, default_buffer_prototype()))
         return None if found is None else found.to_bytes()
 
+    def stat(self, key: str) -> Stored | None:
+        # Icechunk raises if it is asked for an array's folder as if that were an object.
+        return None if self.names(key) else super().stat(key)
+
     def under(self, folder: str) -> Iterable[Stored]:
         if folder not in self._listed:
             keys = self._wait(_gathered(self._store.list_prefix(f"{folder}/" if folder else "")))
-            self._listed[folder] = [*filter(None, overlapped(self.stat, keys, _READS_AT_ONCE))]
+            self._listed[folder] = [*filter(None, overlapped(super().stat, keys, _READS_AT_ONCE))]
         return self._listed[folder]
 
     def names(self, folder: str) -> Iterable[str]:
