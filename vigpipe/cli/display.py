@@ -38,7 +38,7 @@ def progress_bars() -> Iterator[Progress]:
         with turn:
             if stage not in tasks:
                 tasks[stage] = bars.add_task(stage, total=total)
-            bars.update(tasks[stage], completed=done)
+            bars.update(tasks[stage], completed=done, total=total)
 
     with bars:
         yield show
