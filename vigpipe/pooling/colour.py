@@ -21,8 +21,10 @@ FEWEST_SCENES, MOST_IMAGES = 6, 48
 SCENES_ALIKE, PHOTOS_ALIKE = 30, 6
 """Subjects differ in colour from their surroundings, so more scenes than this prove no more. For
 photos, nearly every scene must then show the shading. By trial."""
-CLEAR, CLEAR_IN_OVERLAPS = 4.5, 3.0
+CLEAR, CLEAR_IN_OVERLAPS = 4.5, 2.4
 """Standard errors. By trial."""
+GARROTE = 1.8
+"""At z standard errors, 1 − (this / z)² of the estimate is corrected (Breiman 1995). By trial."""
 SURFACES_STOPS = 0.012
 """Surfaces change colour a little with the angle that they are seen from. By trial on surveys."""
 DECISIVE_STOPS = 0.04
@@ -59,7 +61,7 @@ def fit_colour(
     errors_away = np.max(np.abs(corner) / error)
     if errors_away < clear or np.ptp(corner) < VISIBLE_STOPS:
         return ()
-    terms = terms * (1 - errors_away**-2)  # the less sure, the less is corrected (James and Stein)
+    terms = terms * (1 - (GARROTE / errors_away) ** 2)
     return tuple((second, fourth) for second, fourth in terms.T.tolist())
 
 

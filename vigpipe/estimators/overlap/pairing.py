@@ -1,6 +1,8 @@
 """Choose which frames of a sample to try against each other, at a fixed cost for each frame."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import combinations
 from typing import TypeAlias
 
 import numpy as np
@@ -13,6 +15,8 @@ from vigpipe.stopping import check_for_stop
 Pair: TypeAlias = tuple[int, int]
 """Two frames' places in the sample, the earlier one first."""
 
+ENOUGH = 100
+"""Matching pairs. With more, the surfaces limit a fit, and not the noise."""
 VOTED = 3
 """The partners that each frame gets by the vote of descriptors."""
 WORD_BYTES, COMMON_WORD = 3, 8
@@ -47,8 +51,11 @@ def match_frames(
         return [pair for pair in fresh if tried[pair].share]
 
     neighbours = attempt((index, index + 1) for index in range(len(views)))
-    attempt((a, b + 1) for a, b in neighbours if tried[a, b].share > 0.5)
-    attempt(_voted(views))
+    voted = _voted(views)
+    attempt(voted[0])
+    for more in voted[1:]:
+        attempt(more[: _lacking(tried)])
+    attempt(_in_two_steps(tried)[: _lacking(tried)])
     steps = [
         a
         for (a, b), each in believable(tried).items()
@@ -76,17 +83,36 @@ def believable(tried: Mapping[Pair, Overlap]) -> dict[Pair, Overlap]:
     }
 
 
-def _voted(views: Sequence[View]) -> list[Pair]:
+def _lacking(tried: Mapping[Pair, Overlap]) -> int:
+    return max(ENOUGH - sum(bool(each.share) for each in tried.values()), 0)
+
+
+def _in_two_steps(tried: Mapping[Pair, Overlap]) -> list[Pair]:
+    """Untried pairs that both match a third frame, the likeliest first. They lie further apart."""
+    partners = defaultdict(list)
+    for (a, b), each in sorted(tried.items()):
+        if len(each.places):
+            partners[a].append((b, each.share))
+            partners[b].append((a, each.share))
+    shares = {
+        (min(a, b), max(a, b)): one + other - 1
+        for around in partners.values()
+        for (a, one), (b, other) in combinations(around, 2)
+    }
+    likely = [pair for pair, share in shares.items() if share > 0 and pair not in tried]
+    return sorted(likely, key=lambda pair: -shares[pair])
+
+
+def _voted(views: Sequence[View]) -> list[list[Pair]]:
+    """Every frame's best partner, then every frame's second best, and so on."""
     votes = _votes(views)
     chance = np.outer(votes.sum(axis=1), votes.sum(axis=0)) / max(votes.sum(), 1)
     surprise = (votes - chance) / np.sqrt(chance + 1)
     surprise[np.abs(np.subtract.outer(*[np.arange(len(views))] * 2)) <= 1] = 0
-    best = np.argsort(-surprise, axis=1, kind="stable")[:, :VOTED].tolist()
+    best = np.argsort(-surprise, axis=1, kind="stable")[:, :VOTED].T.tolist()
     return [
-        (min(a, b), max(a, b))
-        for a, partners in enumerate(best)
-        for b in partners
-        if surprise[a, b] > CLEAR_VOTES
+        [(min(a, b), max(a, b)) for a, b in enumerate(partners) if surprise[a, b] > CLEAR_VOTES]
+        for partners in best
     ]
 
 

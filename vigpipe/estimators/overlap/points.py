@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from vigpipe.estimators.overlap.alignment import homography, is_shift, shift
-from vigpipe.estimators.overlap.view import View, as_bytes
+from vigpipe.estimators.overlap.view import View, as_bytes, grey_of
 from vigpipe.optics.arrays import Floats, Mask
 
 PATCH_PX = 8
@@ -106,7 +106,7 @@ def _is_fixed_camera(first: View, second: View, matched: Mask) -> bool:
     """A thing that moves before a fixed camera, as on a turntable, changes its own lighting."""
     if matched.sum() <= _still(first, second).sum():
         return True
-    one, other = (_patches(each.light.mean(axis=2)) + 1e-9 for each in (first, second))
+    one, other = (_patches(grey_of(each.light)) + 1e-9 for each in (first, second))
     change = np.log2(one / other)
     unchanged = np.abs(change - np.median(change)) < UNCHANGED_STOPS
     return bool(np.mean(unchanged & ~matched) > BACKDROP_SHARE)

@@ -1,6 +1,6 @@
 """A frame made ready for matching: its detail with the lighting taken out, and its features."""
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 import cv2
 import numpy as np
@@ -25,7 +25,7 @@ class View:
     @cached_property
     def features(self) -> tuple[Floats, Pixels]:
         """ORB's places, in pixels of `light`, and its descriptors (Rublee et al. 2011)."""
-        grey = self._preview.coded().mean(axis=2, dtype=np.float32)
+        grey = grey_of(self._preview.coded())
         orb = cv2.ORB.create(FEATURES, 1.25, 5, edgeThreshold=16, fastThreshold=12)
         keys, descriptors = orb.detectAndCompute(as_bytes(detail_of(grey, 8)), None)
         if descriptors is None:
@@ -51,14 +51,20 @@ class View:
 
     @cached_property
     def detail(self) -> Floats:
-        return detail_of(255 * np.sqrt(self.light.mean(axis=2) / self._preview.white), 4)
+        return detail_of(255 * np.sqrt(grey_of(self.light) / self._preview.white), 4)
 
     @cached_property
     def usable(self) -> Floats:
         """1 or 0 at each pixel."""
         cells = self._usable_cells.astype(np.float32)
         usable = cv2.resize(cells, self.size, interpolation=cv2.INTER_NEAREST_EXACT)
-        return usable * (self.light.max(axis=2) < self._preview.white * (NEARLY_WHITE / 255) ** 2)
+        brightest = reduce(np.maximum, np.moveaxis(self.light, 2, 0))
+        return usable * (brightest < self._preview.white * (NEARLY_WHITE / 255) ** 2)
+
+
+def grey_of(planes: Pixels) -> Floats:
+    """The mean of (..., channel), several times as fast as NumPy's."""
+    return planes @ np.full(planes.shape[-1], 1 / planes.shape[-1], np.float32)
 
 
 def detail_of(coded: Floats, reach_px: int) -> Floats:

@@ -7,6 +7,7 @@ of contrast, since surfaces look different from different places. All three are 
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from vigpipe.pooling.evidence.scatter import scatter_ratios, shrunk, student_wei
 from vigpipe.pooling.field import loose_covariance
 from vigpipe.pooling.likelihood import Likelihood, Variances, ridge_inverse
 
-FEWEST_POINTS, MOST_PAIRS = 10, 320
+FEWEST_POINTS, MOST_PAIRS = 10, 200
 """For a pair to count, and for memory to stay bounded."""
 ROUNDS = 5
 ANY_EXPOSURE_STOPS, SAME_EXPOSURE_STOPS = 3.0, 0.01
@@ -69,7 +70,7 @@ class Points:
         turned = float(np.mean([overlaps[pair].is_turned for pair in pairs]))
         return cls(np.array(pairs), places, light, _single(weights), same_exposure, turned)
 
-    @property
+    @cached_property
     def stops(self) -> Floats:
         """(pair, point, frame) darkness."""
         return -np.log2(self.light.mean(axis=3))
