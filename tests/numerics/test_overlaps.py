@@ -79,6 +79,15 @@ def test_a_fixed_camera_is_one_scene_with_no_overlaps_and_a_wide_interval():
     assert np.ptp(fit_profile(pooled, Recipe()).corner_interval) > 1
 
 
+def test_a_slow_pan_is_matched_across_many_stills():
+    ground = scene(0, (330, 660))
+    stills = [coded(view(ground, 200 + 3 * n, 160) * bowl(1.0)[..., None]) for n in range(40)]
+    sample = sample_of(stills)
+    assert max(second - first for first, second in sample.moved) >= 32
+    overlaps = pool_group(sample, Recipe()).overlaps
+    assert overlaps.along(sample.basis.trends[:, 0])[0] == pytest.approx(1.0, abs=0.08)
+
+
 def test_different_scenes_do_not_match():
     sample = sample_of([coded(scene(seed)) for seed in range(12)])
     assert (sample.matched, len(sample.overlaps) >= 11) == ({}, True)

@@ -17,6 +17,8 @@ Pair: TypeAlias = tuple[int, int]
 
 ENOUGH = 100
 """Matching pairs. With more, the surfaces limit a fit, and not the noise."""
+BARELY = 0.75
+"""Frames that share more have barely moved."""
 VOTED = 3
 """The partners that each frame gets by the vote of descriptors."""
 WORD_BYTES, COMMON_WORD = 3, 8
@@ -51,6 +53,12 @@ def match_frames(
         return [pair for pair in fresh if tried[pair].share]
 
     neighbours = attempt((index, index + 1) for index in range(len(views)))
+    found, gap = neighbours, 2
+    while found:  # a video's stills have moved enough only after many frames
+        found = attempt(
+            (a, a + gap) for a, b in found if tried[a, b].share > BARELY and a % gap == 0
+        )
+        gap *= 2
     voted = _voted(views)
     attempt(voted[0])
     for more in voted[1:]:
