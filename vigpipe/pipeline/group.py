@@ -108,7 +108,7 @@ def group(run: Run) -> Groups:
             "there were none."
         )
     groups = {key: _group(groupers, found[key], at) for at, key in enumerate(sorted(found))}
-    result = Groups(groupers, groups, in_part, [*notes, *naming_notes(groups.values())])
+    result = Groups(groupers, groups, in_part, [*naming_notes(groups.values()), *notes])
     number_channels(result)
     for own, alike in result.by_settings(run):
         if own.config.darks:
