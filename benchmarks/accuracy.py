@@ -37,6 +37,7 @@ Rows = Iterator[tuple[str, str]]
 NO_FALLOFF = np.ones((HEIGHT, WIDTH))
 PLAIN = Camera()
 BLOCK_PX = 16
+NAMED = "the same, with `model: off-axis`"
 
 
 @dataclass(frozen=True)
@@ -118,9 +119,10 @@ def harm(draws: Draws) -> Rows:
     yield "25 photos with no fall-off", f"error {np.mean(changes):.3f}"
 
     scenes = [composed(photo) for photo in draws.pick(len(draws.trials(150)))]
-    changes = [errors([scene], NO_FALLOFF)[1] for scene in scenes]
-    changed = np.mean(np.greater(changes, 0.15))
-    yield "one photo as composed, with nothing added", f"{changed:.0%} changed by over 0.15"
+    clean = [PLAIN.shoot(scene, NO_FALLOFF) for scene in scenes]
+    for model, name in ("auto", "one photo as composed, with nothing added"), ("off-axis", NAMED):
+        changes = [error_stops(vigpipe.estimate(each, model=model), NO_FALLOFF) for each in clean]
+        yield name, f"{np.mean(np.greater(changes, 0.15)):.0%} changed by over 0.15"
 
     pairs = [errors([scene], any_setting(draws.rng).falloff) for scene in scenes]
     before, after = np.transpose(pairs)
@@ -236,6 +238,9 @@ def main() -> None:
     parser.add_argument("photos", type=Path, nargs="?", help="a folder of varied photos")
     parser.add_argument("--only", choices=EXPERIMENTS, action="append", help="may be repeated")
     parser.add_argument("--trials", type=int, help="for each row; default: 5 to 150, by the row")
+    parser.add_argument(
+        "--held-out", action="store_true", help="only every eighth photo, which trains nothing"
+    )
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument(
         "--overlapping",
@@ -249,7 +254,7 @@ def main() -> None:
     if not (given.photos or given.overlapping):
         parser.error("give a folder of photos, or --overlapping")
     if given.photos:
-        photos = find_photos(given.photos)
+        photos = find_photos(given.photos)[:: 8 if given.held_out else 1]
         for name in given.only or EXPERIMENTS:
             # A generator of its own, so that an experiment draws the same alone as with the rest.
             draws = Draws(photos, np.random.default_rng(given.seed), given.trials)

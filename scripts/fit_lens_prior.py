@@ -14,6 +14,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy.optimize import minimize
+from sklearn.linear_model import LogisticRegression
 
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.splines import RADIAL_KNOTS
@@ -54,6 +55,18 @@ def fit_bands(curves):
     }
 
 
+def fit_settings(lenses, curves):
+    """(band, term): the log odds of each band of corner loss, by focal length and aperture."""
+    settings = np.exp2(np.concatenate([places for places, _ in lenses]))
+    terms = [priors.LensSetting(*setting).terms for setting in settings]
+    bands = np.digitize(curves[:, -1], priors.BAND_EDGES_STOPS) - 1
+    fitted = LogisticRegression(fit_intercept=False, solver="newton-cholesky").fit(terms, bands)
+    odds = np.zeros((len(priors.BAND_EDGES_STOPS) - 1, len(terms[0])))
+    odds[:, 0] = -np.log(len(curves))  # for a band that no lens falls in
+    odds[fitted.classes_] = fitted.coef_
+    return odds
+
+
 def fit_surface(lenses, curves):
     shapes = np.linalg.svd(curves, full_matrices=False)[2][:RANK].T
     places = np.concatenate([places for places, _ in lenses])
@@ -83,7 +96,8 @@ def main():
     parser.add_argument("curves", type=Path)
     lenses = read_lenses(parser.parse_args().curves)
     curves = np.concatenate([losses for _, losses in lenses])
-    numbers = fit_bands(curves) | {"surface": fit_surface(lenses, curves)}
+    numbers = fit_bands(curves)
+    numbers |= {"settings": fit_settings(lenses, curves), "surface": fit_surface(lenses, curves)}
     TARGET.write_text(json.dumps(numbers, default=lambda array: array.round(8).tolist()) + "\n")
 
 

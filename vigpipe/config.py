@@ -146,7 +146,7 @@ class Settings(_Section):
     method: Annotated[str, _Lower] = "auto"
     model: Annotated[str, _Lower] = "auto"
     transfer: Annotated[str, _Lower] = "auto"
-    options: dict[str, bool] = {}
+    options: dict[str, bool | float] = {}
     cautious: bool = True
     black_level: Number | None = None
     white_level: Annotated[Number, Field(gt=0)] | None = None

@@ -3,6 +3,7 @@ import pytest
 from methods.method_scenes import LENS, WALL, eight_bit, error_stops, fitted, scene, through
 
 from vigpipe.errors import NoEstimateError
+from vigpipe.estimators import check_choices
 from vigpipe.estimators.chromaticity import find_regions
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.geometry import Geometry
@@ -51,3 +52,16 @@ def test_a_grey_image_is_refused(channels):
 def test_serves_five_bands():
     bands = np.dstack([scene(), scene()[..., :2] * WALL[:2]])
     assert error_stops(fitted("chromaticity", through(TUBE, bands)), TUBE) < 0.02
+
+
+def test_a_wider_reach_finds_a_far_centre():
+    image = through(Radial("aperture-limit", (0.5,), Geometry(0.2, -0.12)), scene())
+    near, wide = (fitted("chromaticity", image, **o).geometry for o in ({}, {"centre_reach": 0.3}))
+    assert abs(near.centre_x) <= 0.04
+    assert (wide.centre_x, wide.centre_y) == pytest.approx((0.2, -0.12), abs=0.01)
+
+
+@pytest.mark.parametrize("reach", [0, -0.1, 30, True, np.nan])
+def test_a_reach_that_is_no_share_of_the_frame_is_refused(reach):
+    with pytest.raises(ValueError, match="give half-diagonals"):
+        check_choices("chromaticity", "auto", {"centre_reach": reach})

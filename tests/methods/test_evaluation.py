@@ -139,10 +139,31 @@ def test_parameter_errors_of_a_known_difference():
         return parameter_errors(*profiles, (600, 800))
 
     assert errors(Radial("off-axis", (1.0,))) == pytest.approx(
-        {"corner_error": 2 * np.log2(2 / 1.25), "centre_error": 0, "shape_error": 300}, rel=1e-3
+        {
+            "corner_error": 2 * np.log2(2 / 1.25),
+            "centre_error": 0,
+            "shape_error": 300,
+            "alpha_error": np.nan,
+        },
+        rel=1e-3,
+        nan_ok=True,
     )
     moved = errors(Radial("off-axis", (0.5,), Geometry(0.03, 0.04)))
     assert (moved["centre_error"], moved["shape_error"]) == pytest.approx((25, 0), abs=0.01)
+
+
+def test_the_error_in_alpha_is_relative_to_the_true_terms():
+    def profile(model, *parameters, strength=1.0):
+        vignetting = Vignetting(Radial(model, parameters))
+        return Profile(method="given", transfer="linear", vignetting=vignetting, strength=strength)
+
+    def error(fitted):
+        truth = profile("kang-weiss", 0.5, 0.06, 0.0, 0.08, 0.0)
+        return parameter_errors(fitted, truth, (600, 800))["alpha_error"]
+
+    assert error(profile("kang-weiss", 0.7, 0.06, 0.02, 0.08, 0.0)) == pytest.approx(20)
+    assert error(profile("elliptical", 0.5, 0.06, 0.0, 0.08, 0.0, 0.0)) < 5
+    assert error(profile("kang-weiss", 0.5, 0.06, 0.0, 0.08, 0.0, strength=0.0)) == 100
 
 
 def test_cho_s_second_focal_length_leaves_a_quarter_at_500_px():

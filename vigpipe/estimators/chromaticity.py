@@ -8,6 +8,7 @@ Cannot serve grey images. Fails where large surfaces are shaded, and far off cen
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -76,15 +77,24 @@ def measure(thumbnail: Thumbnail) -> Statistics:
     }
 
 
-def fit(statistics: Sequence[Statistics], *, aspect: float, model: str) -> Radial:
-    """RANSAC for the fall-off's strength, then eq. 22 on the inliers for all of the unknowns."""
+def fit(
+    statistics: Sequence[Statistics],
+    *,
+    aspect: float,
+    model: str,
+    centre_reach: float = CENTRE_REACH,
+) -> Radial:
+    """RANSAC for the fall-off's strength, then eq. 22 on the inliers for all of the unknowns.
+
+    The centre is sought within `centre_reach` of the middle along each axis: Φc of eq. 19.
+    """
     name = "aperture-limit" if model == "auto" else model
     chosen, rng = model_named(name), np.random.default_rng(0)
     pairs = _draw_pairs(statistics, aspect, rng)
-    unknowns = hypothesis = _best_hypothesis(pairs, chosen, rng)
+    unknowns = hypothesis = _best_hypothesis(pairs, chosen, centre_reach, rng)
     for _ in range(REFITS):
         inliers = np.abs(pairs.errors(chosen, unknowns)) < TOLERANCE
-        unknowns = _refit(pairs.select(inliers), chosen, unknowns, hypothesis)
+        unknowns = _refit(pairs.select(inliers), chosen, unknowns, hypothesis, centre_reach)
     falloff = Radial(name, tuple(unknowns[2:].tolist()), Geometry(*unknowns[:2].tolist()))
     return deliver(falloff, aspect=aspect, model=name)
 
@@ -154,27 +164,40 @@ def _draw_pairs(
     return _Pairs(x, y, logs[0] - logs[1], radii.max(axis=0) / radii.min(axis=0))
 
 
-def _best_hypothesis(pairs: _Pairs, model: Model, rng: np.random.Generator) -> Floats:
-    """Solve random single pairs for a centred fall-off, and keep what most pairs bear out."""
+def _best_hypothesis(pairs: _Pairs, model: Model, reach: float, rng: np.random.Generator) -> Floats:
+    """Solve random single pairs for the strength, and keep what most pairs bear out.
+
+    A refit moves the centre only a little, so a wider region is searched in halving steps.
+    """
     start, low, high = start_and_bounds(model)
-    candidates = np.pad(np.clip(np.outer(STRENGTHS, start), low, high), [(0, 0), (2, 0)])
+    curves = np.clip(np.outer(STRENGTHS, start), low, high)
     sample = pairs.select(rng.integers(len(pairs.weight), size=HYPOTHESES))
-    solved = np.abs([sample.errors(model, unknowns) for unknowns in candidates]).argmin(axis=0)
 
     def discord(unknowns: Floats) -> float:
         return float(pairs.weight @ np.minimum(pairs.errors(model, unknowns) ** 2, TOLERANCE**2))
 
-    return min(candidates[np.unique(solved)], key=discord)
+    def around(centre: Floats) -> Floats:
+        candidates = np.c_[np.tile(centre, (len(curves), 1)), curves]
+        solved = np.abs([sample.errors(model, unknowns) for unknowns in candidates]).argmin(axis=0)
+        return min(candidates[np.unique(solved)], key=discord)
+
+    best, step = around(np.zeros(2)), reach / 2
+    while step > CENTRE_REACH / 2:
+        centres = best[:2] + step * np.array(list(product((-1, 0, 1), repeat=2)))
+        best, step = min(map(around, centres), key=discord), step / 2
+    return best
 
 
-def _refit(inliers: _Pairs, model: Model, unknowns: Floats, hypothesis: Floats) -> Floats:
+def _refit(
+    inliers: _Pairs, model: Model, unknowns: Floats, hypothesis: Floats, centre_reach: float
+) -> Floats:
     if len(inliers.weight) < len(unknowns):
         raise NoEstimateError("the regions of one chromaticity agree on no fall-off")
     _, low, high = start_and_bounds(model)
     scale = np.sqrt(inliers.weight / inliers.weight.sum()) / TOLERANCE
     # Regions seldom span every radius, so what they leave open stays near the hypothesis.
     ridge = np.r_[CENTRE_RIDGE, CENTRE_RIDGE, 0, np.full(len(low) - 1, SHAPE_RIDGE)]
-    reach = np.full(2, CENTRE_REACH)
+    reach = np.full(2, centre_reach)
     return least_squares(
         lambda moved: np.r_[scale * inliers.errors(model, moved), ridge * (moved - hypothesis)],
         unknowns,

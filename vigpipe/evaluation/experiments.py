@@ -133,7 +133,9 @@ def _score_method(
     if method == BASELINE:
         profile = Profile(method=method, transfer="linear", strength=0.0)
     else:
-        profile = estimate(dimmed, method, model if method in TOLD_THE_MODEL else "auto", "linear")
+        # The published methods take it for granted that there is a fall-off, so ours may too.
+        model = model if method in TOLD_THE_MODEL else "auto"
+        profile = estimate(dimmed, method, model, "linear", cautious=False)
     restored = correct(dimmed, profile)
     return {
         "time": 1000 * (thread_time() - started),

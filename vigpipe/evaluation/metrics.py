@@ -1,7 +1,7 @@
 """How near a corrected photo comes to the clean one, and a fitted fall-off to the true one."""
 
 from dataclasses import dataclass
-from math import hypot
+from math import hypot, nan
 
 import numpy as np
 from skimage.color import deltaE_cie76, rgb2lab
@@ -9,9 +9,11 @@ from skimage.metrics import mean_squared_error, structural_similarity
 
 from vigpipe.estimators.curves import nearest_curve, sample_grid
 from vigpipe.optics.arrays import Floats, Pixels
+from vigpipe.optics.falloff import Radial
 from vigpipe.optics.geometry import Grid
 from vigpipe.optics.profile import Profile, corrected_stops
 
+WITH_ALPHAS = ("kang-weiss", "elliptical")
 WHITE = 255
 ROUNDING_ERROR = 1 / 12
 """The mean square of rounding to whole levels. No error counts as less, so decibels are finite."""
@@ -36,6 +38,7 @@ METRICS = {
     "corner_error": Metric("corner error", "stops", 2),
     "centre_error": Metric("centre error", "px", 0),
     "shape_error": Metric("shape error", "%", 0),
+    "alpha_error": Metric("α error", "%", 0),
     "time": Metric("CPU time", "ms", 0),
 }
 
@@ -75,7 +78,22 @@ def parameter_errors(fitted: Profile, truth: Profile, shape: tuple[int, int]) ->
         "corner_error": float(np.abs(_stops(fitted, corners) - _stops(truth, corners)).mean()),
         "centre_error": offset * hypot(*shape) / 2,
         "shape_error": float(100 * shape_error / np.linalg.norm(true_shape)),
+        "alpha_error": _alpha_error(fitted, truth, aspect),
     }
+
+
+def _alpha_error(fitted: Profile, truth: Profile, aspect: float) -> float:
+    """Lyu's ‖α* − α‖ / ‖α‖ in %. Not a number if the true fall-off has no geometric factor."""
+    true = truth.vignetting.shading
+    if not isinstance(true, Radial) or true.model not in WITH_ALPHAS:
+        return nan
+    alphas, found = np.array(true.parameters[1:]), fitted.vignetting.shading
+    if not fitted.strength:
+        return 100.0
+    if not (isinstance(found, Radial) and found.model == true.model and fitted.strength == 1):
+        grid = sample_grid(aspect)
+        found = nearest_curve(true.model, grid, _stops(fitted, grid), fitted.vignetting.geometry)
+    return float(100 * np.linalg.norm(found.parameters[1:] - alphas) / np.linalg.norm(alphas))
 
 
 def _stops(profile: Profile, grid: Grid) -> Floats:

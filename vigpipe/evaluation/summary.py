@@ -8,7 +8,7 @@ from xarray import Dataset
 
 from vigpipe.evaluation.metrics import METRICS
 
-_MEDIANS = ("shape_error", "time")
+_MEDIANS = ("shape_error", "alpha_error", "time")
 """A mild true fall-off makes a relative error huge, and a first call loads libraries."""
 
 
@@ -31,19 +31,23 @@ def summary_rows(evaluation: Dataset) -> list[list[str]]:
         for method in summary["estimator"].values:
             place = {"experiment": experiment, "estimator": method}
             figures = [
-                f"{summary[name].sel(place).item():.{metric.decimals}f}"
+                _cell(summary[name].sel(place).item(), metric.decimals)
                 for name, metric in METRICS.items()
             ]
             rows.append([str(experiment), str(method), *figures, str(kept.sel(place).item())])
     return rows
 
 
+def _cell(figure: float, decimals: int) -> str:
+    return "-" if np.isnan(figure) else f"{figure:.{decimals}f}"
+
+
 def plot_summary(evaluation: Dataset, path: Path) -> None:
     """A panel for each metric, with a bar for each method in each experiment."""
     summary = summarise(evaluation)
     methods, places = summary["estimator"].values, np.arange(summary.sizes["experiment"])
-    figure = Figure(figsize=(13, 11), layout="constrained")
-    panels = figure.subplots(len(METRICS) // 2, 2).ravel()
+    figure = Figure(figsize=(18, 10), layout="constrained")
+    panels = figure.subplots(len(METRICS) // 3, 3).ravel()
     width = 0.8 / len(methods)
     for panel, (name, metric) in zip(panels, METRICS.items(), strict=True):
         for index, method in enumerate(methods):

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from vigpipe.pooling.measure import Measurement
+from vigpipe.pooling.priors import LensSetting
 from vigpipe.pooling.sample import Sample
 from vigpipe.state.groups import ImageGroup, Sampled
 from vigpipe.state.overlaps import load_overlaps
@@ -87,14 +88,16 @@ class StoredSample:
         return list(map(Measurement.from_arrays, arrays))
 
     def load(self, workspace: Workspace) -> Sample:
+        key = self.group.key
         return Sample(
             self.measurements(workspace)
             or [Measurement(None, {}, "none of its images could be read")],
-            self.group.key.aspect,
+            key.aspect,
             self.group.encoding,
-            np.dtype(self.group.key.dtype),
+            np.dtype(key.dtype),
             self.group.black_level_known,
             [each.time for each in self.frames],
             self.group.tags.is_camera,
             load_overlaps(workspace, self.overlaps, self.names) if self.overlaps else {},
+            None if key.lens_correction == "on" else LensSetting(key.focal_length, key.aperture),
         ).without_overlay()

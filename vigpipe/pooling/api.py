@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import chain
+from itertools import chain, islice
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -39,7 +39,7 @@ def estimate(
     black_level: float | None = None,
     white_level: float | None = None,
     cautious: bool = True,
-    options: Mapping[str, bool] | None = None,
+    options: Mapping[str, float] | None = None,
     overlaps: bool = True,
     tone_curve: bool = True,
     dims: Dims | None = None,
@@ -51,7 +51,7 @@ def estimate(
     the result is a dict of a `Profile` for each.
 
     Levels that are not given are estimated where the images show them. With `cautious=False` the
-    full estimate is corrected, however unsure. `options` are a published method's switches.
+    full estimate is corrected, however unsure. `options` are a published method's own.
     `overlaps=False` matches no frames, and `tone_curve=False` takes `transfer` as exact.
 
     Images that show nothing give a profile that corrects nothing and has a `reason`.
@@ -95,10 +95,12 @@ def _estimate(
         encoding = replace(encoding, transfer=usual_transfer(first.dtype, _colours(first)))
     parse_transfer(encoding.transfer)
 
+    second = list(islice(frames, 1))
+    preview = bool(second) and not recipe.published  # previews serve only to compare frames
     measurements = []
-    for index, image in enumerate(chain([first], frames)):
+    for index, image in enumerate(chain([first], second, frames)):
         _check_alike(image, first, index)
-        measurements.append(measure(image, encoding, recipe.method, preview=not recipe.published))
+        measurements.append(measure(image, encoding, recipe.method, preview=preview))
     aspect = first.shape[1] / first.shape[0]
     sample = Sample(measurements, aspect, encoding, first.dtype, knows_black)
     if overlaps:

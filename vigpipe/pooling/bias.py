@@ -15,8 +15,8 @@ from vigpipe.optics.splines import radial_basis
 from vigpipe.optics.trends import RADIAL_TRENDS
 from vigpipe.pooling.basis import Basis
 from vigpipe.pooling.evidence.overlaps import Points
-from vigpipe.pooling.field import loose_covariance, smooth_covariance
-from vigpipe.pooling.likelihood import Likelihood, Variances, ridge_inverse
+from vigpipe.pooling.field import loose_precision, smooth_covariance
+from vigpipe.pooling.likelihood import Likelihood, Variances
 from vigpipe.pooling.sample import Sample
 
 SCENES_STOPS = np.array([0, 0, 0, 0.4, 0.4, 0.2, 0.2, 0.3, 0.3])
@@ -77,7 +77,7 @@ def beside_overlaps(scenes: Likelihood, overlaps: Likelihood, error_stops: float
     detail = np.linalg.cholesky(smooth_covariance(basis, DETAIL_SHARE, DETAIL_LENGTH, bowl=0))
     radial = basis.trends[:, :RADIAL_TRENDS]
     scenes = scenes.with_nuisance(error_stops * np.hstack([radial, detail]))
-    both = (scenes + overlaps).posterior_mean(ridge_inverse(loose_covariance(basis)))
+    both = (scenes + overlaps).posterior_mean(loose_precision(basis))
     ours, theirs, squares = scenes.less(both), overlaps.less(both), []
     for shape in basis.trends.T:
         (one, error), (other, other_error) = ours.along(shape), theirs.along(shape)

@@ -20,8 +20,8 @@ NEGLIGIBLE_STOPS = 0.04
 """A corner loss that nobody would see: 3%."""
 MOST_DOUBT = 0.35
 """The chance of a negligible loss past which a group is left alone. By trial."""
-CAUTION, CAUTION_WITH_MODEL = 0.44, 0.5
-"""The quantile of the loss that is corrected. Naming a model vouches for a fall-off. By trial."""
+CAUTION = 0.44
+"""The quantile of the loss that is corrected: a little under the median. By judgement."""
 SPECIMEN_STOPS = 1.5
 """One view of a specimen that seems to lose more is likelier to be bright itself. By judgement."""
 NO_FALLOFF = "no clear fall-off"
@@ -88,8 +88,7 @@ def with_caution(profile: Profile, posterior: Posterior, recipe: Recipe) -> Prof
         or profile.corner_stops < NEGLIGIBLE_STOPS
     ):
         return replace(profile, strength=0.0, reason=NO_FALLOFF)
-    quantile = CAUTION if recipe.model == "auto" else CAUTION_WITH_MODEL
-    strength = posterior.corner_quantile(quantile) / profile.corner_stops
+    strength = posterior.corner_quantile(CAUTION) / profile.corner_stops
     if not METHODS[recipe.method].holds_back or strength > 0.97:
         return profile
     reason = f"the evidence is thin, so {strength:.0%} of the estimated loss is corrected"

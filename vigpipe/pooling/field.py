@@ -1,6 +1,7 @@
 """The model `field`: any smooth surface, with as much detail as the evidence supports."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
@@ -10,7 +11,7 @@ from vigpipe.optics.falloff import Field
 from vigpipe.optics.geometry import radius
 from vigpipe.optics.trends import TREND_SPREAD_STOPS
 from vigpipe.pooling.basis import Basis
-from vigpipe.pooling.likelihood import Likelihood
+from vigpipe.pooling.likelihood import Likelihood, ridge_inverse
 
 BOWL_STOPS = TREND_SPREAD_STOPS * [1, 0.4, 0.2, 1, 1, 2, 1, 0.4, 0.4]
 """Uneven illumination is mostly a bowl, in any place and of any ellipticity. By judgement."""
@@ -64,10 +65,11 @@ def lens_shapes(basis: Basis) -> Floats:
     return np.hstack([basis.trends * TREND_SPREAD_STOPS, steep_corners])
 
 
-def loose_covariance(basis: Basis) -> Floats:
+@lru_cache(maxsize=16)
+def loose_precision(basis: Basis) -> Floats:
     """A prior that leaves room for any lens, and for some detail."""
     shapes = lens_shapes(basis)
-    return shapes @ shapes.T + smooth_covariance(basis, 0.03, length=0.3, bowl=0)
+    return ridge_inverse(shapes @ shapes.T + smooth_covariance(basis, 0.03, length=0.3, bowl=0))
 
 
 def smooth_covariance(basis: Basis, detail_stops: float, length: float, bowl: float = 1) -> Floats:

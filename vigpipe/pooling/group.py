@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from math import log2
 from statistics import mode
 
@@ -26,7 +25,9 @@ from vigpipe.pooling.evidence.overlaps import Points, overlap_likelihood
 from vigpipe.pooling.evidence.tone import undo_tone
 from vigpipe.pooling.independence import time_blocks
 from vigpipe.pooling.likelihood import Likelihood
+from vigpipe.pooling.lone import calibrated
 from vigpipe.pooling.overflow import shown_light
+from vigpipe.pooling.priors import LensSetting
 from vigpipe.pooling.radial import fit_radial
 from vigpipe.pooling.recipe import Recipe
 from vigpipe.pooling.sample import Sample
@@ -34,11 +35,6 @@ from vigpipe.pooling.seams import why_stitched
 from vigpipe.pooling.shadows import shared_shadow
 
 FEW_SCENES = 2
-STRIKING_STOPS, STRIKING_STOPS_WITH_MODEL = 0.85, 0.17
-"""Standard deviations of the loss over the frame. By trial."""
-STRIKING_TRUST = 4.0
-LEAST_AGREEMENT = 0.02
-"""The share of their trust that pairs keep around a fit. With less, it follows a scene's shapes."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +52,7 @@ class Pooled:
     held_out: Likelihood | None = None
     scenes: float = 0.0
     camera: bool = False
+    setting: LensSetting | None = None
     turned: bool = False
     """Whether overlapping frames face enough ways for the sun not to pass for the lens."""
     shadow: Field | None = None
@@ -156,6 +153,7 @@ def pool_group(sample: Sample, recipe: Recipe, tone: ToneCurve | None = None) ->
         held_out=held_out,
         scenes=float(shares.sum()),
         camera=camera,
+        setting=sample.setting,
         turned=bool(light.points and light.points.turned >= bias.TURNED_SHARE),
         shadow=shared_shadow(light.cells, basis, surface) if may_be_field else None,
         statistics=[sample.measurements[index].statistics for index in sample.usable],
@@ -188,11 +186,16 @@ def _with_dark(blank: Profile, dark: Dark, sample: Sample) -> Profile:
 def _from_gradients(
     light: _Light, sample: Sample, blocks: Integers | None, recipe: Recipe
 ) -> tuple[Likelihood, Floats]:
-    fit_model = None if recipe.model == "field" else partial(_likeliest, recipe=recipe)
-    pairs = light.pairs
-    if sample.shares.sum() < FEW_SCENES and fit_model and not light.points:
-        pairs = _trusted_if_striking(pairs, sample.basis, sample.shares, recipe)
-    return gradient_likelihood(pairs, sample.basis, sample.shares, blocks, fit_model)
+    is_lone = sample.shares.sum() < FEW_SCENES and not light.points and recipe.model != "field"
+
+    def fit_model(likelihood: Likelihood) -> Floats:
+        # Weights favour the fit that they were set around, so caution keeps that near the prior.
+        is_firm = is_lone and not recipe.cautious
+        return _likeliest(calibrated(likelihood) if is_firm else likelihood, recipe)
+
+    model = None if recipe.model == "field" else fit_model
+    found, surface = gradient_likelihood(light.pairs, sample.basis, sample.shares, blocks, model)
+    return calibrated(found) if is_lone else found, surface
 
 
 def _from_overlaps(points: Points, basis: Basis, camera: bool) -> Likelihood:
@@ -212,24 +215,8 @@ def _least_error(sample: Sample, spread_stops: float, blocks: Integers | None) -
     return float(error)
 
 
-def _trusted_if_striking(
-    pairs: Sequence[Pairs], basis: Basis, shares: Floats, recipe: Recipe
-) -> Sequence[Pairs]:
-    """Most of a lone photo's error bar allows for a composition that looks like fall-off.
-
-    That cannot explain a very strong one, which the wide bar would only pull toward the usual lens.
-    """
-    trusted = [replace(each, trust=each.trust * np.float32(STRIKING_TRUST)) for each in pairs]
-    surface = _likeliest(gradient_likelihood(trusted, basis, shares)[0], recipe)
-    least = STRIKING_STOPS if recipe.model == "auto" else STRIKING_STOPS_WITH_MODEL
-    first, loss = pairs[0], basis.plane(pairs[0].layout.shape, surface)
-    leverage = first.layout.differences(loss) ** 2
-    agrees = first.weights(loss) @ leverage > LEAST_AGREEMENT * first.trust @ leverage
-    return trusted if agrees and np.std(basis.to_values @ surface) > least else pairs
-
-
 def _likeliest(likelihood: Likelihood, recipe: Recipe) -> Floats:
-    shading = fit_radial(likelihood, recipe.prior, elliptical=recipe.elliptical).shading
+    shading = fit_radial(likelihood, recipe.prior(), elliptical=recipe.elliptical).shading
     return likelihood.basis.to_coefficients @ shading.stops(likelihood.basis.grid).ravel()
 
 

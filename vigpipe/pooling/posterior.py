@@ -88,7 +88,7 @@ def posterior_of(
     assert pooled.likelihood
     if recipe.model == "field" or (pooled.shadow and pooled.scenes >= FEWEST_FOR_FIELD):
         return _of_field(pooled)
-    prior = recipe.prior
+    prior = recipe.prior(pooled.setting)
     if neighbours:
         prior = blend((NEIGHBOURS_SHARE, neighbours), (1 - NEIGHBOURS_SHARE, prior))
     fit = partial(

@@ -7,9 +7,9 @@ weights and the shapes of real lenses. A formula's shapes come from drawing its 
 import json
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from importlib.resources import files
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,14 +21,30 @@ from vigpipe.optics.splines import RADIAL_KNOTS
 BAND_EDGES_STOPS = np.array([0, 0.08, 0.18, 0.32, 0.5, 0.75, 1.05, 1.45, 2, 2.7, 3.6, 4.8, 6.5])
 NONE_SHARE = 0.1
 """Of images with no fall-off at all, such as those that the camera has corrected. By judgement."""
-UNUSUAL_SHARE, UNUSUAL_FORMULA_SHARE = 0.15, 0.5
+UNUSUAL_SHARE = 0.15
 """Spread evenly over the bands, since not every lens is a photographer's. By trial."""
+SETTING_SHARE = 0.5
+"""Of the odds that go by focal length and aperture, since a camera may correct its lens and not say
+so. By judgement."""
+SHORTEST_FOCAL_MM = 10.0
+"""Shorter lenses are mostly those of phones and drones, which nearly always do. By judgement."""
 FORMULAS = ("off-axis", "kang-weiss", "elliptical", "aperture-limit", "variable-cone")
 """The models with shapes of their own. The others can follow any real lens."""
 AUTO = {"spline": 0.75, "off-axis": 0.2, "variable-cone": 0.05}
 """The model `auto`: mostly measured lenses, and two physical formulas. By judgement."""
 DRAWS = 1500
 """Enough for a covariance in each band."""
+
+
+class LensSetting(NamedTuple):
+    focal_length: float
+    aperture: float
+
+    @property
+    def terms(self) -> Floats:
+        """Of a multinomial logistic regression of the band on the setting."""
+        aperture = np.clip(self.aperture, 1, 32)
+        return np.array([1, np.log2(min(self.focal_length, 800)), np.log2(aperture), 1 / aperture])
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +77,23 @@ def fitted_numbers() -> dict[str, Any]:
     return json.loads(files(__package__).joinpath("lenses.json").read_text())
 
 
-@cache
-def prior_for(model: str) -> Mixture:
+@lru_cache(maxsize=64)
+def prior_for(model: str, setting: LensSetting | None = None) -> Mixture:
+    """A model gives the shapes, and has no say in how likely each loss is."""
+    odds = np.array(fitted_numbers()["weights"])
+    if setting and setting.focal_length >= SHORTEST_FOCAL_MM and setting.aperture > 0:
+        by_setting = np.exp(np.array(fitted_numbers()["settings"]) @ setting.terms)
+        odds += SETTING_SHARE * (by_setting / by_setting.sum() - odds)
+    odds = (1 - UNUSUAL_SHARE) * odds + UNUSUAL_SHARE / len(odds)
     count = len(RADIAL_KNOTS)
     none = Mixture(np.ones(1), np.zeros((1, count)), np.zeros((1, count, count)))
-    shares = AUTO if model == "auto" else {model: 1.0}
-    shapes = [(share * (1 - NONE_SHARE), _shapes(name)) for name, share in shares.items()]
-    return blend((NONE_SHARE, none), *shapes)
+    return blend((NONE_SHARE, none), (1 - NONE_SHARE, _with_odds(model, odds)))
+
+
+@cache
+def vouched_prior_for(model: str) -> Mixture:
+    """For a fall-off that is known to be there, of any strength: every band is as likely."""
+    return _with_odds(model, np.ones(len(BAND_EDGES_STOPS) - 1))
 
 
 def by_band(curves: Floats) -> list[Floats]:
@@ -76,10 +102,13 @@ def by_band(curves: Floats) -> list[Floats]:
     return [curves[bands == band] for band in range(len(BAND_EDGES_STOPS) - 1)]
 
 
-def _shapes(model: str) -> Mixture:
+def _with_odds(model: str, odds: Floats) -> Mixture:
+    shares = AUTO if model == "auto" else {model: 1.0}
+    return blend(*((share, _shapes(name, odds)) for name, share in shares.items()))
+
+
+def _shapes(model: str, weights: Floats) -> Mixture:
     lenses = fitted_numbers()
-    unusual = UNUSUAL_FORMULA_SHARE if model in FORMULAS else UNUSUAL_SHARE
-    weights = (1 - unusual) * np.array(lenses["weights"]) + unusual / len(lenses["weights"])
     if model in FORMULAS:
         bands = [
             pair for pair in zip(weights, by_band(_draw(model)), strict=True) if len(pair[1]) > 4
@@ -96,6 +125,7 @@ def _shapes(model: str) -> Mixture:
     return Mixture.of(weights, means, spreads)
 
 
+@cache
 def _draw(model: str) -> Floats:
     """Curves that darken steadily, from parameters of every size within their limits."""
     rng, entry = np.random.default_rng(0), MODELS[model]

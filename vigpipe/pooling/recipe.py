@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 from vigpipe.estimators import METHODS
-from vigpipe.pooling.priors import Mixture, prior_for
+from vigpipe.pooling.priors import LensSetting, Mixture, prior_for, vouched_prior_for
 
 
 @dataclass(frozen=True)
@@ -11,16 +11,17 @@ class Recipe:
     method: str = "auto"
     model: str = "auto"
     cautious: bool = True
-    options: dict[str, bool] = field(default_factory=dict)
+    options: dict[str, float] = field(default_factory=dict)
 
     @property
     def published(self) -> bool:
         return METHODS[self.method].published
 
     @property
-    def prior(self) -> Mixture:
-        return prior_for("spline" if self.published else self.model)
-
-    @property
     def elliptical(self) -> bool:
         return self.model in ("elliptical", "hypercosine")
+
+    def prior(self, setting: LensSetting | None = None) -> Mixture:
+        """Doing without caution is how a user says that there is a fall-off."""
+        model = "spline" if self.published else self.model
+        return prior_for(model, setting) if self.cautious else vouched_prior_for(model)

@@ -19,6 +19,7 @@ from vigpipe.pooling.evidence.overlaps import FEWEST_POINTS, Points
 from vigpipe.pooling.independence import scene_shares
 from vigpipe.pooling.measure import Measurement
 from vigpipe.pooling.overlays import beside_overlay, find_overlay
+from vigpipe.pooling.priors import LensSetting
 
 HELD_OUT = 4
 """One pair in so many is kept out of every fit, to test it."""
@@ -36,6 +37,8 @@ class Sample:
     times: Sequence[str] = ()
     tagged_camera: bool = False
     overlaps: Mapping[Pair, Overlap] = field(default_factory=dict)
+    setting: LensSetting | None = None
+    """From the tags, unless the camera has corrected the lens."""
     overlay: Overlay | None = None
     """What `without_overlay` found, and took out of the measurements."""
 

@@ -14,7 +14,7 @@ from vigpipe.estimators.gradient.noise import LIGHTING_STOPS, Pairs
 from vigpipe.optics.arrays import Floats, Integers
 from vigpipe.pooling.basis import Basis
 from vigpipe.pooling.evidence.scatter import scatter_ratios, shrunk, student_weights
-from vigpipe.pooling.field import loose_covariance, smooth_covariance
+from vigpipe.pooling.field import loose_precision, smooth_covariance
 from vigpipe.pooling.likelihood import Likelihood, Variances, ridge_inverse
 from vigpipe.stopping import check_for_stop
 
@@ -53,7 +53,7 @@ def gradient_likelihood(
     Weights favour the surface that they were set around, so the last rounds keep that surface
     near what `fit_model` makes of it. A surface to `start` from saves the first rounds.
     """
-    loose = ridge_inverse(loose_covariance(basis))
+    loose = loose_precision(basis)
     close = ridge_inverse(smooth_covariance(basis, CLOSE_STOPS, length=0.3, bowl=0))
     surface, weights = start, shares
     for turn in range(0 if start is None else FREE_ROUNDS, ROUNDS):

@@ -17,8 +17,8 @@ from vigpipe.optics.arrays import Floats, Integers
 from vigpipe.optics.tone import ToneCurve
 from vigpipe.pooling.basis import Basis
 from vigpipe.pooling.evidence.scatter import scatter_ratios, shrunk, student_weights
-from vigpipe.pooling.field import loose_covariance
-from vigpipe.pooling.likelihood import Likelihood, Variances, ridge_inverse
+from vigpipe.pooling.field import loose_precision
+from vigpipe.pooling.likelihood import Likelihood, Variances
 
 FEWEST_POINTS, MOST_PAIRS = 10, 200
 """For a pair to count, and for memory to stay bounded."""
@@ -136,7 +136,7 @@ class Regression:
 
 
 def overlap_likelihood(points: Points, basis: Basis) -> Likelihood:
-    prior = ridge_inverse(loose_covariance(basis))
+    prior = loose_precision(basis)
     found = regress(points, points.steps, points.design(basis), prior, basis.trends)
     residuals = found.residuals_by_frame(points.frames)
     likelihood = Likelihood(basis, found.precision, found.score, len(residuals))
