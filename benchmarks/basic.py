@@ -32,7 +32,7 @@ def main() -> int:
     emptied(out)
     warm_up(source, commands["vigpipe"], [given.python, "-c", "import basicpy"])
     own, basic = race(commands, out, given.repeats)
-    return report(Figure("time over BaSiCPy", own.wall_s / basic.wall_s, 0.33, 0.1))
+    return report(Figure("time over BaSiCPy", own.wall_s / basic.wall_s, 0.33))
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Time whole processes, and print their ratios beside the targets.
+"""Time whole processes, and print their ratios beside their bounds.
 
 A child's peak memory starts at its parent's, so nothing heavy is imported or made here.
 """
@@ -29,7 +29,6 @@ class Figure(NamedTuple):
     name: str
     value: float
     most: float
-    aim: float | None = None
 
 
 def argument_parser(doc: str, count: int, *, takes_folder: bool = True) -> argparse.ArgumentParser:
@@ -97,10 +96,10 @@ def race(commands: dict[str, Command], out: Path, repeats: int) -> list[Cost]:
 
 
 def report(*figures: Figure) -> int:
-    """Returns the exit status: 1 if a target is missed."""
-    print(f"\n{'':<42}{'figure':>8}{'target':>8}{'aim':>6}")
-    for name, value, most, aim in figures:
-        print(f"{name:<42}{value:8.2f}{most:8g}{aim or '':>6}{'  missed' * (value > most)}")
+    """Returns the exit status: 1 if a figure is over its bound."""
+    print(f"\n{'':<42}{'figure':>8}{'bound':>8}")
+    for name, value, most in figures:
+        print(f"{name:<42}{value:8.2f}{most:8g}{'  over' * (value > most)}")
     return int(any(figure.value > figure.most for figure in figures))
 
 

@@ -18,7 +18,8 @@ from numpy.typing import NDArray
 from PIL import Image
 
 PHOTO_SHAPE, SMALL_SHAPE, SENSOR_SHAPE = (3000, 4000), (36, 48), (2048, 2048)
-MEDIUM_SHAPE = (750, 1000)
+MEDIUM_SHAPE, TILE_SHAPE, BAND_SHAPE = (750, 1000), (256, 256), (960, 1280)
+TILES_A_CHUNK, FRAMES_A_STRIP, STEPS_A_STOP = 50, 25, 256
 FILES_A_FOLDER = 1000
 
 Frames = Callable[[int], NDArray]
@@ -30,12 +31,17 @@ def falloff(shape: tuple[int, int]) -> NDArray:
     return (1 + 0.414 * (y[:, None] ** 2 + x**2) / (y[0] ** 2 + x[0] ** 2)) ** -2
 
 
-def windows(scene: NDArray, shape: tuple[int, int]) -> Frames:
+def windows(scene: NDArray, shape: tuple[int, int], *, in_strips: bool = False) -> Frames:
+    """At random, or as a survey flies: each frame shares 70% with the last."""
     margins = [(0, side + more) for side, more in zip(scene.shape, shape, strict=False)]
     mirrored = np.pad(scene, margins + [(0, 0)] * (scene.ndim - 2), "symmetric")
 
     def window(number: int) -> NDArray:
-        top, left = np.random.default_rng(number).integers(2 * np.array(scene.shape[:2]))
+        period = 2 * np.array(scene.shape[:2])
+        place = np.random.default_rng(number).integers(period)
+        if in_strips:
+            place = place // 50 + np.multiply(divmod(number, FRAMES_A_STRIP), shape) * 3 // 10
+        top, left = place % period
         return mirrored[top : top + shape[0], left : left + shape[1]]
 
     return window
@@ -47,11 +53,21 @@ def photos(photo: Image.Image, shape: tuple[int, int]) -> Frames:
     return lambda number: (window(number) * shade + 0.5).astype(np.uint8)
 
 
-def sensor_frames(photo: Image.Image) -> Frames:
+def survey(photo: Image.Image) -> Frames:
+    """Overlapping frames, darkened in the light before a camera's S-shaped tone curve."""
+    light = 2 ** (np.arange(-14 * STEPS_A_STOP, 1) / STEPS_A_STOP)
+    levels = np.rint(255 * (1.25 * light**1.3 / (light**1.3 + 0.25)) ** (1 / 2.2)).astype(np.uint8)
+    steps = np.searchsorted(levels, np.arange(256) + 0.5).astype(np.int16) - 1
+    window = windows(steps[np.asarray(photo.convert("RGB"))], PHOTO_SHAPE, in_strips=True)
+    shade = np.rint(STEPS_A_STOP * np.log2(falloff(PHOTO_SHAPE))).astype(np.int16)[..., None]
+    return lambda number: levels.take(window(number) + shade, mode="clip")
+
+
+def sensor_frames(photo: Image.Image, shape: tuple[int, int]) -> Frames:
     """16 bits, linear, with noise."""
     light = (np.asarray(photo.convert("L"), np.float32) / 255) ** 2.2
-    window, shade = windows(500 + 30000 * light, SENSOR_SHAPE), falloff(SENSOR_SHAPE)
-    noise = windows(np.random.default_rng(0).normal(0, 30, light.shape).astype("f4"), SENSOR_SHAPE)
+    window, shade = windows(500 + 30000 * light, shape), falloff(shape)
+    noise = windows(np.random.default_rng(0).normal(0, 30, light.shape).astype("f4"), shape)
     return lambda number: (window(number) * shade + noise(number + 1)).astype(np.uint16)
 
 
@@ -65,33 +81,41 @@ def jpeg_writer(frames: Frames, path: Path) -> Callable[[int], object]:
     return write
 
 
-def zarr_writer(frames: Frames, count: int, path: Path) -> Callable[[int], object]:
+def zarr_writer(frames: Frames, count: int, path: Path, chunk: int = 1) -> Callable[[int], object]:
     first = frames(0)
     array = zarr.create_group(path).create_array(
         "images",
         shape=(count, *first.shape),
-        chunks=(1, *first.shape),
+        chunks=(chunk, *first.shape),
         dtype=first.dtype,
         compressors=zarr.codecs.BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"),
         dimension_names=("image", "y", "x", "channel")[: first.ndim + 1],
     )
-    return lambda number: array.set_basic_selection(number, frames(number))
+
+    def write(number: int) -> None:
+        if number % chunk == 0:
+            stop = min(number + chunk, count)
+            array[number:stop] = np.array([frames(each) for each in range(number, stop)])
+
+    return write
 
 
 def writer(kind: str, count: int, photo: Image.Image, path: Path) -> Callable[[int], object]:
     match kind:
         case "jpeg":
-            return jpeg_writer(photos(photo, PHOTO_SHAPE), path)
+            return jpeg_writer(survey(photo), path)
         case "medium":
             return jpeg_writer(photos(photo.reduce(4), MEDIUM_SHAPE), path)
         case "small":
             return jpeg_writer(photos(photo.reduce(32), SMALL_SHAPE), path)
         case "zarr":
-            return zarr_writer(sensor_frames(photo), count, path)
-        case "tiff":
-            frames = sensor_frames(photo)
+            return zarr_writer(sensor_frames(photo, SENSOR_SHAPE), count, path)
+        case "tiles":
+            return zarr_writer(sensor_frames(photo, TILE_SHAPE), count, path, TILES_A_CHUNK)
+        case "tiff" | "bands":
+            frames = sensor_frames(photo, SENSOR_SHAPE if kind == "tiff" else BAND_SHAPE)
             return lambda number: tifffile.imwrite(path / f"{number:06}.tif", frames(number))
-    raise ValueError(f"unknown kind {kind!r}; use jpeg, medium, small, zarr or tiff")
+    raise ValueError(f"unknown kind {kind!r}; use jpeg, medium, small, zarr, tiles, tiff or bands")
 
 
 def _with_camera_tags(jpeg: bytes) -> bytes:

@@ -1,9 +1,10 @@
-"""Time the whole job on 12 MP JPEGs, against pyvips and against the codec alone.
+"""Time the whole job on overlapping 12 MP JPEGs, against pyvips and against the codec alone.
 
 python benchmarks/jpeg.py WORK --photo PHOTO
 """
 
 import sys
+from itertools import cycle, islice
 from pathlib import Path
 
 from harness import (
@@ -19,35 +20,34 @@ from harness import (
 )
 
 
-def linked_tenth(source: Path, folder: Path) -> Path:
+def linked(source: Path, folder: Path, share: float) -> Path:
+    """A smaller archive of the same files, or a larger one that holds each several times."""
     emptied(folder).mkdir()
     paths = sorted(path for path in source.rglob("*") if path.is_file())
-    for number, path in enumerate(paths[::10]):
-        (folder / f"{number}{path.suffix}").symlink_to(path.resolve())
+    for number, path in enumerate(islice(cycle(paths), round(share * len(paths)))):
+        (folder / f"{number:06}{path.suffix}").symlink_to(path.resolve())
     return folder
 
 
 def main() -> int:
     given = argument_parser(__doc__, 200).parse_args()
     source, out = given.source or made_input("jpeg", given.count, given), given.work / "out"
-    small = linked_tenth(source, given.work / "tenth")
+    small, large = (linked(source, given.work / f"times-{share}", share) for share in (0.05, 5))
     warm_up(source, vigpipe(small, emptied(out)))
     commands = {
         "vigpipe": vigpipe(source, out),
         "rerun": vigpipe(source, out),
         "pyvips, a given gain": peer("vips_gain", source, out),
-        "decode and encode": peer("jpeg_codec", source, out),
-        "vigpipe, one worker": vigpipe(source, out, workers=1),
-        "vigpipe, a tenth of the files": vigpipe(small, out),
+        "vigpipe, five times the files": vigpipe(large, out),
+        "decode and encode those": peer("jpeg_codec", large, out),
     }
-    own, rerun, vips, codec, alone, tenth = race(commands, out, given.repeats)
+    own, rerun, vips, many, codec = race(commands, out, given.repeats)
     return report(
-        Figure("time over pyvips", own.wall_s / vips.wall_s, 1.0, 0.6),
-        Figure("time over decoding and encoding", own.wall_s / codec.wall_s, 1.6, 1.2),
-        Figure("two workers over one", own.wall_s / alone.wall_s, 0.6, 0.52),
+        Figure("time over pyvips", own.wall_s / vips.wall_s, 0.6),
+        Figure("time over decoding and encoding", many.wall_s / codec.wall_s, 1.25),
         Figure("rerun over first run", rerun.wall_s / own.wall_s, 0.1),
-        Figure("peak memory, GB", own.peak_mb / 1000, 1.5),
-        Figure("peak memory over a tenth of the files", own.peak_mb / tenth.peak_mb, 1.3),
+        Figure("peak memory, GB", many.peak_mb / 1000, 0.6),
+        Figure("peak memory over a fifth of the files", many.peak_mb / own.peak_mb, 1.1),
     )
 
 

@@ -27,7 +27,7 @@ def main() -> int:
     emptied(out)
     warm_up(source, commands["vigpipe"])
     own, copy = race(commands, out, given.repeats)
-    return report(Figure("time over a Dask copy", own.wall_s / copy.wall_s, 1.6, 1.2))
+    return report(Figure("time over a Dask copy", own.wall_s / copy.wall_s, 1.2))
 
 
 if __name__ == "__main__":

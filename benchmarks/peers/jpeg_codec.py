@@ -10,7 +10,7 @@ import simplejpeg
 def recode(path: Path, target: Path) -> None:
     jpeg = path.read_bytes()
     subsampling = simplejpeg.decode_jpeg_header(jpeg)[3]
-    pixels = simplejpeg.decode_jpeg(jpeg, fastdct=False, fastupsample=False)
+    pixels = simplejpeg.decode_jpeg(jpeg, fastdct=False, fastupsample=True)
     target.write_bytes(simplejpeg.encode_jpeg(pixels, 90, "RGB", subsampling, fastdct=False))
 
 

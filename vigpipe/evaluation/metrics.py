@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from math import hypot, nan
 
 import numpy as np
+from numpy.polynomial.polynomial import polysub
 from skimage.color import deltaE_cie76, rgb2lab
 from skimage.metrics import mean_squared_error, structural_similarity
 
@@ -93,7 +94,8 @@ def _alpha_error(fitted: Profile, truth: Profile, aspect: float) -> float:
     if not (isinstance(found, Radial) and found.model == true.model and fitted.strength == 1):
         grid = sample_grid(aspect)
         found = nearest_curve(true.model, grid, _stops(fitted, grid), fitted.vignetting.geometry)
-    return float(100 * np.linalg.norm(found.parameters[1:] - alphas) / np.linalg.norm(alphas))
+    missed = polysub(found.parameters[1:], alphas)  # the two series may differ in length
+    return float(100 * np.linalg.norm(missed) / np.linalg.norm(alphas))
 
 
 def _stops(profile: Profile, grid: Grid) -> Floats:

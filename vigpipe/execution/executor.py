@@ -20,6 +20,7 @@ from threadpoolctl import threadpool_limits
 from vigpipe.config import Config
 from vigpipe.execution.permit import Permit
 from vigpipe.execution.progress import Progress, on_step
+from vigpipe.spreading import spreading_over
 from vigpipe.stopping import Stopped, check_for_stop, stopping_when
 from vigpipe.storage.lock import Held
 
@@ -93,7 +94,7 @@ class Executor:
         """
         if not total:
             return
-        are_tasks = total <= MOST_TASKS and as_task.get(None)
+        are_tasks = total <= MOST_TASKS and as_task in copy_context()
         total += self._handled[stage]
         self._advance(stage, 0, total)
         self._start()
@@ -132,17 +133,19 @@ class Executor:
         failures: list[BaseException] = []
         context = copy_context()
 
-        def do(batch: Batch) -> None:
+        def do(batch: Batch, threads: int) -> None:
             try:
                 if not failures:
-                    results.append(context.copy().run(self._do, stage, function, batch, total))
+                    work = self._do, stage, function, batch, total, threads
+                    results.append(context.copy().run(*work))
             except (Exception, Stopped) as error:  # Dask would raise it while others still run
                 failures.append(error)
 
         while window := list(islice(batches, WINDOW_A_THREAD * self._count)):
+            threads = 1 if self._cluster else max(self._count // len(window), 1)
             # Dask starts with the last key, and neighbouring batches often share their profile.
             graph = {
-                f"batch-{len(window) - at:06}": (partial(do, batch),)
+                f"batch-{len(window) - at:06}": (partial(do, batch, threads),)
                 for at, batch in enumerate(window)
             }
             get(graph, list(graph), pool=self._threads, chunksize=1)
@@ -152,9 +155,14 @@ class Executor:
                 raise failures[0]
 
     def _do(
-        self, stage: str, function: Callable[[Batch], Result], batch: Batch, total: int
+        self,
+        stage: str,
+        function: Callable[[Batch], Result],
+        batch: Batch,
+        total: int,
+        threads: int,
     ) -> Result:
-        """One batch, on this thread."""
+        """One batch, on this thread. Its loops may spread over so many `threads`."""
         steps = 0
 
         def step() -> None:
@@ -164,7 +172,7 @@ class Executor:
 
         on_step.set(step)
         try:
-            with stopping_when(self._closed.is_set):
+            with stopping_when(self._closed.is_set), spreading_over(threads):
                 check_for_stop()
                 result = function(batch)
                 check_for_stop()  # the batch may have ended early, to keep what it had done

@@ -6,6 +6,7 @@ from vigpipe.optics.arrays import Integers, Pixels, with_channels
 
 SAMPLED_ROWS = 24
 """Enough to rule out nearly every image of light, at little cost."""
+NOISY_RUN_PX = 256
 MOST_LONE_SHARE = 0.3
 """Of the runs of one value along rows, the share that is one pixel long. In discs of 3 pixels'
 radius it is under 0.2, and in noise of half a level it is over 0.4."""
@@ -25,6 +26,8 @@ def holds_labels(pixels: Pixels, no_data: tuple[float, ...] = ()) -> bool:
     >>> holds_labels(np.kron([[100, 101], [101, 102]], np.ones((8, 8), int)))
     False
     """
+    if _is_noisy(with_channels(pixels)[len(pixels) // 2, :NOISY_RUN_PX, 0]):
+        return False
     step = max(len(pixels) // SAMPLED_ROWS, 1)
     rows = with_channels(pixels)[step // 2 :: step]
     if not _has_patches(rows) or _is_smooth_picture(rows) or pixels.min() == pixels.max():
@@ -46,6 +49,12 @@ def holds_labels(pixels: Pixels, no_data: tuple[float, ...] = ()) -> bool:
         return True  # objects on a background
     is_ramp = np.mean(np.abs(after - before) == 1) > 0.9
     return not is_ramp and _patch_count(numbers) < 4 * len(values)
+
+
+def _is_noisy(run: Pixels) -> bool:
+    """Nearly every pixel differs from the last, which settles most frames at once."""
+    steps = (run[1:] > run[:-1]) | (run[1:] < run[:-1])  # a NaN is neither
+    return bool(np.count_nonzero(steps) > 0.9 * len(run))
 
 
 def _has_patches(rows: Pixels) -> bool:

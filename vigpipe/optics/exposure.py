@@ -7,7 +7,7 @@ a level. The conventions are those of `kernels`.
 import numpy as np
 
 from vigpipe.optics.arrays import Floats, Integers, Pixels
-from vigpipe.optics.kernels import advance, compiled, copy
+from vigpipe.optics.kernels import advance, compiled, copy, find
 
 _ZERO, _HALF = np.float32(0), np.float32(0.5)
 
@@ -31,34 +31,42 @@ def expose(
     """`nodes`, and the `limits` of each level's gain, are in stops. `ends` are blown and white.
 
     `levels` is in 256ths. Positions have `fraction_bits` between its entries, if 8 bits need none.
+    Every value first gets its full gain. Pixels that come out bright enough to roll off, which are
+    usually few, are then done again.
     """
     height, width, channels = source.shape
-    shades, clipped = nodes.shape[2], 0
-    rows = np.empty((3, width, shades), np.float32)
+    rows, clipped = np.empty((3, width, channels), np.float32), 0
     padded = np.zeros((width + 1) * channels, source.dtype)
     line, fine = padded[channels:], np.empty(width * channels, levels.dtype)
+    steps = np.empty(len(line), np.uint32)
+    is_bright = np.zeros((len(line) + 7) // 8 * 8, np.uint8)
+    bright = np.empty(len(is_bright) + 1, np.uint32)
     blown, white = ends
-    least_limit, softness = corner
-    scale = np.float32(per_stop)
+    least_limit, softness, rolls_from = corner
+    scale, lowest = np.float32(per_stop), levels.dtype.type(rolls_from * 256)
     for y in range(height):
         stops = advance(nodes, spacing, y, 0, rows)
         copy(source[y].reshape(-1), line)
-        if channels == colours == 3 and shades == 1:
-            _expose_rgb(line, stops, limits, corner, positions, levels, scale, fraction_bits, fine)
-        else:
-            for x in range(width):
-                at, cut = x * channels, _ZERO
-                for colour in range(colours):
-                    gain = stops[x * shades + min(colour, shades - 1)]
-                    limit = max(limits[line[at + colour]], least_limit)
-                    cut = max(cut, _cut(gain, limit, softness))
-                for colour in range(colours):
-                    gain = max(stops[x * shades + min(colour, shades - 1)] - cut, _ZERO)
-                    gain = min(gain, limits[line[at + colour]])
-                    position = positions[line[at + colour]] + np.uint32(gain * scale + _HALF)
-                    fine[at + colour] = _level(levels, position, fraction_bits)
-                if colours < channels:
-                    fine[at + colours] = line[at + colours] << 8
+        for x in range(len(line)):
+            steps[x] = _steps(stops[x], scale)
+        for x in range(np.uint64(len(line))):
+            fine[x] = _level(levels, positions[line[x]] + steps[x], fraction_bits)
+        for x in range(len(line)):
+            is_bright[x] = fine[x] >= lowest
+
+        done = np.uint32(0)
+        for at in bright[: find(is_bright, bright)]:
+            if at < done:
+                continue
+            first = np.uint32(at - at % np.uint32(channels))
+            done, cut = np.uint32(first + colours), _ZERO
+            for x in range(first, done):
+                cut = max(cut, _cut(stops[x], max(limits[line[x]], least_limit), softness))
+            for x in range(first, done):
+                gain = min(max(stops[x] - cut, _ZERO), limits[line[x]])
+                fine[x] = _level(levels, positions[line[x]] + _steps(gain, scale), fraction_bits)
+        for x in range(colours, len(line) if colours < channels else 0, channels):
+            fine[x] = line[x] << 8
 
         # Rounding would draw rings in a smooth sky, so a value equal to its neighbour is dithered.
         out, thresholds, count = target[y].reshape(-1), dither[y % len(dither)], np.int32(0)
@@ -73,33 +81,8 @@ def expose(
 
 
 @compiled
-def _expose_rgb(
-    line: Pixels,
-    stops: Floats,
-    limits: Floats,
-    corner: Floats,
-    positions: Integers,
-    levels: Integers,
-    scale: np.float32,
-    fraction_bits: int | None,
-    fine: Integers,
-) -> None:
-    """A row of the usual photo: three channels under one gain, which the brightest limits."""
-    least_limit, softness = corner
-    one, two = np.uint64(1), np.uint64(2)
-    for x in range(np.uint64(len(stops))):
-        at, gain = x * np.uint64(3), stops[x]
-        red, green, blue = line[at], line[at + one], line[at + two]
-        limit = limits[max(red, green, blue)]
-        to_red = to_green = to_blue = np.uint32(gain * scale + _HALF)
-        if gain + softness > limit:
-            gain = max(gain - _cut(gain, max(limit, least_limit), softness), _ZERO)
-            to_red = np.uint32(min(gain, limits[red]) * scale + _HALF)
-            to_green = np.uint32(min(gain, limits[green]) * scale + _HALF)
-            to_blue = np.uint32(min(gain, limits[blue]) * scale + _HALF)
-        fine[at] = _level(levels, positions[red] + to_red, fraction_bits)
-        fine[at + one] = _level(levels, positions[green] + to_green, fraction_bits)
-        fine[at + two] = _level(levels, positions[blue] + to_blue, fraction_bits)
+def _steps(stops: np.float32, scale: np.float32) -> np.uint32:
+    return np.uint32(np.int32(stops * scale + _HALF))
 
 
 @compiled

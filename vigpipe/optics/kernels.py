@@ -36,6 +36,8 @@ def advance(nodes: Floats, spacing: int, y: int, first: int, rows: Floats) -> Fl
 
     Call it for each y in turn from `first`, which is a multiple of `spacing`.
     """
+    if spacing == 1 and nodes.shape[2] == rows.shape[2]:
+        return nodes[y].reshape(-1)[: rows[0].size]
     node = y // spacing
     above, below = rows[node % 2].reshape(-1), rows[1 - node % 2].reshape(-1)
     if y == first:
@@ -104,7 +106,7 @@ def stretch(
             value = min(max(value, np.float32(0)), white)
             out[x], on_toe[x] = np.int32(value if stored < white else stored), stored < toe_end
         clipped += int(count)
-        for at in toe_places[: _find(on_toe, toe_places)]:
+        for at in toe_places[: find(on_toe, toe_places)]:
             root = root_of[line[at]] * roots[at]
             clipped += root > 1
             rounding = 128 + (line[at] == padded[at]) * (np.int32(thresholds[at]) - 128)
@@ -114,7 +116,7 @@ def stretch(
 
 
 @compiled
-def _find(flags: Pixels, places: Pixels) -> int:
+def find(flags: Pixels, places: Pixels) -> int:
     """List where `flags` is 1, without a branch on each, and return how many there are."""
     count = np.uint64(0)
     for eight, any_set in enumerate(flags.view(np.uint64)):

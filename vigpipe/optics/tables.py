@@ -63,7 +63,9 @@ def exposure_tables(
     """
     stops = np.minimum(response.stops(_levels(response)), 0)
     bottom = -ceil(reach_stops + 1 - stops[1])
-    table_stops = np.arange(bottom * STEPS_PER_STOP, 4) / STEPS_PER_STOP
+    table_stops = (
+        np.arange(bottom * STEPS_PER_STOP, reach_stops * STEPS_PER_STOP + 4) / STEPS_PER_STOP
+    )
     levels = np.minimum(response.stored(np.exp2(table_stops)), response.white)
     levels[table_stops < stops[1] - 0.5] = 0
     eight_bit = response.dtype == np.uint8
@@ -76,9 +78,15 @@ def exposure_tables(
 
 @lru_cache(maxsize=64)
 def gain_limits(response: Response, roll_off: RollOff) -> tuple[Floats, Floats]:
-    """For `exposure.expose`, in stops: the most gain for each level; least limit and softness."""
-    limits = roll_off.limit_stops(_levels(response), response)
-    corner = roll_off.least_limit_stops(response), roll_off.softness_stops
+    """For `exposure.expose`: the most gain for each level, in stops; and the roll-off's corner.
+
+    That is the least limit, the softness, and a level below which no result is held back.
+    """
+    levels, least = _levels(response), roll_off.least_limit_stops(response)
+    limits = roll_off.limit_stops(levels, response)
+    free = np.clip(np.maximum(limits, least) - roll_off.softness_stops, 0, limits)
+    rolls_from = response.stored(np.exp2(np.min(response.stops(levels) + free, keepdims=True)))
+    corner = least, roll_off.softness_stops, np.clip(0.995 * rolls_from[0], 0, response.white)
     return limits.astype(np.float32), np.array(corner, np.float32)
 
 

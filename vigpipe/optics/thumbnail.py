@@ -101,10 +101,13 @@ def make_thumbnail(
 def border_mask(image: Pixels, encoding: Encoding) -> Mask | None:
     """(y, x): the pixels of a black surround, such as a fisheye's. None if there is none."""
     colours = with_channels(image)[..., : -1 if encoding.alpha else None]
-    sparse = colours[:: max(len(image) // 24, 1), :: max(image.shape[1] // 24, 1)]
-    bright = float(np.max(sparse, initial=encoding.black_level, where=np.isfinite(sparse)))
+    sparse = colours[:: max(len(image) // 20, 1), :: max(image.shape[1] // 20, 1)]
+    if image.dtype.kind == "f":
+        sparse = sparse[np.isfinite(sparse)]
+    bright = max(float(sparse.max(initial=0)), encoding.black_level)
     black = encoding.black_level + BLACK * (bright - encoding.black_level)
-    if not colours[[0, 0, -1, -1], [0, -1, 0, -1]].max() < black:
+    corners = colours[:: max(len(image) - 1, 1), :: max(image.shape[1] - 1, 1)]
+    if not corners.max() < black:
         return None
     small = ~make_thumbnail(image, encoding, quick=True).valid
     if not small.any():

@@ -59,6 +59,11 @@ def parse_transfer(name: str) -> Transfer:
     raise ValueError(f"unknown transfer {name!r}; use auto, srgb, linear or one like gamma:2.2")
 
 
+@lru_cache(maxsize=16)
+def _largest(dtype: np.dtype) -> float:
+    return float(np.iinfo(dtype.name).max)
+
+
 def usual_transfer(dtype: DTypeLike, channels: int) -> str:
     """What an image that does not say most likely is: sRGB if 8-bit colour, else linear."""
     return "srgb" if np.dtype(dtype) == np.uint8 and channels >= 3 else "linear"
@@ -93,7 +98,7 @@ class Encoding:
     def white(self, dtype: DTypeLike) -> float:
         if np.dtype(dtype).kind == "f":
             return self.white_level or 1.0
-        largest = float(np.iinfo(np.dtype(dtype).name).max)
+        largest = _largest(np.dtype(dtype))
         return min(self.white_level or largest, largest)
 
     def light(self, stored: Floats, dtype: DTypeLike) -> Floats:

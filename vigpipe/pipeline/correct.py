@@ -123,7 +123,7 @@ class Corrector:
             outcome = _remarked(
                 outcome, "it was scaled to fit, and its tags give the same radiance"
             )
-        return replace(outcome, clipped_share=clipped / pixels.size), pixels
+        return replace(outcome, clipped_share=clipped / pixels.size) if clipped else outcome, pixels
 
     def _is_readable(self, item: Item) -> bool:
         try:
@@ -138,7 +138,7 @@ def _judge(pixels: Pixels, profile: Profile, treatment: Treatment) -> Outcome:
     """Whether a frame shows enough of its profile's fall-off to be corrected by it."""
     if profile.vignetting.dark is not None:
         pixels = levelled(pixels, profile.vignetting.dark, treatment.encoding, treatment.darks)
-    check = check_image(pixels, treatment.encoding, profile)
+    check = check_image(pixels, treatment.encoding, profile, treatment.scatter)
     remark, leave = verdict(check, profile, treatment.scatter)
     return Outcome(
         "unchanged" if leave or not profile.strength else "corrected",
@@ -147,11 +147,13 @@ def _judge(pixels: Pixels, profile: Profile, treatment: Treatment) -> Outcome:
         outlier=bool(remark),
         own_corner_stops=_stored(check.corner_stops),
         own_error_stops=_stored(check.error_stops * treatment.scatter),
-        ring_stops=tuple(map(_stored, check.rings)),
+        ring_stops=tuple(each if isfinite(each) else None for each in check.rings),
     )
 
 
 def _remarked(outcome: Outcome, remark: str) -> Outcome:
+    if not remark:
+        return outcome
     return replace(outcome, reason="; ".join(filter(None, (outcome.reason, remark))))
 
 

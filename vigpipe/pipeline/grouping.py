@@ -3,9 +3,10 @@
 import posixpath
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import lru_cache
 from math import isfinite
+from operator import attrgetter
 from typing import Any
 
 from vigpipe.config import Settings
@@ -57,15 +58,28 @@ class Grouper:
     override: str = ""
 
     def images(self, record: Record) -> Iterator[Image]:
+        last: Image | None = None
         for index, frame in enumerate(record.frames):
             path = frame.name or record.entry.path
+            if last and self._goes_with(last, frame):
+                yield Image(path, index, frame, last.tags, last.key, last.keep_because)
+                continue
             told = self._from_pattern(path) | self._from_table(path)
             label = str(told.pop("group", ""))
             tags = _tags(path, frame, told)
             if reason := frame.keep_because or _why_keep(path, frame, tags, "band" in told):
-                yield Image(path, index, frame, tags, None, reason)
+                last = Image(path, index, frame, tags, None, reason)
             else:
-                yield Image(path, index, frame, tags, self._key(path, index, frame, tags, label))
+                last = Image(path, index, frame, tags, self._key(path, index, frame, tags, label))
+            yield last
+
+    def _goes_with(self, last: Image, frame: Frame) -> bool:
+        """Whether two frames of a stack differ only in a name that says nothing."""
+        grouping = self.settings.grouping
+        if self.table or grouping.pattern or grouping.by == "image" or not grouping.pool_untagged:
+            return False
+        is_a_file = formats.is_image_name(last.path) or formats.is_image_name(frame.name)
+        return bool(frame.stack and not is_a_file) and _unnamed(frame) == _unnamed(last.frame)
 
     def key_of(self, path: str, frame: Frame) -> GroupKey:
         """For a calibration frame, which is taken for light whatever it is called."""
@@ -208,6 +222,7 @@ def _number(text: str) -> float:
     return value if isfinite(value) and value > 0 else 0.0
 
 
+_unnamed = attrgetter(*(each.name for each in fields(Frame) if each.name != "name"))
 _spelt = lru_cache(maxsize=1024)(spelling)
 
 

@@ -1,4 +1,4 @@
-"""Hold one image against its group's profile. Every image gets this quick check."""
+"""Hold one image against its group's profile: at a glance, and in full if that raises a doubt."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,10 +14,11 @@ from vigpipe.estimators.gradient.noise import LIGHTING_STOPS, Pairs, weigh_pairs
 from vigpipe.optics.arrays import Floats, Integers, Pixels, with_channels
 from vigpipe.optics.geometry import Grid, radius
 from vigpipe.optics.profile import Profile
-from vigpipe.optics.thumbnail import make_thumbnail
+from vigpipe.optics.thumbnail import NEARLY_WHITE, light_table, make_thumbnail
 from vigpipe.optics.transfer import Encoding
 from vigpipe.pooling.basis import Basis
 from vigpipe.pooling.evidence.tone import undo_tone
+from vigpipe.pooling.glance import BLOWN, glance, taps_of
 from vigpipe.pooling.overlays import beside_overlay
 
 RINGS = 12
@@ -35,6 +36,13 @@ FEWEST_TO_JUDGE = 5
 """Images that a group needs, for one of them to be the odd one. By judgement."""
 LEAST_ERROR_STOPS = 0.06
 """Real frames of one lens differ by this much, with focus distance and exposure. By judgement."""
+DOUBTFUL, DOUBTFUL_IF_WEAK = 4.0, 2.0
+"""Standard errors at a glance from which an image is checked in full, and the same if it shows
+under half of the fall-off. By trial: about one everyday photo in ten is."""
+LARGE_PHOTO_PIXELS = 500_000
+"""A larger one is always checked in full, which then costs little beside decoding it."""
+FEWEST_GLANCED, DIMMEST_LEVEL = 0.25, 8
+"""A glance needs this share of its cells to be this many levels above black. By judgement."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,7 +56,57 @@ class Check:
     """Whether it shows almost none of the fall-off, and its smooth parts are even as they are."""
 
 
-def check_image(image: Pixels, encoding: Encoding, profile: Profile) -> Check:
+def check_image(image: Pixels, encoding: Encoding, profile: Profile, scatter: float = 1.0) -> Check:
+    """`scatter` is how many times their own error bars the group's images lie from it."""
+    if check := _at_a_glance(with_channels(image), encoding, profile):
+        own, expected = check.corner_stops, profile.vignetting.corner_stops
+        most = DOUBTFUL_IF_WEAK if own < expected / 2 else DOUBTFUL
+        if abs(own - expected) < most * check.error_stops * scatter:
+            return check
+    return _in_full(image, encoding, profile)
+
+
+def _at_a_glance(image: Pixels, encoding: Encoding, profile: Profile) -> Check | None:
+    setup = _glancing(profile, encoding, image.shape, image.dtype)
+    if setup is None:
+        return None
+    rings, corner = np.empty(RINGS), profile.vignetting.corner_stops
+    excess, precision, share = glance(np.ascontiguousarray(image), *setup, rings)
+    if share < FEWEST_GLANCED:
+        return None
+    return Check(corner + excess, _error(precision, corner), tuple(rings.round(3).tolist()))
+
+
+@lru_cache(maxsize=16)
+def _glancing(
+    profile: Profile, encoding: Encoding, shape: tuple[int, int, int], dtype: np.dtype
+) -> tuple[Floats, float, Integers, Integers, Floats] | None:
+    """What `glance` needs beside the image. None for frames that it does not serve."""
+    vignetting, taps = profile.vignetting, taps_of(shape[:2])
+    if not taps or dtype not in (np.uint8, np.uint16) or encoding.alpha or vignetting.overlay:
+        return None
+    if shape[2] > 1 and shape[0] * shape[1] > LARGE_PHOTO_PIXELS:
+        return None
+    shown = light_table(encoding, dtype)
+    light = vignetting.tone.undo(shown) if vignetting.tone else shown
+    least = float(light[np.searchsorted(shown, 0) :][: DIMMEST_LEVEL + 1][-1])
+    is_blown = shown >= encoding.curve.decode(np.array(NEARLY_WHITE))
+    table = np.where(is_blown | np.isin(np.arange(len(shown)), encoding.no_data), BLOWN, light)
+    cells = len(taps[0]), len(taps[1])
+    expected, growth, _, ring = _expectation(profile, cells)
+    planes = _stray_light(profile, encoding, dtype, cells), expected, growth, ring.reshape(cells)
+    return table.astype(np.float32), least, *taps, np.array(planes, np.float32)
+
+
+def _stray_light(
+    profile: Profile, encoding: Encoding, dtype: np.dtype, cells: tuple[int, int]
+) -> Floats:
+    stray, grid = profile.vignetting.stray, Grid.of_pixels(cells, profile.vignetting.aspect)
+    levels = np.zeros(cells) if stray is None else stray.values(grid)
+    return (levels / (encoding.white(dtype) - encoding.black_level)).astype(np.float32)
+
+
+def _in_full(image: Pixels, encoding: Encoding, profile: Profile) -> Check:
     try:
         cells = measure_cells(make_thumbnail(image, encoding, quick=True), CELLS_ACROSS)
     except NoEstimateError:
@@ -57,9 +115,7 @@ def check_image(image: Pixels, encoding: Encoding, profile: Profile) -> Check:
     if profile.vignetting.overlay:
         cells = beside_overlay(cells, profile.vignetting.overlay)
     if profile.vignetting.stray is not None:
-        span = encoding.white(image.dtype) - encoding.black_level
-        stray = profile.vignetting.stray.values(cells.grid(profile.vignetting.aspect)) / span
-        cells = cells.less(stray.astype(np.float32))
+        cells = cells.less(_stray_light(profile, encoding, image.dtype, cells.brightness.shape))
     pairs = weigh_pairs(cells)
     if profile.vignetting.tone:
         cells, pairs = undo_tone(cells, pairs, profile.vignetting.tone)
@@ -124,8 +180,11 @@ def _excess(pairs: Pairs, expected: Floats, shape: Floats, corner: float) -> tup
         precision = float(weighted @ per_stop) + 0.01
         excess = float(weighted @ misfit) / precision
         weights = pairs.weights(expected + np.float32(excess) * shape)
-    floor = hypot(LIGHTING_STOPS[0], LEAST_ERROR_STOPS * (1 + corner))
-    return excess, hypot(precision**-0.5, floor)
+    return excess, _error(precision, corner)
+
+
+def _error(precision: float, corner: float) -> float:
+    return hypot(precision**-0.5, LIGHTING_STOPS[0], LEAST_ERROR_STOPS * (1 + corner))
 
 
 @lru_cache(maxsize=16)

@@ -33,6 +33,7 @@ from vigpipe.pooling.recipe import Recipe
 from vigpipe.pooling.sample import Sample
 from vigpipe.pooling.seams import why_stitched
 from vigpipe.pooling.shadows import shared_shadow
+from vigpipe.spreading import spread
 
 FEW_SCENES = 2
 
@@ -85,17 +86,17 @@ class _Light:
 
     @classmethod
     def of(cls, sample: Sample, tone: ToneCurve | None) -> "_Light":
-        images = [(cells, weigh_pairs(cells)) for cells in sample.usable.values()]
+        images = list(zip(sample.usable.values(), sample.pairs(), strict=True))
         points = [sample.points(), sample.points(held_out=True)]
         if tone:
-            images = [undo_tone(*image, tone) for image in images]
+            images = spread(lambda image: undo_tone(*image, tone), images)
             points = [each and each.undone(tone) for each in points]
         return cls([cells for cells, _ in images], [pairs for _, pairs in images], *points)
 
     def less(self, dark: Dark, basis: Basis) -> "_Light":
         cells = [dark.taken_from(each, basis) for each in self.cells]
         points = (p and p.less(dark.at(p.places, basis)) for p in (self.points, self.held_out))
-        return _Light(cells, [weigh_pairs(each) for each in cells], *points)
+        return _Light(cells, spread(weigh_pairs, cells), *points)
 
 
 def pool_group(sample: Sample, recipe: Recipe, tone: ToneCurve | None = None) -> Pooled:
@@ -127,9 +128,9 @@ def pool_group(sample: Sample, recipe: Recipe, tone: ToneCurve | None = None) ->
         # A microscope has no camera's curve, and its plain backgrounds cannot show another.
         return pool_group(sample, recipe)
     least_error = _least_error(sample, spread_stops, blocks)
-    overlaps, held_out = (
-        _from_overlaps(points, basis, camera) if points else None
-        for points in (light.points, light.held_out)
+    overlaps, held_out = spread(
+        lambda points: _from_overlaps(points, basis, camera) if points else None,
+        (light.points, light.held_out),
     )
     likelihood = scenes.with_shared_bias()
     if camera and not recipe.elliptical:

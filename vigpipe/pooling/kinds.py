@@ -10,10 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vigpipe.estimators.gradient.cells import Cells
-from vigpipe.estimators.gradient.noise import weigh_pairs
+from vigpipe.estimators.gradient.noise import Pairs
 from vigpipe.optics.arrays import Floats, Mask
+from vigpipe.optics.geometry import Grid
 from vigpipe.pooling.sample import Sample
+from vigpipe.spreading import spread
 
 FEWEST_SCENES, LEAST_SHARE = 4, 0.15
 """In each kind. Fewer are outliers, which the check of every image deals with."""
@@ -39,7 +40,7 @@ def find_kinds(sample: Sample) -> tuple[Sample, TwoKinds]:
     """The sample to fit on: the weaker of two kinds, or both if only their tilt differs."""
     if len(sample.usable) < 2 * FEWEST_SCENES or sample.shares.sum() < 2 * FEWEST_SCENES:
         return sample, TwoKinds()
-    trends = np.array([_trends(cells, sample.aspect) for cells in sample.usable.values()])
+    trends = np.array(spread(lambda pairs: _trends(pairs, sample.aspect), sample.pairs()))
     # Outdoors a tilt tells nothing, since it turns with the camera's heading.
     is_outdoors = sample.tagged_camera or sample.is_picture
     second = _second_kind(trends[:, :1] if is_outdoors else trends, sample.shares)
@@ -96,9 +97,9 @@ def _without(sample: Sample, indices: set[int]) -> Sample:
     return replace(sample, measurements=measurements, overlaps=overlaps)
 
 
-def _trends(cells: Cells, aspect: float) -> Floats:
+def _trends(pairs: Pairs, aspect: float) -> Floats:
     """The stops that one image loses as r², x and y, by reweighted least squares."""
-    pairs, grid = weigh_pairs(cells), cells.grid(aspect)
+    grid = Grid.of_pixels(pairs.layout.shape, aspect)
     shapes = np.array(np.broadcast_arrays(grid.x**2 + grid.y**2, grid.x, grid.y), np.float32)
     design = np.array([pairs.layout.differences(shape) for shape in shapes])
     weights = pairs.trust
@@ -123,9 +124,9 @@ def _second_kind(trends: Floats, shares: Floats) -> Mask | None:
         if min(shares[upper].sum(), shares[~upper].sum()) < FEWEST_SCENES:
             continue
         gap = high.mean() - low.mean()
-        spread = np.sqrt((len(low) * low.var() + len(high) * high.var()) / (len(values) - 2))
+        within = np.sqrt((len(low) * low.var() + len(high) * high.var()) / (len(values) - 2))
         # Few images leave wide gaps by chance, so they need a wider one.
-        separation = gap / (spread + 1e-6) / (1 + FEWEST_SCENES / len(values))
+        separation = gap / (within + 1e-6) / (1 + FEWEST_SCENES / len(values))
         is_large = gap > LEAST_GAP_STOPS and min(len(low), len(high)) >= LEAST_SHARE * len(values)
         if is_large and separation > best:
             best, found = separation, upper

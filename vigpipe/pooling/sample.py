@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from vigpipe.estimators.gradient.cells import Cells
+from vigpipe.estimators.gradient.noise import Pairs, weigh_pairs
 from vigpipe.estimators.overlap.pairing import Pair, believable, match_frames
 from vigpipe.estimators.overlap.points import Overlap
 from vigpipe.estimators.overlap.view import View
@@ -20,6 +21,7 @@ from vigpipe.pooling.independence import scene_shares
 from vigpipe.pooling.measure import Measurement
 from vigpipe.pooling.overlays import beside_overlay, find_overlay
 from vigpipe.pooling.priors import LensSetting
+from vigpipe.spreading import spread
 
 HELD_OUT = 4
 """One pair in so many is kept out of every fit, to test it."""
@@ -41,6 +43,7 @@ class Sample:
     """From the tags, unless the camera has corrected the lens."""
     overlay: Overlay | None = None
     """What `without_overlay` found, and took out of the measurements."""
+    _weighed: dict[Cells, Pairs] = field(default_factory=dict)
 
     @property
     def basis(self) -> Basis:
@@ -75,6 +78,12 @@ class Sample:
         """By index, but in order of content, so that rounding does not depend on the files'."""
         cells = [(index, each.cells) for index, each in enumerate(self.measurements) if each.cells]
         return dict(sorted(cells, key=lambda image: image[1].brightness.tobytes()))
+
+    def pairs(self) -> list[Pairs]:
+        """Of each of `usable`. They are weighed once, and shared with copies of this sample."""
+        due = [cells for cells in self.usable.values() if cells not in self._weighed]
+        self._weighed.update(zip(due, spread(weigh_pairs, due), strict=True))
+        return [self._weighed[cells] for cells in self.usable.values()]
 
     @cached_property
     def shares(self) -> Floats:
@@ -113,14 +122,15 @@ def find_overlaps(
     known: Mapping[Pair, Overlap] | None = None,
 ) -> dict[Pair, Overlap]:
     """Every pair that was tried, by the measurements' indices."""
-    views = {
-        index: View(each.preview, each.cells.usable)
+    seen = {
+        index: (each.preview, each.cells.usable)
         for index, each in enumerate(measurements)
         if each.cells and each.preview
     }
-    if len(views) < 2:
+    if len(seen) < 2:
         return {}
-    indices, place = list(views), {index: at for at, index in enumerate(views)}
+    indices, place = list(seen), {index: at for at, index in enumerate(seen)}
     known = {(place[a], place[b]): each for (a, b), each in (known or {}).items()}
-    found = match_frames(list(views.values()), tiles=not tagged_camera, known=known)
+    views = spread(lambda parts: View(*parts), seen.values())
+    found = match_frames(views, tiles=not tagged_camera, known=known)
     return {(indices[a], indices[b]): each for (a, b), each in found.items()}

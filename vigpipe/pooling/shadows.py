@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from vigpipe.estimators.gradient.cells import Cells
-from vigpipe.optics.arrays import Floats
+from vigpipe.optics.arrays import Floats, Mask
 from vigpipe.optics.falloff import Field
 from vigpipe.optics.splines import cubic_basis
 from vigpipe.pooling.basis import Basis
@@ -36,8 +36,7 @@ def shared_shadow(images: Sequence[Cells], basis: Basis, loss: Floats) -> Field 
         :, None, None
     ]
     seen = usable.mean(axis=0) > 0.5
-    left = np.where(usable | ~seen, left, np.nan)
-    low, median, high = np.nanquantile(left, [0.16, 0.5, 0.84], axis=0)
+    low, median, high = _quantiles(left, usable | ~seen, (0.16, 0.5, 0.84))
     strong = seen & (np.abs(median) > np.maximum(STRONG_STOPS, SHARED * (high - low) / 2))
     if strong.mean() < LEAST_AREA:
         return None
@@ -46,6 +45,14 @@ def shared_shadow(images: Sequence[Cells], basis: Basis, loss: Floats) -> Field 
     )
     brightest = np.quantile(field.values(images[0].grid(basis.aspect))[seen], 0.02)
     return Field(field.coefficients - brightest)
+
+
+def _quantiles(values: Floats, counted: Mask, shares: Sequence[float]) -> Floats:
+    """Along the first axis. `np.nanquantile` would loop over the cells in Python."""
+    ordered = np.sort(np.where(counted, values, np.inf), axis=0)
+    ranks = np.multiply.outer(shares, counted.sum(axis=0) - 1)
+    ends = (np.take_along_axis(ordered, to(ranks).astype(int), 0) for to in (np.floor, np.ceil))
+    return np.add(*ends) / 2
 
 
 def _robust_spline(plane: Floats, weights: Floats, aspect: float) -> Field:

@@ -15,6 +15,7 @@ from vigpipe.pooling.evidence.tone import (
 )
 from vigpipe.pooling.sample import Sample
 from vigpipe.pooling.tones import likeliest_curve, tone_prior, typical_curve
+from vigpipe.spreading import spread
 from vigpipe.stopping import check_for_stop
 
 MOST_IMAGES, MOST_GROUPS = 60, 12
@@ -40,7 +41,7 @@ class _Evidence:
         if self.points:
             chosen = chosen[self.shares >= LEAST_SHARE]
             self.shares = sample.shares[chosen]
-        self.images = [TonedImage.of(cells[index], self.basis) for index in chosen]
+        self.images = spread(lambda index: TonedImage.of(cells[index], self.basis), chosen)
         self.amounts: Floats | None = None
 
     def around(self, tone: ToneCurve) -> ToneLikelihood:

@@ -33,11 +33,12 @@ class Layout:
 
     def differences(self, plane: Floats) -> Floats:
         """Second cell less first, for a plane of (row, column, ...)."""
-        cells = plane.reshape(-1, *plane.shape[2:])
-        return cells[self.second] - cells[self.first]
+        steps = [plane[y:, x:] - plane[: -y or None, : -x or None] for y, x, _ in self.runs]
+        return np.concatenate([each.reshape(-1, *plane.shape[2:]) for each in steps])
 
     def both(self, mask: Mask) -> Mask:
-        return mask.ravel()[self.first] & mask.ravel()[self.second]
+        both = [mask[y:, x:] & mask[: -y or None, : -x or None] for y, x, _ in self.runs]
+        return np.concatenate(both, axis=None)
 
 
 @lru_cache(maxsize=32)
@@ -105,7 +106,7 @@ def _places(shape: tuple[int, int]) -> tuple[Floats, Floats, float]:
     return radius(grid.x, grid.y), np.abs(grid.rows[:, None]), np.log(max(shape) / 80)
 
 
-@njit(cache=True)
+@njit(cache=True, nogil=True)
 def _bend(plane: Floats) -> Floats:
     """The size of the second differences across and down."""
     rows, columns = plane.shape

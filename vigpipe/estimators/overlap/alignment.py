@@ -1,10 +1,12 @@
 """Find how one frame lies on another: by features for a camera, by correlation for a stage."""
 
+from functools import lru_cache
+
 import cv2
 import numpy as np
 
 from vigpipe.estimators.overlap.view import View
-from vigpipe.optics.arrays import Floats
+from vigpipe.optics.arrays import Floats, Pixels
 
 RATIO = 0.85
 """The nearest descriptor's distance over the next one's (Lowe 2004)."""
@@ -43,19 +45,29 @@ def shift(first: View, second: View) -> Floats | None:
     if first.size != second.size:
         return None
     width, height = first.size
-    padded = [np.pad(each.detail, [(0, height), (0, width)]) for each in (first, second)]
-    product = cv2.mulSpectrums(cv2.dft(padded[1]), cv2.dft(padded[0]), 0, conjB=True)
-    sums = np.fft.fftshift(cv2.idft(product, flags=cv2.DFT_REAL_OUTPUT))
-    down, across = np.arange(-height, height)[:, None], np.arange(-width, width)
-    share = ((1 - abs(down) / height) * (1 - abs(across) / width)).astype(np.float32)
+    padded = [
+        cv2.copyMakeBorder(each.detail, 0, height, 0, width, cv2.BORDER_CONSTANT)
+        for each in (first, second)
+    ]
+    spectra = [cv2.dft(each, nonzeroRows=height) for each in padded]
+    product = cv2.mulSpectrums(spectra[1], spectra[0], 0, conjB=True)
+    down, across, weights, possible = _shifts(width, height)
+    scores = cv2.idft(product, flags=cv2.DFT_REAL_OUTPUT) * weights
+    x, y = cv2.minMaxLoc(scores)[3]
+    overall = cv2.meanStdDev(scores, mask=possible)[1].item()
+    if scores[y, x] <= CLEAR_PEAK * max(overall, scores[y].std(), scores[:, x].std()):
+        return None
+    return np.array([[1.0, 0, across[x]], [0, 1, down[y]], [0, 0, 1]])
+
+
+@lru_cache(maxsize=8)
+def _shifts(width: int, height: int) -> tuple[Floats, Floats, Floats, Pixels]:
+    """In a transform's order: the shifts, what evens out their noise, and the possible ones."""
+    down, across = (np.fft.ifftshift(np.arange(-side, side)) for side in (height, width))
+    share = np.outer(1 - abs(down) / height, 1 - abs(across) / width)
     # Dust and the sensor's pattern match at no shift, and its rows and columns along the axes.
     possible = (share > LEAST_OVERLAP) & (share < 0.9)
-    scores = np.where(possible, sums / np.sqrt(share + 1e-6), 0)
-    y, x = np.unravel_index(np.argmax(scores), scores.shape)
-    spread = max(scores[possible].std(), scores[y].std(), scores[:, x].std())
-    if scores[y, x] <= CLEAR_PEAK * spread:
-        return None
-    return np.array([[1.0, 0, across[x]], [0, 1, down[y, 0]], [0, 0, 1]])
+    return down, across, np.float32(possible / np.sqrt(share + 1e-6)), possible.astype(np.uint8)
 
 
 def is_shift(matrix: Floats, size: tuple[int, int]) -> bool:

@@ -9,7 +9,8 @@ import numpy as np
 
 from vigpipe.estimators.overlap.points import Overlap, find_overlap
 from vigpipe.estimators.overlap.view import View
-from vigpipe.optics.arrays import Floats
+from vigpipe.optics.arrays import Floats, Integers
+from vigpipe.spreading import spread
 from vigpipe.stopping import check_for_stop
 
 Pair: TypeAlias = tuple[int, int]
@@ -45,11 +46,15 @@ def match_frames(
     def attempt(pairs: Iterable[Pair], features: bool = True) -> list[Pair]:
         fresh = sorted({(a, b) for a, b in pairs if 0 <= a < b < len(views)} - set(tried))
         fresh = fresh[: MOST_TRIES * len(views) - len(tried)]
-        for a, b in fresh:
+
+        def overlap_of(pair: Pair) -> Overlap:
             check_for_stop()
-            tried[a, b] = (known or {}).get((a, b)) or find_overlap(
-                views[a], views[b], tiles=tiles, features=features
+            first, second = (views[index] for index in pair)
+            return (known or {}).get(pair) or find_overlap(
+                first, second, tiles=tiles, features=features
             )
+
+        tried.update(zip(fresh, spread(overlap_of, fresh), strict=True))
         return [pair for pair in fresh if tried[pair].share]
 
     neighbours = attempt((index, index + 1) for index in range(len(views)))
@@ -128,13 +133,20 @@ def _votes(views: Sequence[View]) -> Floats:
     """(frame, frame): the words that two frames share, found by sorting (Norouzi et al. 2012)."""
     descriptors = np.vstack([view.features[1] for view in views]).astype(np.int64)
     owners = np.repeat(np.arange(len(views)), [len(view.features[1]) for view in views])
-    votes = np.zeros((len(views), len(views)))
-    for start in range(0, descriptors.shape[1] - WORD_BYTES + 1, 2):
+    count = len(views)
+
+    def of_word(start: int) -> Integers:
         words = descriptors[:, start : start + WORD_BYTES] @ 256 ** np.arange(WORD_BYTES)
-        words, frames = np.divmod(np.unique(words * len(views) + owners), len(views))
-        _, which, counts = np.unique(words, return_inverse=True, return_counts=True)
-        words, frames = (each[counts[which] <= COMMON_WORD] for each in (words, frames))
-        for gap in range(1, COMMON_WORD):
-            same = words[gap:] == words[:-gap]
-            np.add.at(votes, (frames[:-gap][same], frames[gap:][same]), 1)
-    return votes + votes.T
+        keys = np.sort(words * count + owners)
+        words, frames = np.divmod(keys[np.diff(keys, prepend=-1) > 0], count)
+        lengths = np.diff(np.flatnonzero(np.diff(words, prepend=-1)), append=len(words))
+        is_clue = np.repeat((lengths > 1) & (lengths <= COMMON_WORD), lengths)
+        words, frames = words[is_clue], frames[is_clue]
+        pairs = [
+            (frames[:-gap] * count + frames[gap:])[words[gap:] == words[:-gap]]
+            for gap in range(1, COMMON_WORD)
+        ]
+        return np.bincount(np.concatenate(pairs), minlength=count**2).reshape(count, count)
+
+    votes = np.sum(spread(of_word, range(0, descriptors.shape[1] - WORD_BYTES + 1, 2)), axis=0)
+    return (votes + votes.T).astype(float)

@@ -14,6 +14,8 @@ QUALITY = 88
 """The mean of a few dozen pixels then errs by under 0.01 stops."""
 HEADROOM = 1.3
 """Linear data is seldom exposed for the eye, so its white is set just above its brightest parts."""
+SQUARES = np.square(np.arange(256, dtype=np.float32) / 255)
+"""The share of its white that each level of a preview stands for."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +30,7 @@ class Preview:
         return simplejpeg.decode_jpeg(self.jpeg.tobytes(), "GRAY" if grey else "RGB")
 
     def light(self) -> Floats:
-        return np.square(self.coded() / np.float32(255)) * np.float32(self.white)
+        return SQUARES[self.coded()] * np.float32(self.white)
 
 
 def make_preview(thumbnail: Thumbnail) -> Preview:
@@ -40,6 +42,7 @@ def make_preview(thumbnail: Thumbnail) -> Preview:
     white = 1.0
     if thumbnail.encoding.transfer == "linear":
         white = HEADROOM * max(float(np.quantile(light[::4, ::4], 0.995)), 0.0) or 1.0
-    coded = (np.sqrt(np.clip(light * np.float32(255**2 / white), 0, 255**2)) + 0.5).astype(np.uint8)
+    roots = cv2.sqrt(np.maximum(light, 0))
+    coded = cv2.convertScaleAbs(roots, alpha=255 / white**0.5).reshape(light.shape)
     jpeg = simplejpeg.encode_jpeg(coded, QUALITY, "RGB" if channels >= 3 else "GRAY", "420")
     return Preview(np.frombuffer(jpeg, np.uint8), white)

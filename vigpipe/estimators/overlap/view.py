@@ -1,14 +1,14 @@
 """A frame made ready for matching: its detail with the lighting taken out, and its features."""
 
-from functools import cached_property, reduce
+from functools import reduce
 
 import cv2
 import numpy as np
 
-from vigpipe.estimators.overlap.preview import Preview
+from vigpipe.estimators.overlap.preview import SQUARES, Preview
 from vigpipe.optics.arrays import Floats, Mask, Pixels
 
-FEATURES = 1000
+FEWEST_FEATURES, MOST_FEATURES, PIXELS_A_FEATURE = 500, 1000, 120
 WORK_SIDE_PX = 256
 """Frames are aligned point by point, and their light compared, at this size."""
 LEAST_CONTRAST = 0.012
@@ -17,49 +17,35 @@ NEARLY_WHITE = 250
 
 
 class View:
-    """Each part is worked out when it is first needed."""
-
     def __init__(self, preview: Preview, usable_cells: Mask) -> None:
-        self._preview, self._usable_cells = preview, usable_cells
-
-    @cached_property
-    def features(self) -> tuple[Floats, Pixels]:
-        """ORB's places, in pixels of `light`, and its descriptors (Rublee et al. 2011)."""
-        grey = grey_of(self._preview.coded())
-        orb = cv2.ORB.create(FEATURES, 1.25, 5, edgeThreshold=16, fastThreshold=12)
-        keys, descriptors = orb.detectAndCompute(as_bytes(detail_of(grey, 8)), None)
-        if descriptors is None:
-            return np.zeros((0, 2), np.float32), np.zeros((0, 32), np.uint8)
-        scale = np.divide(self.size, grey.shape[::-1])
-        places = (np.asarray(cv2.KeyPoint.convert(keys)) + 0.5) * scale - 0.5
-        return places.astype(np.float32), descriptors
-
-    @cached_property
-    def light(self) -> Floats:
+        coded = preview.coded()
+        scale = min(WORK_SIDE_PX / max(coded.shape), 1)
+        width, height = (max(round(side * scale), 1) for side in coded.shape[1::-1])
+        self.size = width, height
+        """As OpenCV takes it."""
+        shares = cv2.resize(cv2.LUT(coded, SQUARES), self.size, interpolation=cv2.INTER_AREA)
+        shares = shares.reshape(height, width, -1)
+        self.light: Floats = shares * np.float32(preview.white)
         """(y, x, channel)."""
-        light = self._preview.light()
-        scale = min(WORK_SIDE_PX / max(light.shape), 1)
-        width, height = (max(round(side * scale), 1) for side in light.shape[1::-1])
-        return cv2.resize(light, (width, height), interpolation=cv2.INTER_AREA).reshape(
-            height, width, -1
-        )
-
-    @property
-    def size(self) -> tuple[int, int]:
-        """(width, height), as OpenCV takes it."""
-        return self.light.shape[1], self.light.shape[0]
-
-    @cached_property
-    def detail(self) -> Floats:
-        return detail_of(255 * np.sqrt(grey_of(self.light) / self._preview.white), 4)
-
-    @cached_property
-    def usable(self) -> Floats:
-        """1 or 0 at each pixel."""
-        cells = self._usable_cells.astype(np.float32)
+        self.detail = detail_of(255 * np.sqrt(grey_of(shares)), 4)
+        cells = usable_cells.astype(np.float32)
         usable = cv2.resize(cells, self.size, interpolation=cv2.INTER_NEAREST_EXACT)
-        brightest = reduce(np.maximum, np.moveaxis(self.light, 2, 0))
-        return usable * (brightest < self._preview.white * (NEARLY_WHITE / 255) ** 2)
+        brightest = reduce(np.maximum, np.moveaxis(shares, 2, 0))
+        self.usable: Floats = usable * (brightest < SQUARES[NEARLY_WHITE])
+        """1 or 0 at each pixel."""
+        self.features = _features(grey_of(coded), self.size)
+
+
+def _features(grey: Floats, size: tuple[int, int]) -> tuple[Floats, Pixels]:
+    """ORB's places, in a frame of this size, and its descriptors (Rublee et al. 2011)."""
+    count = min(max(grey.size // PIXELS_A_FEATURE, FEWEST_FEATURES), MOST_FEATURES)
+    orb = cv2.ORB.create(count, 1.25, 5, edgeThreshold=16, fastThreshold=12)
+    keys, descriptors = orb.detectAndCompute(as_bytes(detail_of(grey, 8)), None)
+    if descriptors is None:
+        return np.zeros((0, 2), np.float32), np.zeros((0, 32), np.uint8)
+    scale = np.divide(size, grey.shape[::-1])
+    places = (np.asarray(cv2.KeyPoint.convert(keys)) + 0.5) * scale - 0.5
+    return places.astype(np.float32), descriptors
 
 
 def grey_of(planes: Pixels) -> Floats:

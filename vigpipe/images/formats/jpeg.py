@@ -1,6 +1,7 @@
 """JPEG, through libjpeg-turbo."""
 
 import re
+import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from io import BytesIO
@@ -29,6 +30,8 @@ _SUBSAMPLINGS = {(1, 1): "444", (2, 1): "422", (2, 2): "420", (1, 2): "440", (4,
 _READABLE_PROCESSES = (0xC0, 0xC1, 0xC2, 0xC9, 0xCA)
 _READ_AHEAD = 16
 _SPARE_BYTES = re.compile(r"(\d+) extraneous bytes before marker 0xd9")
+_scratch = threading.local()
+"""Mapping fresh memory for each photo takes a seventh as long as decoding it."""
 
 
 def describe(stream: BinaryIO) -> list[Frame]:
@@ -58,7 +61,7 @@ def read(stream: BinaryIO, indices: Sequence[int], reduced: bool) -> Iterator[Pi
 
 def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing) -> bool:
     data, header = _load(stream)
-    stored = _decode(data, header, 1)
+    stored = _decode(data, header, 1, to_encode=True)
     pixels = change(0, _as_light(stored))
     if pixels is None:
         return False
@@ -126,17 +129,25 @@ def _as_light(stored: Pixels) -> Pixels:
     return stored[..., 0] if stored.shape[2] == 1 else stored
 
 
-def _decode(data: bytes, header: Header, factor: int) -> Pixels:
-    """Any warning of libjpeg's is an error, unless it is known to leave the picture whole."""
+def _decode(data: bytes, header: Header, factor: int, *, to_encode: bool = False) -> Pixels:
+    """Any warning of libjpeg's is an error, unless it is known to leave the picture whole.
+
+    Pixels that are only there `to_encode` last until this thread's next such call. Their chroma is
+    repeated and not interpolated, so that the encoder's averaging gives it back unblurred.
+    """
+    size = header.height * header.width * len(header.sampling)
+    if to_encode and len(getattr(_scratch, "pixels", ())) != size:
+        _scratch.pixels = np.empty(size, np.uint8)
 
     def attempt(data: bytes, *, strict: bool = True) -> Pixels:
         return simplejpeg.decode_jpeg(
             data,
             _COLOURS[len(header.sampling)],
             fastdct=False,
-            fastupsample=False,
+            fastupsample=to_encode,
             min_height=-(-header.height // factor) if factor > 1 else 0,
             min_width=-(-header.width // factor) if factor > 1 else 0,
+            buffer=_scratch.pixels if to_encode else None,
             strict=strict,
         )
 

@@ -16,6 +16,7 @@ from vigpipe.pooling.basis import Basis
 from vigpipe.pooling.evidence.scatter import scatter_ratios, shrunk, student_weights
 from vigpipe.pooling.field import loose_precision, smooth_covariance
 from vigpipe.pooling.likelihood import Likelihood, Variances, ridge_inverse
+from vigpipe.spreading import spread
 from vigpipe.stopping import check_for_stop
 
 ROUNDS, FREE_ROUNDS = 7, 3
@@ -99,7 +100,7 @@ def _reweigh(
     prior_precision: Floats,
 ) -> _Round:
     """Weigh the pairs around a surface, and then the images around their sum."""
-    parts = [image_likelihood(pairs, basis, around) for pairs in images]
+    parts = spread(lambda pairs: image_likelihood(pairs, basis, around), images)
     precisions, scores = map(np.array, zip(*parts, strict=True))
 
     def summed(weights: Floats) -> _Round:

@@ -19,6 +19,7 @@ from vigpipe.pooling.basis import Basis
 from vigpipe.pooling.evidence.overlaps import Points, regress
 from vigpipe.pooling.evidence.scatter import student_weights
 from vigpipe.pooling.field import lens_shapes, smooth_covariance
+from vigpipe.spreading import spread
 
 LEVELS = len(TONE_LEVELS)
 KEPT_PAIRS = 6000
@@ -105,7 +106,7 @@ def tone_from_gradients(
     images: list[TonedImage], shares: Floats, basis: Basis, tone: ToneCurve, amounts: Floats | None
 ) -> ToneLikelihood:
     """Linearised at `tone` and the `amounts` of the shapes, which are None at first."""
-    parts = [_of_image(image, basis, tone, amounts) for image in images]
+    parts = spread(lambda image: _of_image(image, basis, tone, amounts), images)
     precisions, scores = map(np.array, zip(*parts, strict=True))
     ridge, weights = np.eye(scores.shape[1]), shares
     for _ in range(2):
@@ -119,9 +120,8 @@ def tone_from_gradients(
 def tone_from_overlaps(
     points: Points, basis: Basis, tone: ToneCurve, amounts: Floats | None
 ) -> ToneLikelihood:
-    levels = _levels(points.light).mean(axis=2)
+    levels, shapes = _of_points(points, basis)
     points = points.undone(tone)
-    shapes = points.design(basis) @ np.float32(_shapes(basis))
     count = shapes.shape[2]
     plain = regress(points, points.steps, shapes, np.eye(count), np.eye(count)[:, :BROAD])
     # Two exposures differ by more stops in the shadows too, so they show the curve as well.
@@ -130,6 +130,12 @@ def tone_from_overlaps(
     ridge = np.eye(LEVELS + count)
     found = regress(points, points.steps, design, 10 * ridge, ridge[:, LEVELS:][:, :BROAD])
     return _calibrated(found.precision, found.score, found.residuals_by_frame(points.frames))
+
+
+@lru_cache(maxsize=4)
+def _of_points(points: Points, basis: Basis) -> tuple[Floats, Floats]:
+    """What stays the same while the curve is sought: its basis, and each shape's step."""
+    return _levels(points.light).mean(axis=2), points.design(basis) @ np.float32(_shapes(basis))
 
 
 def _of_image(
