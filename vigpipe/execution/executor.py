@@ -5,6 +5,7 @@ Dask is imported at the first batch, which a rerun with nothing new never reache
 """
 
 import os
+import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sized
 from concurrent.futures import ThreadPoolExecutor
@@ -149,6 +150,7 @@ class Executor:
                 for at, batch in enumerate(window)
             }
             get(graph, list(graph), pool=self._threads, chunksize=1)
+            _return_freed_memory()
             yield from results
             results.clear()
             if failures:
@@ -231,6 +233,15 @@ def batched(
         weight += own
     if batch:
         yield batch
+
+
+def _return_freed_memory() -> None:
+    """glibc keeps what each thread has freed, so one stage's peak would add to the next one's."""
+    if sys.platform == "linux":
+        import ctypes
+
+        if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+            trim(0)
 
 
 def _usable_cores() -> int:
