@@ -153,7 +153,7 @@ def test_a_killed_run_leaves_whole_states_and_resumes_to_the_same_bytes(scene, t
 def test_a_full_disk_is_one_line_and_the_next_run_resumes(scene, tmp_path, filled_by):
     fills = is_image if filled_by == "images" else re.compile("catalogue.zarr/").match
     steps = [at for at, (verb, key) in enumerate(scene.steps) if verb == "write" and fills(key)]
-    broken = scene.broken(tmp_path / "out", "full", steps[-3])
+    broken = scene.broken(tmp_path / "out", "full", steps[-3:][0])
     assert re.fullmatch(r"cannot write \S+: the disk is full", broken["refusal"])
     check_nothing_half_made_passes(scene, tmp_path / "out")
     check_rerun_resumes(scene, tmp_path / "out", broken)

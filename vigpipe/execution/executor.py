@@ -137,8 +137,8 @@ class Executor:
         def do(batch: Batch, threads: int) -> None:
             try:
                 if not failures:
-                    work = self._do, stage, function, batch, total, threads
-                    results.append(context.copy().run(*work))
+                    work = partial(self._do, stage, function, batch, total, threads)
+                    results.append(context.copy().run(work))
             except (Exception, Stopped) as error:  # Dask would raise it while others still run
                 failures.append(error)
 

@@ -30,6 +30,8 @@ CLASSES_APART = 75.0
 """A chi-square of nine trends. Its error bars are rough, so frames with no dark level reach 55."""
 CLEAR = 50.0
 """A chi-square of the objects against the background. By trial."""
+PLAUSIBLE = 6.63
+"""A rise in that chi-square: its 99% limit, since a few objects give only a rough error bar."""
 VISIBLE_STOPS = 0.03
 """2%, about the least step that the eye sees in a mosaic."""
 GLARING = 0.15
@@ -51,7 +53,7 @@ class Dark:
     stray: Floats | None = None
     """Coefficients of what is added beyond the level. Its mean is zero."""
     doubt: float = 0.0
-    """If none was found, the share of the light in the frame's middle that still could be one."""
+    """The share of the light left in the frame's middle that could be a further dark level."""
 
     def __bool__(self) -> bool:
         return bool(self.level) or self.stray is not None
@@ -147,9 +149,9 @@ def _from_objects(images: Sequence[Cells], objects: Likelihood, loss: Floats) ->
         and np.ptp(np.log2(background)) < VISIBLE_STOPS
     ):
         return Dark(float(background.mean()))  # the background holds no light at all
-    return (
-        Dark(float(levels[np.argmin(misfits)])) if misfits[0] - min(misfits) > CLEAR / 4 else Dark()
-    )
+    level = float(levels[np.argmin(misfits)]) if misfits[0] - min(misfits) > CLEAR / 4 else 0.0
+    highest = levels[np.less(misfits, min(misfits) + PLAUSIBLE)].max()
+    return Dark(level, doubt=float((highest - level) / (background.max() - level)))
 
 
 def _pool_class(

@@ -73,7 +73,8 @@ def fit_profile(
 
 def with_posterior(blank: Profile, posterior: Posterior) -> Profile:
     # A little wider than 95%, since the noise is itself estimated.
-    low, high = (max(posterior.corner_quantile(share), 0.0) for share in (0.02, 0.98))
+    low = max(posterior.corner_quantile(0.02), 0.0)
+    high = max(posterior.corner_quantile(0.98), NEGLIGIBLE_STOPS)
     margins = tuple(posterior.margins().tolist())
     return with_vignetting(
         replace(blank, corner_interval=(low, high)), shading=posterior.shading, margins=margins

@@ -18,7 +18,7 @@ from vigpipe.pooling import bias
 from vigpipe.pooling.agreement import scatter_of
 from vigpipe.pooling.basis import Basis
 from vigpipe.pooling.colour import fit_colour
-from vigpipe.pooling.dark import DOUBTED, Dark, find_dark
+from vigpipe.pooling.dark import Dark, find_dark
 from vigpipe.pooling.evidence.gradients import gradient_likelihood
 from vigpipe.pooling.evidence.objects import has_lit_background, object_likelihood
 from vigpipe.pooling.evidence.overlaps import Points, overlap_likelihood
@@ -36,6 +36,8 @@ from vigpipe.pooling.shadows import shared_shadow
 from vigpipe.spreading import spread
 
 FEW_SCENES = 2
+MOST_HIDDEN_STOPS = 2.0
+"""Keeps an interval finite if the corners could be all dark level. By judgement."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,8 +73,8 @@ class Pooled:
     def hidden_stops(self, seen_stops: float) -> float:
         """A dark level P hides loss: corners that show V of the light have (V − P) / (1 − P)."""
         seen = 2**-seen_stops
-        left = max(seen - self.doubtful_dark, (1 - DOUBTED) * seen) / (1 - self.doubtful_dark)
-        return max(log2(seen / left), 0.0)
+        left = (seen - self.doubtful_dark) / (1 - self.doubtful_dark)
+        return max(log2(seen / max(left, seen / 2**MOST_HIDDEN_STOPS)), 0.0)
 
 
 @dataclass(frozen=True, eq=False)

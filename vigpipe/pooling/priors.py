@@ -21,6 +21,9 @@ from vigpipe.optics.splines import RADIAL_KNOTS
 BAND_EDGES_STOPS = np.array([0, 0.08, 0.18, 0.32, 0.5, 0.75, 1.05, 1.45, 2, 2.7, 3.6, 4.8, 6.5])
 NONE_SHARE = 0.1
 """Of images with no fall-off at all, such as those that the camera has corrected. By judgement."""
+OVERDONE_SHARE, OVERDONE_STOPS = 0.01, 0.4
+"""Of cameras that brighten their corners too much, as some phones do, and by how much. With no
+such hypothesis, the evidence of one would be fitted by a wavy fall-off. By judgement."""
 UNUSUAL_SHARE = 0.15
 """Spread evenly over the bands, since not every lens is a photographer's. By trial."""
 SETTING_SHARE = 0.5
@@ -87,7 +90,10 @@ def prior_for(model: str, setting: LensSetting | None = None) -> Mixture:
     odds = (1 - UNUSUAL_SHARE) * odds + UNUSUAL_SHARE / len(odds)
     count = len(RADIAL_KNOTS)
     none = Mixture(np.ones(1), np.zeros((1, count)), np.zeros((1, count, count)))
-    return blend((NONE_SHARE, none), (1 - NONE_SHARE, _with_odds(model, odds)))
+    bends = OVERDONE_STOPS * RADIAL_KNOTS ** np.array([[1], [2], [4]])
+    overdone = Mixture.of([1.0], [-bends[1]], [bends.T @ bends])
+    some = 1 - NONE_SHARE - OVERDONE_SHARE
+    return blend((NONE_SHARE, none), (OVERDONE_SHARE, overdone), (some, _with_odds(model, odds)))
 
 
 @cache

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from vigpipe.estimators.overlap.view import View
-from vigpipe.optics.arrays import Floats, Pixels
+from vigpipe.optics.arrays import Floats, Integers, Pixels
 
 RATIO = 0.85
 """The nearest descriptor's distance over the next one's (Lowe 2004)."""
@@ -61,13 +61,14 @@ def shift(first: View, second: View) -> Floats | None:
 
 
 @lru_cache(maxsize=8)
-def _shifts(width: int, height: int) -> tuple[Floats, Floats, Floats, Pixels]:
+def _shifts(width: int, height: int) -> tuple[Integers, Integers, Floats, Pixels]:
     """In a transform's order: the shifts, what evens out their noise, and the possible ones."""
     down, across = (np.fft.ifftshift(np.arange(-side, side)) for side in (height, width))
     share = np.outer(1 - abs(down) / height, 1 - abs(across) / width)
     # Dust and the sensor's pattern match at no shift, and its rows and columns along the axes.
     possible = (share > LEAST_OVERLAP) & (share < 0.9)
-    return down, across, np.float32(possible / np.sqrt(share + 1e-6)), possible.astype(np.uint8)
+    weights = (possible / np.sqrt(share + 1e-6)).astype(np.float32)
+    return down, across, weights, possible.astype(np.uint8)
 
 
 def is_shift(matrix: Floats, size: tuple[int, int]) -> bool:

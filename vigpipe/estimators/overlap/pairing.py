@@ -64,11 +64,16 @@ def match_frames(
             (a, a + gap) for a, b in found if tried[a, b].share > BARELY and a % gap == 0
         )
         gap *= 2
-    voted = _voted(views)
+    surprise = _surprise(views)
+    voted = _voted(surprise)
     attempt(voted[0])
     for more in voted[1:]:
         attempt(more[: _lacking(tried)])
     attempt(_in_two_steps(tried)[: _lacking(tried)])
+    if sum(len(each.places) > 0 for each in tried.values()) > len(views) / 4:
+        # Frames that lie far apart say most, and get the fewest votes.
+        likeliest = sorted(combinations(range(len(views)), 2), key=lambda pair: -surprise[pair])
+        attempt([pair for pair in likeliest if pair not in tried][: _lacking(tried)])
     steps = [
         a
         for (a, b), each in believable(tried).items()
@@ -116,12 +121,17 @@ def _in_two_steps(tried: Mapping[Pair, Overlap]) -> list[Pair]:
     return sorted(likely, key=lambda pair: -shares[pair])
 
 
-def _voted(views: Sequence[View]) -> list[list[Pair]]:
-    """Every frame's best partner, then every frame's second best, and so on."""
+def _surprise(views: Sequence[View]) -> Floats:
+    """(frame, frame): their votes, in standard deviations above chance. Zero for neighbours."""
     votes = _votes(views)
     chance = np.outer(votes.sum(axis=1), votes.sum(axis=0)) / max(votes.sum(), 1)
     surprise = (votes - chance) / np.sqrt(chance + 1)
     surprise[np.abs(np.subtract.outer(*[np.arange(len(views))] * 2)) <= 1] = 0
+    return surprise
+
+
+def _voted(surprise: Floats) -> list[list[Pair]]:
+    """Every frame's best partner, then every frame's second best, and so on."""
     best = np.argsort(-surprise, axis=1, kind="stable")[:, :VOTED].T.tolist()
     return [
         [(min(a, b), max(a, b)) for a, b in enumerate(partners) if surprise[a, b] > CLEAR_VOTES]
