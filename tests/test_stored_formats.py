@@ -24,7 +24,7 @@ GIVEN = ["given-files-out", "given-zarr-out", "gathered-out", "ingested-out"]
 ESTIMATED = ["files-out", "zarr-out"]
 
 
-@pytest.fixture(params=ARCHIVES, ids=lambda path: path.name.split(".")[0])
+@pytest.fixture(params=ARCHIVES, ids=lambda path: path.name.removesuffix(".tar.xz"))
 def seen(request, tmp_path, monkeypatch):
     """Unpacks an archive into the working folder. Returns what its release saw in each OUT."""
     shutil.unpack_archive(request.param, tmp_path, filter="data")

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from vigpipe.pooling.api import correct, estimate
 
 __all__ = ["Profile", "Results", "VigpipeError", "correct", "estimate", "open_results", "run"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 _HOMES = {
     "Profile": "optics.profile",

@@ -2,7 +2,7 @@
 
     python tests/stored/make.py COMMIT
 
-This writes `COMMIT.tar.xz` beside the script. Make one whenever a stored format gets a new version,
+This writes `VERSION.tar.xz` beside the script. Make one whenever a stored format gets a version,
 and never remake an old one. The commit's own code does all the writing, in other processes and
 through its public interface. The libraries are those of this environment.
 """
@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -145,7 +146,8 @@ def main(commit):
         folder.mkdir()
         make_sources(folder)
         make_outputs(folder, code)
-        with tarfile.open(here / f"{commit}.tar.xz", "x:xz") as archive:
+        version = tomllib.loads((code / "pyproject.toml").read_text())["project"]["version"]
+        with tarfile.open(here / f"{version}.tar.xz", "x:xz") as archive:
             archive.add(folder, ".", filter=without_owner)
 
 

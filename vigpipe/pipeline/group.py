@@ -23,6 +23,7 @@ from vigpipe.pipeline.sampling import sample_rank
 from vigpipe.state.groups import GroupKey, ImageGroup, Sampled
 from vigpipe.state.ledger import LedgerFiles, Part
 from vigpipe.state.records import Record
+from vigpipe.state.statistics import MEASURED_AS
 from vigpipe.state.summary import counted
 from vigpipe.state.workspace import digest
 
@@ -152,7 +153,7 @@ def _offer(
     if len(sample) < most or rank < sample[-1].rank:
         encoding, method = vars(grouper.encoding(image.frame)), grouper.settings.method
         entry = record.entry.path
-        name = digest(__version__, entry, record.version, image.index, encoding, method) + ".npz"
+        name = digest(MEASURED_AS, entry, record.version, image.index, encoding, method) + ".npz"
         insort(sample, Sampled(rank, entry, image.index, image.tags.time, name, image.path))
         del sample[most:]
 

@@ -10,6 +10,8 @@ from vigpipe.optics.arrays import Pixels
 from vigpipe.state.workspace import Workspace
 
 FOLDER = "statistics"
+MEASURED_AS = "0.1.0"
+"""The release since which images have been measured alike. It is in their statistics' names."""
 FIT_FORMAT = 2
 """Of the tone curves and fits made from them. It is in their names, so old ones are made anew."""
 
