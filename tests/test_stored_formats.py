@@ -29,6 +29,11 @@ def seen(request, tmp_path, monkeypatch):
     """Unpacks an archive into the working folder. Returns what its release saw in each OUT."""
     shutil.unpack_archive(request.param, tmp_path, filter="data")
     monkeypatch.chdir(tmp_path)
+    # As if it had always lain here: a source that has moved is read, to see if it is the same.
+    for path in tmp_path.glob("*/.vigpipe/workspace.json"):
+        document = json.loads(path.read_text())
+        document["source"] = str(tmp_path / Path(document["source"]).name)
+        path.write_text(json.dumps(document))
     return json.loads(Path("seen.json").read_text())
 
 
@@ -52,9 +57,14 @@ def wipe(files):
         os.utime(path, ns=(modified, modified))
 
 
-def grow_and_wipe(source):
+def in_shards(store):
+    """An append writes the last shard again, and so may read its frames."""
+    return any("sharding_indexed" in path.read_text() for path in Path(store).rglob("zarr.json"))
+
+
+def grow(source, *, wiping):
     """Adds images, since a run with nothing new stops early. Returns how many."""
-    kept = pixel_files(source)
+    kept = pixel_files(source) if wiping else {}
     if source == "frames.zarr":
         more = xr.open_zarr(source).isel(image=[0, 1], y=slice(None, None, -1)).load()
         more.to_zarr(source, append_dim="image")
@@ -67,9 +77,12 @@ def grow_and_wipe(source):
     return 2 if source == "frames.zarr" else 1
 
 
-@pytest.mark.parametrize("out", ESTIMATED + GIVEN)
-def test_results_open_as_their_release_saw_them(seen, out):
-    results, then = vigpipe.open_results(out), seen[out]
+def test_results_open_as_their_release_saw_them(seen):
+    for out, then in seen.items():
+        check_results(vigpipe.open_results(out), then)
+
+
+def check_results(results, then):
     for name, variable in (then["catalogue"]["coords"] | then["catalogue"]["data_vars"]).items():
         assert list(results.catalogue[name].dims) == variable["dims"]
         np.testing.assert_equal(results.catalogue[name].values.tolist(), variable["data"], name)
@@ -87,6 +100,16 @@ def test_a_stored_profile_still_gives_the_stored_pixels(seen, out):
     assert stored.mean() > 1.1 * source.mean()
     again = vigpipe.correct(source, results.profiles[0])
     assert np.abs(again.astype(int) - stored).max() <= 1
+
+
+def test_a_stored_tone_curve_still_gives_the_stored_pixels(seen):
+    for out in seen.keys() & {"toned-out"}:  # 0.1 had none
+        profile = vigpipe.open_results(out).profiles[0]
+        source, stored = (
+            np.asarray(Image.open(f"{at}/0.png")) for at in ("photos", f"{out}/files")
+        )
+        assert profile.vignetting.tone
+        assert np.abs(vigpipe.correct(source, profile) - stored.astype(int)).max() <= 1
 
 
 def test_a_stored_catalogue_and_config_still_give_the_stored_pixels(seen):
@@ -111,12 +134,18 @@ def test_a_rerun_with_nothing_new_keeps_every_output(seen, out):
 def test_a_rerun_reads_and_writes_only_the_new_images(seen, out):
     """The config's `tolerance_stops` is wide, so a refit leaves the old outputs current."""
     earlier, before = vigpipe.open_results(out).catalogue, pixel_files(out)
-    added = grow_and_wipe(seen[out]["arguments"][0])
-    later = rerun(seen, out).catalogue
+    frames = vigpipe.open_results(out).corrected().load() if in_shards(out) else None
+    added = grow(seen[out]["arguments"][0], wiping=frames is None)
+    results = rerun(seen, out)
+    later = results.catalogue
 
-    assert pixel_files(out).items() > before.items()
+    if frames is None:
+        assert pixel_files(out).items() > before.items()
+        assert by_path(later, "image_profile").items() > by_path(earlier, "image_profile").items()
+    else:
+        np.testing.assert_allclose(results.corrected()[: len(frames)], frames, rtol=0.05)
     assert (later["status"] == "corrected").sum() == earlier["image_count"].item() + added
-    for name in "status", "output", "image_profile", "height":
+    for name in "status", "output", "height":
         assert by_path(later, name).items() >= by_path(earlier, name).items()
     assert set(later.variables) >= set(earlier.variables)
     if out in ESTIMATED:  # the wiped images can count only through their stored measurements
@@ -124,12 +153,20 @@ def test_a_rerun_reads_and_writes_only_the_new_images(seen, out):
         assert later["corner_stops"].item() == pytest.approx(1.5, abs=0.25)
 
 
+def test_an_out_that_moved_with_its_source_rewrites_nothing(seen, tmp_path, monkeypatch):
+    before = pixel_files("files-out")
+    moved = tmp_path.rename(tmp_path.with_name(f"{tmp_path.name}-moved"))
+    monkeypatch.chdir(moved)
+    rerun(seen, "files-out")
+    assert pixel_files("files-out") == before
+
+
 def test_an_ingested_store_grows_in_place(seen):
     before, earlier = pixel_files("ingested.zarr"), xr.open_zarr("ingested.zarr").load()
-    grow_and_wipe("photos")
+    grow("photos", wiping=True)
     assert main(["ingest", "photos", "ingested.zarr"]) == 0
     later = xr.open_zarr("ingested.zarr")
-    assert pixel_files("ingested.zarr").items() > before.items()
+    assert in_shards("ingested.zarr") or pixel_files("ingested.zarr").items() > before.items()
     assert later["path"].values[-1] == "new.jpg"
     for name in earlier.variables:
         np.testing.assert_array_equal(later[name][:-1], earlier[name], name)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scenes import SHAPE, bowl, error_stops, frame, offsets, photo, photos
 from scipy.ndimage import gaussian_filter
-from surveys import coded
+from surveys import coded, flight
 
 import vigpipe
 from vigpipe.optics.transfer import Encoding
@@ -111,3 +111,22 @@ def test_drift_is_a_change_of_the_optics_and_not_of_the_scenery():
     noise = rng.normal(0, 0.15, 200)
     assert drift_stops(np.repeat([1.0, 1.25], 100) + noise, errors) == 0
     assert drift_stops(np.repeat([1.0, 1.6], 100) + noise, errors) == pytest.approx(0.6, abs=0.06)
+
+
+def test_corners_that_a_camera_has_brightened_too_much_get_no_wavy_curve():
+    profile = vigpipe.estimate(flight(bowl(-0.6) / 1.6))
+    assert (profile.strength, profile.reason) == (0, "no clear fall-off")
+
+
+def test_a_few_objects_on_an_unstated_offset_leave_the_interval_wide():
+    rng, (x, y) = np.random.default_rng(1), offsets()
+
+    def sparse_frame():
+        light = np.full(x.shape, 25.0)
+        for across, down in rng.uniform(-1, 1, (2, 2)) * (x.max(), y.max()):
+            disc = np.exp(-((np.hypot(x - across, y - down) / 0.035) ** 4))
+            light += 1500 * rng.lognormal(0, 0.4) * disc
+        return (rng.poisson(light * bowl(0.8)) + 100).astype(np.uint16)
+
+    low, high = vigpipe.estimate([sparse_frame() for _ in range(24)], model="field").corner_interval
+    assert low < 0.8 < high

@@ -50,6 +50,7 @@ RUNS = {
     "given-zarr-out": ["frames.zarr", "--profiles", "flat.tif"],
     "gathered-out": ["photos", "--profiles", "files-out", "--write", "zarr"],
     "ingested-out": ["ingested.zarr", "--profiles", "files-out"],
+    "toned-out": ["photos/0.png"],  # a lone photo with camera tags gets the typical tone curve
 }
 
 DESCRIBE = """

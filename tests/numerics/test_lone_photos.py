@@ -1,0 +1,57 @@
+"""One photo alone: what the model's name, the tags and `cautious` may change, and what not."""
+
+import numpy as np
+import pytest
+from scenes import bowl, offsets, photo, shoot
+
+import vigpipe
+from vigpipe.pooling.priors import BAND_EDGES_STOPS, LensSetting, prior_for
+
+
+def thin_evidence(seed, corner_stops):
+    """Blown but for its middle, so that the prior has much to say."""
+    image = photo(seed, bowl(corner_stops))
+    image[np.hypot(*offsets()) > 0.3] = 255
+    return image
+
+
+def mean_corner_stops(prior):
+    return prior.weights @ prior.means[:, -1]
+
+
+@pytest.mark.parametrize("model", ["off-axis", "kang-weiss", "spline"])
+def test_naming_a_model_makes_no_loss_likelier(model):
+    def strong_share(name):
+        prior = prior_for(name)
+        return prior.weights[prior.means[:, -1] > BAND_EDGES_STOPS[7]].sum()
+
+    assert strong_share(model) == pytest.approx(strong_share("auto"), abs=0.02)
+    image = thin_evidence(0, 1.5)
+    named, unnamed = vigpipe.estimate(image, model=model), vigpipe.estimate(image)
+    assert unnamed.corner_stops > 0.1
+    assert named.corner_stops == pytest.approx(unnamed.corner_stops, abs=0.25)
+
+
+def test_without_caution_a_strong_fall_off_is_not_pulled_towards_the_usual_lens():
+    image = thin_evidence(0, 3.0)
+    careful, vouched = vigpipe.estimate(image), vigpipe.estimate(image, cautious=False)
+    assert careful.corner_stops / careful.strength < vouched.corner_stops - 0.3
+    assert vouched.corner_interval[0] < 3.0 < vouched.corner_interval[1]
+
+
+def test_a_wide_aperture_is_expected_to_lose_more_unless_the_lens_is_a_phones():
+    wide, narrow, phone = (
+        mean_corner_stops(prior_for("auto", LensSetting(*setting)))
+        for setting in ((50, 1.4), (50, 11), (4, 1.4))
+    )
+    assert wide > narrow + 0.3
+    assert phone == mean_corner_stops(prior_for("auto"))
+
+
+def test_a_run_takes_the_aperture_from_the_tags(tmp_path):
+    def corner_stops(aperture):
+        source = shoot(tmp_path / f"f{aperture}", 1, 1.5, aperture=aperture, shape=(32, 48))
+        results = vigpipe.run(source, tmp_path / f"out{aperture}", write="none")
+        return results.profiles[0].corner_stops
+
+    assert corner_stops(1.4) > corner_stops(11) + 0.02
