@@ -91,7 +91,7 @@ class Proxy:
 
 
 @contextmanager
-def flaky_proxy(upstream, share, seed=0):
+def flaky_proxy(upstream, share, seed=0, send=request):
     proxy, chance, turn = Proxy(share), random.Random(seed), threading.Lock()
     # Error bodies from S3 quote the key, so this one does too.
     error = f"<Error><Code>Injected</Code><AWSAccessKeyId>{ACCESS_KEY}</AWSAccessKeyId></Error>"
@@ -104,7 +104,7 @@ def flaky_proxy(upstream, share, seed=0):
                 failure = chance.choice(proxy.statuses) if chance.random() < proxy.share else None
                 proxy.failures += bool(failure)
             if not failure or proxy.after_passing_on:
-                status, headers, data = request(
+                status, headers, data = send(
                     upstream, self.command, self.path, body, dict(self.headers)
                 )
             if failure:

@@ -3,6 +3,7 @@ import shutil
 import pytest
 from s3_server import flaky_proxy, s3_server, use_endpoint
 from storage.azure_server import azurite, new_container
+from storage.google_server import fake_gcs, new_bucket
 
 from vigpipe.storage import open_store
 
@@ -35,12 +36,20 @@ def azure(tmp_path_factory):
         yield server
 
 
-@pytest.fixture(params=["disk", "s3", "az"])
+@pytest.fixture(scope="session")
+def google():
+    with fake_gcs() as server:
+        yield server
+
+
+@pytest.fixture(params=["disk", "s3", "az", "gs"])
 def store(request, tmp_path, monkeypatch):
     if request.param == "disk":
         return open_store(str(tmp_path / "store"))
     if request.param == "az":
         top = new_container(monkeypatch, request.getfixturevalue("azure"))
+    elif request.param == "gs":
+        top = new_bucket(monkeypatch, request.getfixturevalue("google"))
     else:
         top = request.getfixturevalue("bucket")
     return open_store(f"{top}/some/store")
