@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from prefect.artifacts import create_markdown_artifact
 
-from vigpipe.state.summary import Summary, counted
+from vigpipe.state.summary import GroupSummary, Summary, counted
 from vigpipe.state.workspace import Workspace
 from vigpipe.storage import Store
 
@@ -41,16 +41,27 @@ def publish_comparison(summary: Summary, out: Store, max_gain: float) -> None:
     if comparison := draw_comparison(summary.results, Workspace(out), max_gain):
         # Not an image artifact, under which Prefect prints the URI: here, the whole picture.
         picture = f"![Before and after]({comparison.uri})"
-        caption = _text(comparison.path[:MOST_CHARACTERS])
+        caption = _caption(summary, comparison.path)
         create_markdown_artifact(picture, "vigpipe-before-after", caption)
+
+
+def _caption(summary: Summary, path: str) -> str:
+    """Half a stop is hard to see in a small picture, so this says what to look for."""
+    name = _text(path[:MOST_CHARACTERS])
+    for result in summary.results:
+        if result.summary.loss and any(each.path == path for each in result.group.sample):
+            group = result.summary
+            return f"{name}, of group {group.number}, whose corners lose {group.loss} stops"
+    return name
 
 
 def _overview(summary: Summary, report: str) -> str:
     groups = sorted(summary.groups, key=lambda group: -group.count)[:MOST_GROUPS]
     groups.sort(key=lambda group: group.number)
-    header = "Group", "Lens", "Images", "Corner loss, stops (95%)", "Model"
+    # Prefect's page does not wrap a cell, so a long title would push later columns out of sight.
+    header = "Group", "Images", "Corner loss, stops (95%)", "Model", "Lens"
     rows = [
-        (str(each.number), each.title, f"{each.count:,}", each.loss, each.model) for each in groups
+        (str(each.number), f"{each.count:,}", each.loss, each.model, each.title) for each in groups
     ]
     done = ", ".join(f"{stage} {count:,}" for stage, count in summary.done.items())
     parts = [
@@ -62,10 +73,16 @@ def _overview(summary: Summary, report: str) -> str:
     if left_out := len(summary.groups) - len(groups):
         parts.append(f"The catalogue has {counted(left_out, 'smaller group')} more.")
     # Not in the table, which would then be too wide for Prefect's page.
-    parts += (f"Group {each.number}: {_text(each.reason)}" for each in groups if each.reason)
+    parts += (f"Group {each.number}: {_text(text)}" for each in groups if (text := _remark(each)))
     parts += map(_text, summary.all_notes())
     parts += (f"Group {each.number}: {_text(text)}" for each in groups for text in each.warnings())
     return "\n\n".join(parts)
+
+
+def _remark(group: GroupSummary) -> str:
+    is_known = group.origin not in ("", "estimated")
+    origin = f"its profile is not estimated here ({group.origin})" * is_known
+    return "; ".join(filter(None, (origin, group.reason, group.proof)))
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -1,6 +1,6 @@
 """The stages of a run, and the fit of each lens, as Prefect tasks."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -17,10 +17,11 @@ RETRY_DELAYS_SECONDS = [2.0, 15.0, 60.0]
 def stage_as_task(stage: Callable[..., Any], *arguments: Any) -> Any:
     """One task for a whole stage: a Prefect task costs as much as a thousand of Dask's."""
     check_for_stop()
+    name = stage.__name__ + _for_override(arguments)
     return _call_as_task(
         partial(stage, *arguments),
         name=stage.__name__,
-        task_run_name=stage.__name__,
+        task_run_name=lambda: name,
         retries=len(RETRY_DELAYS_SECONDS),
         retry_delay_seconds=RETRY_DELAYS_SECONDS,
         retry_condition_fn=_may_pass,
@@ -31,6 +32,19 @@ def batch_as_task(name: str, call: Callable[[], Any]) -> Any:
     """It is not tried again by itself, since its stage is."""
     # The name comes from the images' tags, and Prefect would take a string for a template.
     return _call_as_task(call, name="batch", task_run_name=lambda: name)
+
+
+def _for_override(arguments: tuple[Any, ...]) -> str:
+    """Some stages come again for the groups of each override, and would look like retries."""
+    groups = getattr(arguments[1], "by_key", arguments[1]) if len(arguments) > 1 else None
+    # Only the run of such a stage has had its overrides put in force, and so lists none.
+    if not isinstance(groups, Mapping) or arguments[0].config.overrides:
+        return ""
+    return "".join(
+        f" for {', '.join(label.splitlines())}"
+        for label in {key.override for key in groups}
+        if label
+    )
 
 
 def _call_as_task(call: Callable[[], Any], **options: Any) -> Any:

@@ -12,6 +12,7 @@ from operations.processes import finished, free_port, wait_for
 from PIL import Image
 from s3_server import ACCESS_KEY, SECRET_KEY, flaky_proxy, use_endpoint
 
+import vigpipe
 from vigpipe import VigpipeError
 from vigpipe.storage import clients, open_store, remote
 from vigpipe.storage.lock import hold
@@ -58,6 +59,20 @@ def test_profiles_built_by_one_flow_are_applied_by_another(flows, photos, direct
     assert "fit" not in result["done"]
     images = {key: data for key, data in direct.items() if key.startswith("files/")}
     assert not differences(contents(tmp_path / "out", "files"), images)
+
+
+def test_an_override_shows_in_its_tasks_and_the_summary(flows, api, photos, tmp_path):
+    known, out = tmp_path / "known", tmp_path / "out"
+    vigpipe.run(photos, known, write="none")
+    override = {"match": "wide-*", "profiles": str(known)}
+    flows.correct_archive(photos, out, settings={"overrides": [override]})
+    [run] = api.runs(out)
+    again = [f"{stage} for wide-*" for stage in ("measure", "match", "tone", "fit")]
+    names = [*STAGES, *again, "fit Test Camera, fast"]
+    assert sorted(task["name"] for task in api.ended_tasks(run, len(names))) == sorted(names)
+    summary = api.artifacts(run)["vigpipe-summary"].replace("\\", "")
+    assert summary.count("not estimated here (catalogue: ") == 1
+    assert "| Model | Lens |" in summary
 
 
 def test_failed_images_show_in_prefect_as_text_and_give_exit_1(api, photos, tmp_path):
