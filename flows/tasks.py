@@ -1,6 +1,6 @@
 """The stages of a run, and the fit of each lens, as Prefect tasks."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,7 @@ from prefect.cache_policies import NO_CACHE
 from prefect.states import State
 
 from vigpipe.errors import TransientError, VigpipeError
+from vigpipe.pipeline.context import Run
 from vigpipe.stopping import check_for_stop
 
 RETRY_DELAYS_SECONDS = [2.0, 15.0, 60.0]
@@ -17,7 +18,7 @@ RETRY_DELAYS_SECONDS = [2.0, 15.0, 60.0]
 def stage_as_task(stage: Callable[..., Any], *arguments: Any) -> Any:
     """One task for a whole stage: a Prefect task costs as much as a thousand of Dask's."""
     check_for_stop()
-    name = stage.__name__ + _for_override(arguments)
+    name = stage.__name__ + _for_override(arguments[0])
     return _call_as_task(
         partial(stage, *arguments),
         name=stage.__name__,
@@ -34,17 +35,9 @@ def batch_as_task(name: str, call: Callable[[], Any]) -> Any:
     return _call_as_task(call, name="batch", task_run_name=lambda: name)
 
 
-def _for_override(arguments: tuple[Any, ...]) -> str:
+def _for_override(run: Run) -> str:
     """Some stages come again for the groups of each override, and would look like retries."""
-    groups = getattr(arguments[1], "by_key", arguments[1]) if len(arguments) > 1 else None
-    # Only the run of such a stage has had its overrides put in force, and so lists none.
-    if not isinstance(groups, Mapping) or arguments[0].config.overrides:
-        return ""
-    return "".join(
-        f" for {', '.join(label.splitlines())}"
-        for label in {key.override for key in groups}
-        if label
-    )
+    return f" for {', '.join(run.override.splitlines())}" if run.override else ""
 
 
 def _call_as_task(call: Callable[[], Any], **options: Any) -> Any:

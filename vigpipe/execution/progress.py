@@ -70,9 +70,10 @@ class Tracker:
         now = time.monotonic()
         with self._turn:
             stage = self._stages.get(name) or StageProgress(name, done, total, now, now)
-            self._stages[name] = replace(stage, done=done, total=total, updated=now)
             if total != stage.total:  # it comes again for each set of overrides
                 self._ends_told.discard(name)
+                stage = replace(stage, began=stage.began + now - stage.updated)
+            self._stages[name] = replace(stage, done=done, total=total, updated=now)
 
     def stages(self) -> list[StageProgress]:
         with self._turn:

@@ -44,6 +44,8 @@ class Run:
     executor: Executor
     in_use: dict[str, set[str]] = field(default_factory=lambda: defaultdict(set))
     """The working files that this run's results rest on, by folder. The others go at its end."""
+    override: str = ""
+    """The globs of the overrides that `config` has in force, if it is for some groups only."""
 
     @property
     def is_dry(self) -> bool:

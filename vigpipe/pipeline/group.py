@@ -84,7 +84,8 @@ class Groups:
         """The groups that share their settings, each with the run as it is for them."""
         for label in sorted({key.override for key in self.by_key}):
             own = {key: each for key, each in self.by_key.items() if key.override == label}
-            yield replace(run, config=run.config.under_label(label)), replace(self, by_key=own)
+            config = run.config.under_label(label)
+            yield replace(run, config=config, override=label), replace(self, by_key=own)
 
 
 def group(run: Run) -> Groups:
