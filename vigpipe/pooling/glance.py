@@ -15,8 +15,8 @@ from vigpipe.optics.kernels import compiled
 CELLS_ACROSS, SMALLEST_CELL_PX, FEWEST_CELLS = 32, 4, 8
 DISTANCES, ROUNDS = (1, 3), 4
 LEAST_BEND, TOLERANCE, ALIKE_PAIRS = 0.01, 0.15, 16.0
-"""The floor on a pair's bend in stops, and σ over the bend, by trial on 217 everyday photos; and the
-factor on the variance that gives the full check's error bars, on a real survey and slide."""
+"""The floor on a pair's bend in stops, and σ over the bend, by trial on 217 everyday photos; and
+the factor on the variance that gives the full check's error bars, on a real survey and slide."""
 BLOWN = -1e6
 """In a table of light. It outweighs all the other values of its cell."""
 _UNUSABLE = np.float32(1000)
