@@ -120,3 +120,14 @@ def test_a_correction_that_held_out_pairs_belie_is_not_applied():
     assert fit_profile(pooled, Recipe()).strength == 1
     belied = fit_profile(replace(pooled, held_out=clean.held_out), Recipe())
     assert (belied.strength, "would make worse" in belied.reason) == (0, True)
+
+
+@pytest.mark.parametrize("overlapping", [False, True])
+def test_a_large_sample_is_matched_only_if_a_trial_finds_overlaps(overlapping):
+    ground = np.random.default_rng(0).lognormal(8, 0.3, (48, 64 * 90))
+    step = 32 if overlapping else 64
+    frames = [np.uint16(ground[:, at * step :][:, :64]) for at in range(90)]
+    tried = find_overlaps(
+        [measure(each, Encoding(), "auto") for each in frames], tagged_camera=False
+    )
+    assert len({index for pair in tried for index in pair}) == (90 if overlapping else 40)

@@ -19,8 +19,9 @@ COULD_NOT_RUN, INTERRUPTED, TERMINATED = 2, 130, 143
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0 if done, 1 if some images failed, and 2 if the command could not run."""
-    # Set before NumPy loads: Dask supplies the threads, and idle ones cost time to start.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # Set before the libraries load: Dask supplies the threads, and idle ones cost time to start.
+    for name in "OPENBLAS_NUM_THREADS", "OPENCV_FOR_THREADS_NUM":
+        os.environ.setdefault(name, "1")
     # The libraries' objects live to the end, so searching them for garbage only costs time.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)

@@ -25,6 +25,8 @@ from vigpipe.spreading import spread
 
 HELD_OUT = 4
 """One pair in so many is kept out of every fit, to test it."""
+TRIAL_RUNS, TRIAL_FRAMES = 5, 8
+"""A large sample is matched only if some frames of so many short runs overlap. By judgement."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,7 +123,7 @@ def find_overlaps(
     tagged_camera: bool,
     known: Mapping[Pair, Overlap] | None = None,
 ) -> dict[Pair, Overlap]:
-    """Every pair that was tried, by the measurements' indices."""
+    """Every pair that was tried, by the measurements' indices. `known` ones are not tried again."""
     seen = {
         index: (each.preview, each.cells.usable)
         for index, each in enumerate(measurements)
@@ -129,8 +131,21 @@ def find_overlaps(
     }
     if len(seen) < 2:
         return {}
-    indices, place = list(seen), {index: at for at, index in enumerate(seen)}
-    known = {(place[a], place[b]): each for (a, b), each in (known or {}).items()}
-    views = spread(lambda parts: View(*parts), seen.values())
-    found = match_frames(views, tiles=not tagged_camera, known=known)
-    return {(indices[a], indices[b]): each for (a, b), each in found.items()}
+    views: dict[int, View] = {}
+    tried = dict(known or {})
+
+    def match(indices: list[int]) -> dict[Pair, Overlap]:
+        due = [index for index in indices if index not in views]
+        views.update(zip(due, spread(lambda index: View(*seen[index]), due), strict=True))
+        place = {index: at for at, index in enumerate(indices)}
+        earlier = {(place[a], place[b]): e for (a, b), e in tried.items() if {a, b} <= place.keys()}
+        found = match_frames([views[i] for i in indices], tiles=not tagged_camera, known=earlier)
+        return {(indices[a], indices[b]): each for (a, b), each in found.items()}
+
+    if len(seen) > 2 * TRIAL_RUNS * TRIAL_FRAMES:
+        runs = np.array_split(list(seen), TRIAL_RUNS)
+        trial = match([int(index) for run in runs for index in run[:TRIAL_FRAMES]])
+        if not believable(trial):
+            return trial
+        tried |= trial
+    return match(list(seen))
