@@ -14,6 +14,7 @@ from typing import Any, BinaryIO, cast
 from vigpipe.errors import StorageError
 from vigpipe.storage.base import (
     OWN_FOLDER,
+    ChangedError,
     Excuse,
     KeyRefusedError,
     Names,
@@ -164,7 +165,10 @@ class ObjectStore(Store):
         def fetch(start: int, stop: int) -> memoryview:
             options = {"range": (start, stop), "if_match": f'"{listed.version}"'}
             with self._explained("read", listed.key):
-                return memoryview(self.client.get(path, options=options).bytes())
+                answer = self.client.get(path, options=options)
+                if (answer.meta["e_tag"] or listed.version).strip('"') != listed.version:
+                    raise ChangedError  # some servers ignore the condition
+                return memoryview(answer.bytes())
 
         name = (self.scheme, self.bucket, path, listed.version)
         return RangedReader(partial(RECENT.through, name, fetch), listed.size)
