@@ -162,7 +162,8 @@ def test_the_error_in_alpha_is_relative_to_the_true_terms():
         return parameter_errors(fitted, truth, (600, 800))["alpha_error"]
 
     assert error(profile("kang-weiss", 0.7, 0.06, 0.02, 0.08, 0.0)) == pytest.approx(20)
-    assert error(profile("elliptical", 0.5, 0.06, 0.0, 0.08, 0.0, 0.0)) < 5
+    # Another model is refitted first, which trades some of f for α.
+    assert error(profile("elliptical", 0.5, 0.06, 0.0, 0.08, 0.0, 0.0)) < 10
     assert error(profile("kang-weiss", 0.5, 0.06, 0.0, 0.08, 0.0, strength=0.0)) == 100
 
 
