@@ -5,6 +5,7 @@ from functools import lru_cache
 import cv2
 import numpy as np
 
+from vigpipe.estimators.overlap.hamming import two_nearest
 from vigpipe.estimators.overlap.view import View
 from vigpipe.optics.arrays import Floats, Integers, Pixels
 
@@ -26,8 +27,8 @@ def homography(first: View, second: View) -> Floats | None:
     (here, ours), (there, theirs) = first.features, second.features
     if min(len(here), len(there)) < FEWEST_INLIERS:
         return None
-    distances, nearest = cv2.batchDistance(ours, theirs, cv2.CV_32S, normType=cv2.NORM_HAMMING, K=2)
-    there = there[nearest[:, 0]]
+    distances, nearest = two_nearest(ours.view(np.uint64), theirs.view(np.uint64))
+    there = there[nearest]
     moving = np.hypot(*(here - there).T) > STILL_PX
     kept = moving & (distances[:, 0] < RATIO * distances[:, 1])
     if kept.sum() < FEWEST_INLIERS:
