@@ -6,7 +6,6 @@ from typing import TypeAlias
 
 import numpy as np
 from numpy.polynomial.polynomial import polyval
-from scipy.optimize import least_squares
 
 from vigpipe.exchange.lens import LensProfile
 from vigpipe.optics.arrays import Floats, Integers, with_channels
@@ -97,6 +96,8 @@ def fit_rings(
     def errors(parameters: Floats) -> Floats:
         squared_radius = geometry(parameters).radius(x, y) ** 2
         return np.array([read(squared_radius, parameters[:terms]) - target for read in readings])
+
+    from scipy.optimize import least_squares  # slow to load, and only an export needs it
 
     # The margin leaves room to move in a frame that is one pixel wide.
     bound = np.r_[np.full(terms, np.inf), list(limits.values())] + 1e-9

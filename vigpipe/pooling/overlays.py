@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from dataclasses import fields
 
 import numpy as np
-from scipy import ndimage
+import scipy  # its submodules are slow to load, and then load only when used
 
 from vigpipe.estimators.gradient.cells import Cells
 from vigpipe.optics.arrays import Floats, Mask
@@ -83,8 +83,8 @@ def _overlay_of(frames: Sequence[Floats], cells: Sequence[Cells]) -> Overlay | N
     relative = change / (typical + BLACK * bright)
     is_changing = relative > EDGE_CHANGE * np.median(relative[is_lit])
     flicker, area = _flicker(cells, typical.shape), np.zeros_like(is_still)
-    patches, _ = ndimage.label(ndimage.binary_dilation(is_still, iterations=2))
-    for number, box in enumerate(ndimage.find_objects(patches), 1):
+    patches, _ = scipy.ndimage.label(scipy.ndimage.binary_dilation(is_still, iterations=2))
+    for number, box in enumerate(scipy.ndimage.find_objects(patches), 1):
         around = tuple(slice(max(side.start - EDGE_PX, 0), side.stop + EDGE_PX) for side in box)
         patch = is_still[around] & (patches[around] == number)
         share = np.count_nonzero(patch & is_lit[around]) / area.size
@@ -109,7 +109,7 @@ def _overlay_of(frames: Sequence[Floats], cells: Sequence[Cells]) -> Overlay | N
 
 def beside_overlay(cells: Cells, overlay: Overlay) -> Cells:
     """With every cell that the overlay reaches made unusable."""
-    reached = ndimage.binary_dilation(overlay.area)
+    reached = scipy.ndimage.binary_dilation(overlay.area)
     for axis, count in enumerate(cells.brightness.shape):
         starts = np.arange(count) * reached.shape[axis] // count
         reached = np.logical_or.reduceat(reached, starts, axis)
@@ -120,7 +120,7 @@ def beside_overlay(cells: Cells, overlay: Overlay) -> Cells:
 
 
 def _has_an_edge(patch: Mask, is_changing: Mask) -> bool:
-    distance = ndimage.distance_transform_edt(~(patch | _small_holes(patch)))
+    distance = scipy.ndimage.distance_transform_edt(~(patch | _small_holes(patch)))
     edge = np.abs(distance - EDGE_PX) < 0.7
     return bool(edge.any() and is_changing[edge].mean() >= EDGE_SHARE)
 
@@ -134,15 +134,15 @@ def _salience(patch: Mask, frames: list[Floats]) -> float:
 
 def _is_noiseless(patch: Mask, flicker: Floats) -> bool:
     """As far as can be told: a thin patch is ruffled by the codec anyway."""
-    inside = flicker[ndimage.binary_erosion(patch, iterations=THICK_PX, border_value=1)]
+    inside = flicker[scipy.ndimage.binary_erosion(patch, iterations=THICK_PX, border_value=1)]
     inside = inside[np.isfinite(inside)]
     return not inside.size or float(np.median(inside)) <= MOST_FLICKER
 
 
 def _small_holes(area: Mask) -> Mask:
     """The gaps that are enclosed, and too narrow to hold a scene."""
-    holes, _ = ndimage.label(ndimage.binary_fill_holes(area) & ~area)
-    wide = holes[ndimage.binary_erosion(holes, iterations=THICK_PX // 2)]
+    holes, _ = scipy.ndimage.label(scipy.ndimage.binary_fill_holes(area) & ~area)
+    wide = holes[scipy.ndimage.binary_erosion(holes, iterations=THICK_PX // 2)]
     return (holes > 0) & ~np.isin(holes, wide)
 
 
