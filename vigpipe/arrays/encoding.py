@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from math import prod
+from operator import floordiv
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class PlaneWriter:
         self._planes: dict[Box, Pixels] = {}
         self._planes_given = Counter[Box]()
         self._shards: dict[Index, tuple[ShardWriter, ExitStack]] = {}
-        self._chunks_given = Counter[Index]()
+        self._chunks_due: dict[Index, int] = {}
 
     def add(self, position: Index, plane: Pixels) -> None:
         """The plane is cast, which between a type and its `_Unsigned` twin keeps the bits."""
@@ -69,17 +70,18 @@ class PlaneWriter:
 
     def _add_to_shard(self, chunk: Index, cell: Box, data: bytes) -> None:
         header = self._header
-        (index,) = grid.cells_under(cell, header.objects)
+        index = tuple(map(floordiv, grid.corner(cell), header.objects))
         if index not in self._shards:
             # A shard can be larger than memory, so it is streamed.
             opened = self._closing.enter_context(ExitStack())
             stream = opened.enter_context(self._array.store.create(self._key(index)))
             self._shards[index] = ShardWriter(stream, header), opened
+            box = grid.overlap(grid.cell_box(index, header.objects), grid.whole(header.shape))
+            self._chunks_due[index] = prod(map(len, map(grid.covering, box, header.chunks)))
         shard, opened = self._shards[index]
         shard.add(chunk, data)
-        self._chunks_given[index] += 1
-        box = grid.overlap(grid.cell_box(index, header.objects), grid.whole(header.shape))
-        if self._chunks_given[index] == prod(map(len, map(grid.covering, box, header.chunks))):
+        self._chunks_due[index] -= 1
+        if not self._chunks_due[index]:
             self.stored_bytes += shard.finish()
             opened.close()
 

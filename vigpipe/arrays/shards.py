@@ -19,13 +19,14 @@ _ABSENT = 2**64 - 1
 
 class ShardWriter:
     def __init__(self, stream: BinaryIO, header: Header) -> None:
-        self._stream = stream
+        self._stream, self._size = stream, 0
         self._index = np.full((*_counts(header), 2), _ABSENT, "<u8")
 
     def add(self, chunk: Index, data: bytes) -> None:
         """`chunk` is its position in the whole array's grid."""
-        self._index[_inside(chunk, self._index.shape)] = self._stream.tell(), len(data)
+        self._index[_inside(chunk, self._index.shape)] = self._size, len(data)
         self._stream.write(data)
+        self._size += len(data)
 
     def finish(self) -> int:
         """Returns the shard's size."""

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import groupby, product
-from math import prod
+from math import isnan, prod
 
 import numpy as np
 
@@ -68,7 +68,7 @@ class Stack:
     def stamp(self) -> Stamp:
         return Stamp.of(self.array.header.node)
 
-    @property
+    @cached_property
     def values(self) -> Values:
         return values_of(self.array.header)
 
@@ -188,9 +188,14 @@ class Stack:
 
     def _is_blank(self, pixels: Pixels) -> bool:
         """zarr stores no chunk for nothing but the fill value, so the two cannot be told apart."""
-        fill = self.array.header.blank(()).view(self.values.dtype)
-        is_fill = np.isnan if np.isnan(fill) else fill.__eq__
-        return bool(is_fill(pixels[-1, -1]).all() and is_fill(pixels).all())
+        fill, last = self._fill, pixels.item(-1)
+        if isnan(fill):
+            return isnan(last) and bool(np.isnan(pixels).all())
+        return bool(last == fill and (pixels == fill).all())
+
+    @cached_property
+    def _fill(self) -> float:
+        return self.array.header.blank(()).view(self.values.dtype).item()
 
     @cached_property
     def _missing(self) -> Mask:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from vigpipe.images.meaning import LABELS, not_light
 from vigpipe.optics.arrays import Integers, Pixels, with_channels
 
 SAMPLED_ROWS = 24
@@ -13,6 +14,10 @@ radius it is under 0.2, and in noise of half a level it is over 0.4."""
 FEW_CLASSES = 16
 """With more values than this, each must be one object's number."""
 SMOOTH_LEVELS = 3
+
+
+def why_not_light_by_content(pixels: Pixels, no_data: tuple[float, ...] = ()) -> str:
+    return not_light(LABELS, "its patches of one value") if holds_labels(pixels, no_data) else ""
 
 
 def holds_labels(pixels: Pixels, no_data: tuple[float, ...] = ()) -> bool:

@@ -1,20 +1,15 @@
 """Whether an image's values are light. Nothing else may be multiplied by a gain.
 
-Three things can tell: what a file or a store calls the values, the file's path, and the pixels.
-Each function gives the reason for leaving an image as it is, or empty text for light.
+Three things can tell: what a file or a store calls the values, the file's path, and the pixels,
+which `labels` reads. Each function gives the reason for leaving an image as it is, or empty text
+for light.
 """
-
-from __future__ import annotations
 
 import posixpath
 import re
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 from vigpipe.images.frames import Frame, Tags
-
-if TYPE_CHECKING:
-    from vigpipe.optics.arrays import Pixels
 
 THERMAL, DEPTH, ELEVATION = "a thermal image", "a depth map", "an elevation model"
 INDEX, LABELS, PROBABILITIES = "an index image", "a label image", "a probability map"
@@ -112,12 +107,6 @@ def why_not_light_by_path(path: str, frame: Frame) -> str:
     kind = _kind_named(words, without=_ALSO_SAMPLES) if len(words) == 1 else ""
     numbered = re.search(r"\d", posixpath.basename(folder))
     return not_light(kind, "its folder's name") if kind and not numbered else ""
-
-
-def why_not_light_by_content(pixels: Pixels, no_data: tuple[float, ...] = ()) -> str:
-    from vigpipe.images.labels import holds_labels  # listing a folder must not load NumPy
-
-    return not_light(LABELS, "its patches of one value") if holds_labels(pixels, no_data) else ""
 
 
 def _words(name: str) -> list[str]:

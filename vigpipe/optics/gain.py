@@ -5,6 +5,7 @@ along each row. No full-size float image is made unless one is asked for.
 """
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from math import ceil
 
 import numpy as np
@@ -65,7 +66,7 @@ def apply_gain(
     result = np.empty(image.shape, image.dtype) if out is None else out
     target = with_channels(result)
     lowered = encoding.black_level if subtract_black else 0.0
-    correction = _plan(source, profile, encoding, max_gain, lowered)
+    correction = _plan(source.shape, source.dtype, profile, encoding, max_gain, lowered)
     unlit = set_aside(source, encoding, profile.vignetting.overlay)
     if unlit:
         source = unlit.blanked(source, target)
@@ -75,18 +76,24 @@ def apply_gain(
     return result, clipped
 
 
+@lru_cache(maxsize=12)
 def _plan(
-    source: Pixels, profile: Profile, encoding: Encoding, max_gain: float, lowered: float
+    shape: tuple[int, int, int],
+    dtype: np.dtype,
+    profile: Profile,
+    encoding: Encoding,
+    max_gain: float,
+    lowered: float,
 ) -> _Correction:
-    colours = source.shape[2] - encoding.alpha
-    nodes = nodes_of(profile, source.shape[:2], source.dtype == np.uint8, max_gain)
+    colours = shape[2] - encoding.alpha
+    nodes = nodes_of(profile, shape[:2], dtype == np.uint8, max_gain)
     for name, values in ("profile", nodes.stops), ("dark frame", nodes.added):
         if values.shape[2] not in (1, colours):
             raise ValueError(
                 f"the {name} has {values.shape[2]} channels and the image has {colours}"
             )
     tone = None if encoding.curve == LINEAR else profile.vignetting.tone
-    return _Correction(nodes, Response(encoding, source.dtype, colours, tone), lowered)
+    return _Correction(nodes, Response(encoding, dtype, colours, tone), lowered)
 
 
 def _multiply(source: Pixels, target: Pixels, correction: _Correction) -> int:

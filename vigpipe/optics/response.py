@@ -32,22 +32,22 @@ class Response:
     def white(self) -> float:
         return self.encoding.white(self.dtype)
 
-    @property
+    @cached_property
     def is_linear(self) -> bool:
         return self.encoding.curve == LINEAR
 
-    @property
+    @cached_property
     def is_picture(self) -> bool:
         """Whether values are there to be looked at, so that bending them beats clipping them."""
         is_measurement = self.is_linear or self.encoding.is_band or self.colours not in (1, 3)
         return self.dtype.kind != "f" and not is_measurement
 
-    @property
+    @cached_property
     def blown(self) -> float:
         """The level from which a value was lost before we came to it."""
         return self.white * (NEARLY_WHITE if self.is_picture else SATURATED)
 
-    @property
+    @cached_property
     def is_tabled(self) -> bool:
         return self.dtype in (np.uint8, np.uint16)
 

@@ -52,7 +52,7 @@ def set_aside(source: Pixels, encoding: Encoding, overlay: Overlay | None) -> Un
     if missing is not None:
         missing_values = source[missing]
         source = np.where(missing, source.dtype.type(encoding.black_level), source)
-    fixed = border_mask(source, replace(encoding, no_data=()))
+    fixed = border_mask(source, encoding if missing is None else replace(encoding, no_data=()))
     if overlay is not None:
         covered = overlay.mask(source, encoding)
         fixed = covered if fixed is None else fixed | covered

@@ -5,7 +5,7 @@ from math import isfinite
 
 from vigpipe.errors import OutageError, StorageError
 from vigpipe.images.formats.writing import Writing
-from vigpipe.images.meaning import why_not_light_by_content
+from vigpipe.images.labels import why_not_light_by_content
 from vigpipe.images.protocols import Gap, Item, Sink, Source
 from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.gain import apply_gain

@@ -14,7 +14,7 @@ from vigpipe.errors import ImageError, OutageError, StorageError
 from vigpipe.execution.executor import batched
 from vigpipe.execution.progress import in_steps
 from vigpipe.images.frames import Frame
-from vigpipe.images.meaning import why_not_light_by_content
+from vigpipe.images.labels import why_not_light_by_content
 from vigpipe.images.protocols import Gap, Item, Source
 from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.transfer import Encoding

@@ -74,7 +74,7 @@ def _at_a_glance(image: Pixels, encoding: Encoding, profile: Profile) -> Check |
     excess, precision, share = glance(np.ascontiguousarray(image), *setup, rings)
     if share < FEWEST_GLANCED:
         return None
-    return Check(corner + excess, _error(precision, corner), tuple(rings.round(3).tolist()))
+    return Check(corner + excess, _error(precision, corner), tuple(rings.tolist()))
 
 
 @lru_cache(maxsize=16)

@@ -50,7 +50,8 @@ def glance(
     """The corner loss beyond the profile's, its precision, and the share of cells that served.
 
     `planes` are the cells' stray light, expected loss, its growth with each stop in the corners,
-    and their ring. `rings` is filled with each one's mean darkness, less the frame's.
+    and their ring. `rings` is filled with each one's mean darkness less the frame's, to three
+    decimals.
     """
     stops, twist = _cells(stored, table, least_light, rows, columns, planes[0])
     share = _ring_means(stops, twist, planes[3], rings)
@@ -137,5 +138,5 @@ def _ring_means(stops: Floats, twist: Floats, ring: Floats, means: Floats) -> fl
                 sums[int(ring[y, x]), 1] += 1
                 total, count = total + stops[y, x], count + 1
     for at in range(len(means)):
-        means[at] = sums[at, 0] / sums[at, 1] - total / count
+        means[at] = np.rint(1000 * (sums[at, 0] / sums[at, 1] - total / count)) / 1000
     return count / stops.size

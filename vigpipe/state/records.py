@@ -157,7 +157,7 @@ class Record:
         return cls(**given)
 
 
-_NO_OUTPUT = Output()
+_NO_OUTPUT, _NO_TAGS = Output(), Tags()
 
 
 def _output_stub(output: Output) -> OutputStub:
@@ -172,7 +172,8 @@ def _output_stub(output: Output) -> OutputStub:
 
 
 def _frame(given: dict[str, Any]) -> Frame:
-    given.update(shape=tuple(given["shape"]), tags=Tags(**given.get("tags", {})))
+    tags = Tags(**given["tags"]) if "tags" in given else _NO_TAGS
+    given.update(shape=tuple(given["shape"]), tags=tags)
     return Frame(**given)
 
 

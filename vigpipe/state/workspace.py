@@ -76,8 +76,7 @@ class Workspace:
         return VigpipeError(f"{self.records.location}/{key} is damaged; delete it and run again")
 
 
-def to_json(value: Any) -> str:
-    return json.dumps(value, sort_keys=True, separators=(",", ":"))
+to_json = json.JSONEncoder(sort_keys=True, separators=(",", ":")).encode
 
 
 def digest(*values: Any) -> str:
