@@ -11,6 +11,7 @@ from vigpipe.images.frames import Frame, Tags
 from vigpipe.images.labels import holds_labels
 
 GREY = Frame((8, 8), "uint16")
+FLOATS = Frame((8, 8), "float32")
 PHOTO = Frame((8, 8, 3), "uint8", tags=Tags("DJI", "M3T"))
 
 
@@ -23,6 +24,8 @@ PHOTO = Frame((8, 8, 3), "uint8", tags=Tags("DJI", "M3T"))
         ("toa_brightness_temperature", "", "thermal"),
         ("band 6", "°C", "thermal"),
         ("z", "metres", "heights"),
+        ("sza", "degree", "angles"),
+        ("depth_mm", "", "depth"),
         ("surface_altitude", "", "elevation"),
         ("depthMap", "", "depth"),
         ("NDVI_2024", "", "index"),
@@ -55,6 +58,13 @@ def test_names_of_light(name):
         ("DJI_20230501101500_0007_T.JPG", PHOTO, "thermal"),
         ("DJI_20230501101500_0007_V.JPG", PHOTO, ""),
         ("masks/carnival_mask.jpg", PHOTO, ""),
+        ("site_DEM_10cm.tif", FLOATS, "elevation"),
+        ("thermal_flight1/0001.tif", FLOATS, "thermal"),
+        ("Thermal/100/0001.tif", GREY, "thermal"),
+        ("thermal_stress_s01.tif", GREY, ""),
+        ("DSM498_A01_s1_w1.tif", GREY, ""),
+        ("DSM498_A01_s1_w1_mask.tif", GREY, "label"),
+        ("field_NDVI_IMG_0000_1.tif", Frame((8, 8), "uint16", tags=Tags(factory="{}")), ""),
         ("A01_CellMask.tif", GREY, ""),
         ("unmasked_01.tif", GREY, ""),
         ("depth_20um.tif", GREY, ""),
@@ -68,11 +78,13 @@ def test_paths(path, frame, kind):
 
 
 def test_thermal_cameras():
-    def reason(*names, **tags):
-        return meaning.why_not_light_by_tags(Tags(*names, **tags))
+    def reason(*names, frame=GREY, **tags):
+        return meaning.why_not_light_by_tags(Tags(*names, **tags), frame)
 
     assert "thermal" in reason("FLIR", "Vue Pro R") and "thermal" in reason(band="LWIR")
     assert not reason("FLIR", "Blackfly S") and not reason("MicaSense", "Altum", band="NIR")
+    assert "thermal" in reason("DJI", "ZH20T") and not reason("DJI", "ZH20T", frame=PHOTO)
+    assert "thermal" in reason(band="SST") and not reason(band="SST", microscope=True)
 
 
 def images():
@@ -88,11 +100,16 @@ def images():
         "cells that touch": (nearest + 1).astype("i4"),
         "binary": (255 * (nuclei > 0)).astype("u1"),
         "classes": (1 + nearest % 3).astype("u1"),
+        "classes in tens": (10 + 10 * (nearest % 3)).astype("u1"),
+        "tracked cells": (nearest + 1000).astype("u2"),
+        "spots": np.where(distance < 0.5, nearest + 1, 0).astype("u2"),
         "painted": (rng.integers(1, 255, (151, 3)) * (np.arange(151) > 0)[:, None])[nuclei],
     }
     light = {
         "photo": data.camera(),
         "enlarged photo": data.camera()[::4, ::4].repeat(4, 0).repeat(4, 1),
+        "dim ramp in 12 bits": 16 * np.round(100 + 12 * bowl).astype("u2"),
+        "lone photons": rng.poisson(0.01, bowl.shape),
         "even": np.full((40, 60), 900),
         "ramp": np.round(200 * (2 * bowl - 1).clip(0)).astype("u1"),
         "smooth disc on black": np.round(200 * bowl * (bowl > 0.85)).astype("u1"),

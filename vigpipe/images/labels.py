@@ -14,6 +14,8 @@ radius it is under 0.2, and in noise of half a level it is over 0.4."""
 FEW_CLASSES = 16
 """With more values than this, each must be one object's number."""
 SMOOTH_LEVELS = 3
+FEWEST_SPOTS, MOST_SPOTS = 20, 0.05
+"""A count, and a share of the pixels. By judgement."""
 
 
 def why_not_light_by_content(pixels: Pixels, no_data: tuple[float, ...] = ()) -> str:
@@ -35,6 +37,8 @@ def holds_labels(pixels: Pixels, no_data: tuple[float, ...] = ()) -> bool:
         return False
     step = max(len(pixels) // SAMPLED_ROWS, 1)
     rows = with_channels(pixels)[step // 2 :: step]
+    if _has_spots(rows, 1) and _has_spots(with_channels(pixels), FEWEST_SPOTS):
+        return True
     if not _has_patches(rows) or _is_smooth_picture(rows) or pixels.min() == pixels.max():
         return False
     if pixels.dtype.kind == "f" and not np.array_equal(pixels, np.round(pixels), equal_nan=True):
@@ -43,7 +47,9 @@ def holds_labels(pixels: Pixels, no_data: tuple[float, ...] = ()) -> bool:
     if not _has_patches(numbers[..., None]):  # a few objects may lie between the sampled rows
         return False
     values = np.setdiff1d(numbers, no_data)
-    if len(values) < 2 or values[0] not in (-1, 0, 1):
+    if len(values) < 2:
+        return False
+    if values[0] not in (-1, 0, 1) and not _jumps(pixels, np.searchsorted(values, numbers)):
         return False
     if len(values) == 2:  # else it is an even patch of light on black
         return values[1] in (1, 2, 255, 65535, 0xFFFFFF) or _patch_count(numbers) > 4
@@ -60,6 +66,23 @@ def _is_noisy(run: Pixels) -> bool:
     """Nearly every pixel differs from the last, which settles most frames at once."""
     steps = (run[1:] > run[:-1]) | (run[1:] < run[:-1])  # a NaN is neither
     return bool(np.count_nonzero(steps) > 0.9 * len(run))
+
+
+def _jumps(pixels: Pixels, ranks: Integers) -> bool:
+    """Whether neighbouring patches are far apart in value, where a dim or even scene's are near."""
+    before, after = _steps(ranks)
+    steps = np.abs(np.diff(with_channels(pixels).astype(np.float32), axis=1)).max(axis=2)
+    is_ramp = np.mean(np.abs(after - before) == 1) > 0.9
+    return bool(not is_ramp and np.sum(steps > SMOOTH_LEVELS) > np.sum(steps > 0) / 2)
+
+
+def _has_spots(rows: Pixels, fewest: int) -> bool:
+    """Lone pixels on zero, each with a number of its own. Photon counts would repeat."""
+    if rows.dtype.kind == "f" or not fewest <= np.count_nonzero(rows) <= MOST_SPOTS * rows.size:
+        return False
+    is_set = rows != 0
+    numbers, touching = rows[is_set], np.count_nonzero(is_set[:, 1:] & is_set[:, :-1])
+    return bool(len(np.unique(numbers)) == len(numbers) > 10 * touching)
 
 
 def _has_patches(rows: Pixels) -> bool:

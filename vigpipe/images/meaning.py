@@ -10,6 +10,7 @@ import re
 from functools import lru_cache
 
 from vigpipe.images.frames import Frame, Tags
+from vigpipe.images.naming import read_name
 
 THERMAL, DEPTH, ELEVATION = "a thermal image", "a depth map", "an elevation model"
 INDEX, LABELS, PROBABILITIES = "an index image", "a label image", "a probability map"
@@ -30,30 +31,39 @@ _WORDS = {
     INDEX: "index",
     LABELS: "label labels mask masks seg segmentation segmentations segmented outlines classes "
     "classification annotation annotations instances qa",
-    PROBABILITIES: "probability probabilities",
+    PROBABILITIES: "probability probabilities cellprob predictions",
 }
 """Common words, which count only at the end: `nuclei_mask` is a mask, `mask_aligner` is not."""
-_ALSO_GENES = {"bt", "lst", "sst", "tir", "scl", "gli", "lai", "evi", "vari"}
+_IN_WORKED_DATA = {THERMAL: "thermal temperature", ELEVATION: "elevation dem"}
+"""In signed or float values, which no camera writes, these count wherever they stand."""
+_ALSO_GENES = {"bt", "lst", "sst", "tir", "scl", "gli", "lai", "evi", "vari", "nbr"}
 """These count only as a band's whole name, since `Gli1` or `anti-SST` is a stain."""
 _ALSO_SAMPLES = _ALSO_GENES | {"index", "height"}
 """In a path these are as often a cell line or a counter, so there they do not count."""
 _UNITS = {
     THERMAL: r"[cm]?k|kelvins?|(deg(rees?)?[ _]?|°)([cfk]|celsius|fahrenheit)|celsius|fahrenheit",
     "a map of heights or distances": r"[cmk]?m|\w*met(er|re)s?|ft|(us survey )?f(oo|ee)t",
+    "a map of angles or times": r"deg(rees?)?(_(north|east))?|rad(ians?)?|[pnm]s|\w*seconds?",
 }
 _STAINS = re.compile(r"cell[ _-]?mask|nuclear[ _-]?mask", re.IGNORECASE)
 """Trade names of dyes."""
 _PADDING = {
     *("map", "maps", "image", "images", "img", "frame", "model", "band", "ir"),
-    *("ome", "tif", "tiff", "png"),
+    *("ome", "tif", "tiff", "png", "jpg", "raw", "stage", "u", "uint", "left", "right"),
 }
 _THERMAL_CAMERAS = re.compile(
     r"flir(?!.*(blackfly|grasshopper|chameleon|flea|oryx|firefly|ladybug|bf[sl]))|thermo(map|vision)"
+    r"|thermalcapture|\bteax\b|^ici\b|\be[12]0tv?x?$"
     r"|workswell|optris|infratec|infiray|hikmicro|seek thermal|\btesto\b|\bfluke\b|^dji xt[sr]?$",
     re.IGNORECASE,
 )
 """FLIR also makes cameras for visible light, under the names that are left out here."""
-_THERMAL_FILES = re.compile(r"(DJI_[\d_]+_(T|R|THRM)|IRX_\d+)\.\w+$", re.IGNORECASE)
+_DUAL_CAMERAS = re.compile(
+    r"\b(z?h[23]0t|m(3|4|30)td?|xt2|duet t|anafi (thermal|usa)|mavic2-enterprise-(adv|dual))",
+    re.IGNORECASE,
+)
+"""They take colour photos too, so only their grey frames are thermal."""
+_THERMAL_FILES = re.compile(r"(DJI_[\d_]+_(T|R|THRM)|IRX_\d+)[._]", re.IGNORECASE)
 """DJI and Autel name a drone's thermal frames so, beside the visible ones."""
 
 
@@ -75,22 +85,28 @@ def why_not_light(*names: str, units: str = "") -> str:
             return not_light(kind, f"the unit {units.strip()!r}")
     for name in names:
         stands_alone = name.isalpha() and not name.istitle()
-        if kind := _kind_named(_words(name), without=set() if stands_alone else _ALSO_GENES):
+        words = _words(re.sub(r"_[cm]?m$", "", name))
+        if kind := _kind_named(words, without=set() if stands_alone else _ALSO_GENES):
             return not_light(kind, f"the name {name!r}")
     return ""
 
 
-def why_not_light_by_tags(tags: Tags) -> str:
-    if tags.band:
-        is_altums_thermal = (tags.camera, tags.band) in (("Altum", "6"), ("Altum-PT", "7"))
-        return why_not_light("LWIR" if is_altums_thermal else tags.band)
+def why_not_light_by_tags(tags: Tags, frame: Frame) -> str:
     camera = f"{tags.make} {tags.camera}".strip()
-    return not_light(THERMAL, f"its camera, {camera}") if _THERMAL_CAMERAS.search(camera) else ""
+    if frame.colours == 1 and _DUAL_CAMERAS.search(camera):
+        return not_light(THERMAL, f"its camera, {camera}")
+    if not tags.band:
+        is_thermal = _THERMAL_CAMERAS.search(camera)
+        return not_light(THERMAL, f"its camera, {camera}") if is_thermal else ""
+    if tags.microscope and _is_stain(tags.band):
+        return ""
+    is_altums_thermal = (tags.camera, tags.band) in (("Altum", "6"), ("Altum-PT", "7"))
+    return why_not_light("LWIR" if is_altums_thermal else tags.band)
 
 
 def why_not_light_by_path(path: str, frame: Frame) -> str:
     """A photo's name tells of its subject, as in `carnival_mask.jpg`, so it does not count."""
-    folder, name = posixpath.split(path)
+    *folders, name = path.split("/")
     if _THERMAL_FILES.match(name):
         return not_light(THERMAL, "its file's name")
     is_photo = frame.colours > 1 and (
@@ -98,15 +114,30 @@ def why_not_light_by_path(path: str, frame: Frame) -> str:
     )
     if is_photo or frame.tags.raw:
         return ""
-    words = _words(posixpath.splitext(name)[0])
-    kind = _kind_named(words, without=_ALSO_SAMPLES)
+    stem, is_worked = posixpath.splitext(name)[0], not frame.dtype.startswith("u")
+    words = _words(stem)
+    if not is_worked and (frame.tags.factory or read_name(name).microscope):
+        # What an instrument wrote starts with the user's name for the sample, such as `DSM498`.
+        words = _words(re.split(r"[\W_]", stem)[-1]) if frame.tags.factory else words[-1:]
+    kind = _kind_named(words, without=_ALSO_SAMPLES) or (is_worked and _kind_among(words))
     if kind:
         return not_light(kind, "its file's name")
     # A folder counts only if that is all its name says: `ndvi_flight` holds the bands for one.
-    words = _words(posixpath.basename(folder))
-    kind = _kind_named(words, without=_ALSO_SAMPLES) if len(words) == 1 else ""
-    numbered = re.search(r"\d", posixpath.basename(folder))
-    return not_light(kind, "its folder's name") if kind and not numbered else ""
+    folder = next((each for each in reversed(folders) if not each.isdecimal()), "")
+    words = _words(folder)
+    is_one_word = len(words) == 1 and not re.search(r"\d", folder)
+    kind = is_one_word and _kind_named(words, without=_ALSO_SAMPLES)
+    kind = kind or (is_worked and _kind_among(words))
+    return not_light(kind, "its folder's name") if kind else ""
+
+
+def _is_stain(channel: str) -> bool:
+    """A microscope's channel that is named after a gene, or as in `EdU label`."""
+    return channel.lower() in _ALSO_GENES or channel.lower().endswith(" label")
+
+
+def _kind_among(words: list[str]) -> str:
+    return next((kind for kind, some in _IN_WORKED_DATA.items() if {*words} & {*some.split()}), "")
 
 
 def _words(name: str) -> list[str]:

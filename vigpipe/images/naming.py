@@ -12,7 +12,8 @@ _WELL = r"(?P<well>[A-Z]{1,2}\d{1,3})"
 _GUID = r"[0-9A-F]{8}(?:-[0-9A-F]{4}){3}-[0-9A-F]{12}"
 _DYES = (
     r"dapi|hoechst\d*|draq\d|[em]?[gycrb]fp|fitc|tritc|cy\d(?:\.5)?|tx ?red|texas ?red|mcherry"
-    r"|tdtomato|(?:alexa|af)\d{3}|[3-7]\d\d ?nm|bright ?field|bf|dic|phase(?: ?contrast)?"
+    r"|tdtomato|rhodamine|(?:alexa(?: ?fluor)?|af) ?\d{3}|bright ?field|bf|dic|phase(?: ?contrast)?"
+    r"|[3-9]\d\d[ _]?(?-i:nm)"  # nM is a dose
 )
 
 _MICROSCOPES = [
@@ -49,7 +50,10 @@ _MICROSCOPES = [
         "ScanR",
         r"--(?P<well>W\d+)--P(?P<site>\d+)--Z(?P<z>\d+)--T(?P<time>\d+)--(?P<channel>.+)",
     ),
-    ("Leica", r"--T(?P<time>\d+)--X\d+--Y\d+--Z(?P<z>\d+)--(?P<channel>C\d+)"),
+    (
+        "Leica",
+        r"(?:--T(?P<time>\d+))?(?:--[XY]\d+)*(?:--Z(?P<z>\d+))?--(?P<channel>C\d\d+)(?![^\W_])",
+    ),
     (
         "Cytation",
         rf"^{_WELL}_-?\d+_\d+_(?P<site>\d+)(?:Z(?P<z>\d+))?_(?P<channel>[A-Z].*)_(?P<time>\d{{3}})$",
@@ -57,17 +61,24 @@ _MICROSCOPES = [
     (
         "ImageXpress",  # a GUID may follow the channel's one digit at once
         rf"(?:(?:^|_){_WELL})?(?:_s(?P<site>\d+))?(?:^|_)(?P<channel>w\d(?:\d(?=_|$))?)"
-        rf"(?:{_GUID}|[A-Z ][^_]*|(?=_|$))(?:_s(?P<site_>\d+))?(?:_z(?P<z>\d+))?"
-        r"(?:_t(?P<time>\d+))?",
+        # With no well before it, `w2` may be a week, and a later word the channel.
+        rf"(?(well)|(?!(?:_.*)?_(?:ch\d\d?|{_DYES})(?![^\W_])))"
+        rf"(?:{_GUID}|[A-Z \[-][^_]*|[3-7]\d\d(?:[A-Z -][^_]*|(?=_[st]\d))|(?=_|$))"
+        r"(?:_s(?P<site_>\d+))?(?:_z(?P<z>\d+))?(?:_t(?P<time>\d+))?",
     ),
+    ("Leica or Keyence", r"(?:_z(?P<z>\d+))?_(?-i:(?P<channel>ch\d\d|CH\d))$"),
     ("ImageXpress", rf"(?:^|_){_WELL}_s(?P<site>\d+)(?:{_GUID})?$"),
 ]
 """Each system's pattern for a name without its ending. The first that fits is taken."""
 _CHANNELS = [
-    r"(?:^|[\W_\d])(?P<channel>(?:ch|channel)[ _-]?\d{1,2})(?!\d)",  # Leica, Keyence
+    r"(?:^|[\W_\d])(?P<channel>(?:ch|channel)[ _-]?\d{1,2})(?!\d)",
     r"(?-i:^(?P<channel>C\d)-)",  # ImageJ's Split Channels
-    r"(?-i:(?:[\W_]|[sztmxy]\d{1,4}?)(?P<channel>c\d)(?:[\W_]+ORG|[sztmxy]+\d+)*$)",  # ZEN, NIS
-    rf"(?:^|[\W_])(?P<channel>{_DYES})(?:$|[\W_])",
+    r"_(?P<channel>c0\d\d)(?:_?[zt]\d+)*$",  # ImageJ's sequences, and Olympus
+    r"(?-i:(?:[\W_]|[sztmxy]\d{1,4}?)(?P<channel>c\d)"  # ZEN, NIS
+    r"(?:[\W_]+ORG|_?[sztmxy]+\d+(?:-\d+)?)*$)",
+    # The last dye, and one that stands alone before one that is fused to a protein: `GFP-LC3`.
+    rf"^(?:.*[ _])?(?:channel)?(?P<channel>{_DYES})(?:$|[ _])",
+    rf"^(?:.*[\W_])?(?P<channel>{_DYES})(?:$|[\W_])",
 ]
 """Habits that many programs share. They tell of a channel and nothing else."""
 _MULTISPECTRAL = [
@@ -81,7 +92,8 @@ _MULTISPECTRAL = [
     ),
 ]
 _SAME_PATH_FOLDER = re.compile(
-    r"(?:time ?point|time|z ?step|z|plane|t|(?:\d+-)?pos(?:ition)?|site|field|fov|xy|well)"
+    r"(?:time ?point|time|z ?step|z|plane|t|(?:\d+-)?pos(?:ition)?|site|field|fov|xy|well"
+    r"|tile|stage|scene|series)"
     r"[ _-]?\d+(?:_\d+)*|well[ _-]?[A-P]\d\d?|[A-P]\d\d?-site_\d+|r\d+c\d+"
     r"|(?-i:[A-P](?:0[1-9]|1\d|2[0-4]))"  # a well, where `f8` or `C1` may be a stop or a channel
     r"|W\d{4}|(?:slide|chamber|field)--[SUX]\d+(?:--[VY]\d+)?",

@@ -199,9 +199,11 @@ def _why_keep(path: str, frame: Frame, tags: Tags, band_is_given: bool) -> str:
         return "vigpipe has already corrected it"
     if tags.panorama:
         return "a panorama has no single fall-off"
-    reason = meaning.why_not_light_by_tags(tags)
+    reason = meaning.why_not_light_by_tags(tags, frame)
     if reason or band_is_given or not formats.is_image_name(path):
         return reason
+    if _ORTHOMOSAIC.search(path) and not tags.focal_length:
+        return "an orthomosaic has no single fall-off, going by its file's name"
     return meaning.why_not_light_by_path(path, frame)
 
 
@@ -222,6 +224,7 @@ def _number(text: str) -> float:
     return value if isfinite(value) and value > 0 else 0.0
 
 
+_ORTHOMOSAIC = re.compile(r"(ortho(photo|mosaic)|transparent_mosaic)[^/]*\.tiff?$", re.IGNORECASE)
 _unnamed = attrgetter(*(each.name for each in fields(Frame) if each.name != "name"))
 _spelt = lru_cache(maxsize=1024)(spelling)
 
