@@ -50,6 +50,18 @@ def test_a_hot_pixel_is_not_the_peak():
     assert light[6:] == pytest.approx(LIGHT[6:], rel=1e-3)
 
 
+def test_a_bright_speck_is_not_the_peak():
+    pixels = LIGHT.copy()
+    pixels[:5, :5] = 8
+    assert flat.read(pixels, Encoding()).light[6:] == pytest.approx(LIGHT[6:], rel=1e-3)
+
+
+def test_a_black_edge_at_an_unknown_offset_is_filled_in():
+    pixels = LIGHT * 3000 + 100
+    pixels[:4] = 100
+    assert flat.read(pixels, Encoding()).light.min() > LIGHT.min()
+
+
 @pytest.mark.parametrize("value", [0, -1, 90, 130, np.nan, np.inf])
 def test_a_pixel_that_cannot_be_divided_by_takes_its_neighbours_value(value):
     pixels = LIGHT * 1000 + 100
@@ -62,6 +74,8 @@ def test_a_pixel_that_cannot_be_divided_by_takes_its_neighbours_value(value):
     ("pixels", "message"),
     [
         (np.minimum(LIGHT * 400, 255).astype(np.uint8), "blown"),
+        (np.minimum(LIGHT * 7000, 4094).astype(np.uint16), "blown"),
+        (1 / LIGHT, "as a gain does"),
         (np.ones((2, 8, 8, 3)), "one image"),
         (np.ones((0, 8)), "one image"),
         (np.eye(8), "88% of its pixels are black"),

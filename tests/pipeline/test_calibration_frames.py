@@ -48,6 +48,31 @@ def test_folders_of_darks_and_flats_with_debris(subtract_black):
     assert results.profiles[0].origin == "flat field: flats, 4 frames combined"
 
 
+def test_one_folder_with_a_dark_and_a_mean_of_raw_flats():
+    write("in/a.tif", SCENE * FALLOFF + DARK)
+    write("both/AVG_flat.tif", 2000 * FALLOFF + DARK, "f4")
+    write("both/AVG_dark.tif", DARK, "f4")
+    vigpipe.run("in", "out", profiles="both", darks="both", subtract_black=True)
+    assert_restored()
+
+
+def test_a_raw_flat_with_no_dark_level_gets_a_warning(caplog):
+    write("in/a.tif", SCENE * FALLOFF)
+    write("flat.tif", 3000 * FALLOFF)
+    vigpipe.run("in", "known", profiles="flat.tif", black_level=0)
+    assert "No dark level" not in caplog.text
+    vigpipe.run("in", "out", profiles="flat.tif")
+    assert "No dark level" in caplog.text
+
+
+def test_unnamed_flats_of_two_channels_are_not_averaged():
+    for number, stops in (1, 1.2), (2, 0.8):
+        write(f"in/p_A01_w{number}.tif", SCENE * bowl(stops, SHAPE))
+        write(f"flats/{number}.tif", bowl(stops, SHAPE), "f4")
+    reasons = vigpipe.run("in", "out", profiles="flats").catalogue.reason.values
+    assert all("name each for its channel" in reason for reason in reasons)
+
+
 def test_a_changed_dark_is_noticed():
     write("in/a.tif", SCENE * FALLOFF + DARK)
     write("flat.tif", FALLOFF, "f4")

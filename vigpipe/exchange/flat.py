@@ -1,7 +1,8 @@
 """Flat-field images: V at every pixel, to divide by."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import tifffile
@@ -15,6 +16,7 @@ from vigpipe.optics.falloff import Flat
 from vigpipe.optics.geometry import Grid
 from vigpipe.optics.mosaic import is_mosaic
 from vigpipe.optics.profile import sensor_stops
+from vigpipe.optics.saturation import ceiling_of
 from vigpipe.optics.transfer import Encoding
 
 STRIP_ROWS = 128
@@ -31,6 +33,9 @@ MOST_UNLIT = 2 / 3
 DEFECT = 2.0
 """A pixel this many times darker or brighter than both neighbours is faulty. Dust is blurred."""
 OUTLINE_BLOCKS, OUTLINE_FLOOR = 8, 1 / 16
+PEAK_BLOCKS, NOISE_ROOM = 12, 4
+"""With so many a side, the brightest block of a 4-stop bowl is within `HOT_PIXEL` of its peak."""
+NEAR_FULL_SCALE = 0.95
 
 
 def write(samples: list[Sample]) -> Iterator[Document]:
@@ -68,9 +73,11 @@ def to_light(pixels: Pixels, encoding: Encoding, dark: Floats | None = None) -> 
     stored = with_channels(pixels)[..., : -1 if encoding.alpha and pixels.ndim == 3 else None]
     is_reading = np.isfinite(stored) & ~np.isin(stored, encoding.no_data)
     if pixels.dtype.kind != "f":
-        blown = (is_reading & (stored >= encoding.white(pixels.dtype))).any(axis=2).mean()
+        blown = (is_reading & (stored >= _blown_level(pixels, encoding))).any(axis=2).mean()
         if blown > MOST_BLOWN:
             raise VigpipeError(f"{blown:.0%} of the flat field is blown; take it with less light")
+    elif _is_gain_map(stored):
+        raise VigpipeError("it rises from 1 in its middle, as a gain does; pass 1 over it")
     values = np.where(is_reading, stored, 0).astype(np.float32)
     if dark is not None:
         values = values - with_channels(dark) + np.float32(encoding.black_level)
@@ -97,17 +104,48 @@ def from_light(light: Floats) -> tuple[Flat, int]:
             filled[part] |= _fill_defects(channel[part])
         if step > 1:
             _balance([channel[part] for part in parts])
-        ceiling = HOT_PIXEL * np.quantile(channel, 0.999)
+        ceiling = HOT_PIXEL * min(np.quantile(channel, 0.999), _top_without_specks(channel))
         channel[:] = np.minimum(channel / channel.max(where=channel <= ceiling, initial=0), 1)
     return Flat(light[..., 0] if light.shape[2] == 1 else light), int(filled.sum())
 
 
 def outline(light: Floats) -> Floats:
     """The stops of light in a few blocks, which noise and dust do not move."""
-    rows = np.array_split(light.mean(axis=2), min(OUTLINE_BLOCKS, light.shape[0]))
-    blocks = [np.array_split(row, min(OUTLINE_BLOCKS, row.shape[1]), axis=1) for row in rows]
-    means = np.array([[block.mean() for block in row] for row in blocks])
+    means = _by_block(np.mean, light.mean(axis=2), OUTLINE_BLOCKS)
     return np.log2(np.maximum(means, OUTLINE_FLOOR))
+
+
+def _by_block(average: Callable[[Floats], Any], plane: Floats, count: int) -> Floats:
+    rows = np.array_split(plane, min(count, plane.shape[0]))
+    blocks = [np.array_split(row, min(count, row.shape[1]), axis=1) for row in rows]
+    return np.array([[average(block) for block in row] for row in blocks])
+
+
+def _top_without_specks(light: Floats) -> float:
+    """The brightest block's median, and room for noise. A dye slide often has bright debris."""
+    noise = np.median(np.abs(np.diff(light.ravel()))) if light.size > 1 else 0
+    return float(_by_block(np.median, light, PEAK_BLOCKS).max() + NOISE_ROOM * noise)
+
+
+def _blown_level(pixels: Pixels, encoding: Encoding) -> float:
+    """A made flat may have a plateau anywhere, but a sensor's is just under a power of two."""
+    level = ceiling_of(pixels, encoding).saturation
+    is_sensors = level > 0 and level / 2 ** np.ceil(np.log2(level + 1)) > NEAR_FULL_SCALE
+    return min(level if is_sensors else np.inf, encoding.white(pixels.dtype))
+
+
+def _is_gain_map(stored: Floats) -> bool:
+    corners = stored[np.ix_([0, -1], [0, -1])]
+    middle = stored[len(stored) // 2, stored.shape[1] // 2]
+    return bool((np.abs(middle - 1) < 0.05).all() and (corners > 1.1 * middle).all())
+
+
+def _unlit_level(light: Floats) -> float:
+    """With no black level known, black edges lie at the camera's offset, below a gap."""
+    peak = float(np.quantile(light, 0.99))
+    counts = np.histogram(light, peak * UNLIT * 2.0 ** np.arange(5))[0]
+    below_gap = np.flatnonzero(counts[1:] < counts[:-1] / 10)
+    return peak * UNLIT * 2.0 ** max(below_gap + 1, default=0)
 
 
 def _balance(colours: list[Floats]) -> None:
@@ -122,7 +160,7 @@ def _balance(colours: list[Floats]) -> None:
 
 def _fill_defects(light: Floats) -> Mask:
     """Give dead, hot and unlit pixels the nearest sound value, in place. Returns where."""
-    bad = light <= UNLIT * np.quantile(light, 0.99)
+    bad = light <= _unlit_level(light)
     if bad.mean() > MOST_UNLIT:
         raise VigpipeError(
             f"the flat field cannot be divided by: {bad.mean():.0%} of its pixels are black, NaN, "

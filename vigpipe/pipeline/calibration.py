@@ -24,6 +24,10 @@ SAME_SETTING = 0.03
 """Tags round a focal length or an f-number by up to this share."""
 _NUMBERED = re.compile(r"(channel|band|ch|[cdw])? ?\d*", re.IGNORECASE)
 """A band's name that says no more than its place."""
+_FILE_NAMES = {
+    "flat field": re.compile(r"(?<![a-z])flat", re.IGNORECASE),
+    "dark frame": re.compile(r"(?<![a-z])(dark|bias)", re.IGNORECASE),
+}
 _SETTINGS = {
     "camera": "camera",
     "lens": "lens",
@@ -80,6 +84,9 @@ class Calibration:
         source, entries = open_images(location, settings)
         if not entries:
             raise VigpipeError(f"{source.store.location} holds no {noun}")
+        own, other = (_FILE_NAMES[each] for each in (noun, *_FILE_NAMES.keys() - {noun}))
+        if any(own.search(entry.path) for entry in entries):  # one folder may hold both kinds
+            entries = [e for e in entries if own.search(e.path) or not other.search(e.path)]
         grouper, shots = Grouper(settings, None), []
         for entry, frames in zip(entries, source.describe(entries), strict=True):
             if isinstance(frames, Exception):
@@ -191,4 +198,4 @@ def number_channels(groups: Iterable[ImageGroup]) -> None:
 def _band_names(band: str, path: str) -> set[str]:
     """A file may say `DAPI` in its tags and `w1` in its name, and its flat only one of them."""
     names = (band, read_name(path).channel if band else "")
-    return {re.sub(r"[\W_]", "", name).casefold() for name in names if name}
+    return {re.sub(r"[\W_]|(?<!\d)0+(?=\d)", "", name).casefold() for name in names if name}

@@ -97,7 +97,8 @@ def _with_dark(workspace: Workspace, group: ImageGroup, fit: Fit) -> Fit:
 
 def _given_fit(run: Run, given: Given, group: ImageGroup, tone: ToneCurve | None) -> Fit:
     try:
-        return Fit(_store_known(run, given(group), tone))
+        profile, remarks = given(group)
+        return Fit(_store_known(run, profile, tone), remarks=remarks)
     except NoEstimateError as refusal:
         return Fit(refusal=f"the given profile does not fit: {refusal}")
 

@@ -19,6 +19,10 @@ from vigpipe.state.summary import counted
 
 MOST_APART_STOPS = 0.1
 """Root mean square. Repeats of one flat lie closer, and two channels' flats often do not."""
+MOST_APART_IF_CHANNELS = 0.03
+"""The same for unnamed flats that are about as many as the channels, and so may be theirs."""
+NORMALISED_UNDER = 16
+"""A float flat under this has been worked out already. Others are means in the camera's levels."""
 
 
 @dataclass(frozen=True)
@@ -58,14 +62,28 @@ class Flats:
         except NoEstimateError as refusal:
             raise NoEstimateError(f"{refusal} ({self.calibration.name})") from None
 
+    def remarks(self, group: ImageGroup) -> list[str]:
+        """16-bit cameras add an offset of a hundred levels or more."""
+        is_raw = any(shot.frame.dtype == "uint16" for shot in self.calibration.shots)
+        if not is_raw or group.is_picture or group.black_level_known:
+            return []
+        return [
+            "No dark level is known, and a camera's offset makes a flat field look weaker than it "
+            "is. Give `darks`, or `black_level`, which may be 0."
+        ]
+
     def _flat(self, choice: Choice, group: ImageGroup | None) -> tuple[Flat, str]:
         dark = self.darks.for_group(group) if self.darks and group else None
-        key = identity(choice), id(dark)
+        channels = group.channel[1] if group and not choice[0][0].key.band else 1
+        may_be_channels = channels > 1 and len(choice[0]) <= channels + 1
+        most_apart = MOST_APART_IF_CHANNELS if may_be_channels else MOST_APART_STOPS
+        key = identity(choice), id(dark), most_apart
         if key not in self._combined:
             darks = [dark] * len(choice)
             if dark is not None and dark.ndim == 3 and len(choice) > 1:
                 darks = list(np.moveaxis(dark, 2, 0))
-            light = np.dstack([self._light(*each) for each in zip(choice, darks, strict=True)])
+            pairs = zip(choice, darks, strict=True)
+            light = np.dstack([self._light(*each, most_apart) for each in pairs])
             try:
                 falloff, filled = flat.from_light(light)
             except VigpipeError as error:
@@ -78,7 +96,7 @@ class Flats:
             self._combined[key] = falloff, ", ".join(filter(None, words))
         return self._combined[key]
 
-    def _light(self, shots: list[Shot], dark: Floats | None) -> Floats:
+    def _light(self, shots: list[Shot], dark: Floats | None, most_apart: float) -> Floats:
         outlines = []
 
         def lights() -> Iterator[Floats]:
@@ -90,22 +108,24 @@ class Flats:
         combined = combine(lights())
         apart = np.std(np.array(outlines) - flat.outline(combined), axis=(1, 2))
         # The combination leaves out a few odd frames, but not a second kind.
-        if np.mean(apart > MOST_APART_STOPS / 2) > 0.3 and apart.max() > MOST_APART_STOPS:
+        if np.mean(apart > most_apart / 2) > 0.3 and apart.max() > most_apart:
             odd = shots[int(apart.argmax())]
             raise NoEstimateError(
                 f"the flat field's {len(shots)} frames are not of one light path, nor one for each "
                 f"channel: plane {odd.index + 1} of {odd.item.entry.path} is {apart.max():.2f} "
-                "stops from their mean"
+                "stops from their mean; name each for its channel"
             )
         return combined
 
     def _light_of(self, shot: Shot, pixels: Pixels, dark: Floats | None) -> Floats:
-        # A float flat has been worked out already, so the images' levels do not apply to it.
         is_float = pixels.dtype.kind == "f"
         encoding = Grouper(Settings() if is_float else self.settings, None).encoding(shot.frame)
-        if dark is not None and not is_float and dark.shape[:2] != pixels.shape[:2]:
+        if is_float and dark is not None:
+            is_mean = np.nanmedian(pixels) > max(NORMALISED_UNDER, dark.mean())
+            dark = dark if is_mean and dark.shape[:2] == pixels.shape[:2] else None
+        if dark is not None and dark.shape[:2] != pixels.shape[:2]:
             raise NoEstimateError("the flat field is not of the dark frame's size")
         try:
-            return flat.to_light(pixels, encoding, None if is_float else dark)
+            return flat.to_light(pixels, encoding, dark)
         except VigpipeError as error:
             raise self.calibration.error(shot, error) from None

@@ -25,7 +25,9 @@ from vigpipe.state.profiles import from_document
 from vigpipe.storage import open_store
 from vigpipe.storage.base import OWN_FOLDER
 
-Given: TypeAlias = Callable[[ImageGroup], Profile]
+Found: TypeAlias = tuple[Profile, list[str]]
+"""With remarks for the user."""
+Given: TypeAlias = Callable[[ImageGroup], Found]
 """Raises `NoEstimateError`, with the reason, for a group that it has no fitting profile for."""
 
 _MUST_MATCH = {
@@ -62,6 +64,8 @@ def open_given(settings: Settings) -> Given:
         raise VigpipeError(f"the profiles {place.location} holds no complete catalogue")
     if not is_file or formats.is_image_name(name):
         return partial(_from_flats, Flats.open(settings))
+    if name.lower().endswith((".npy", ".npz", ".mat")):
+        raise VigpipeError(f"{place.location}: a flat field must be an image; save it as a TIFF")
     data = read_file(location)
     try:
         return partial(_from_lensfun, exchange.lensfun.read(data).shading, name)
@@ -94,7 +98,7 @@ def _given(group: ImageGroup, shading: Shading, origin: str) -> Profile:
     )
 
 
-def _from_lensfun(look_up: Callable[..., Shading], name: str, group: ImageGroup) -> Profile:
+def _from_lensfun(look_up: Callable[..., Shading], name: str, group: ImageGroup) -> Found:
     tags = group.tags
     if tags.lens_correction == "on" or tags.crop:
         raise NoEstimateError(
@@ -111,11 +115,11 @@ def _from_lensfun(look_up: Callable[..., Shading], name: str, group: ImageGroup)
         band=tags.band,
         focus_distance=tags.focus_distance if group.key.focus else 0.0,
     )
-    return with_vignetting(_given(group, shading, f"lensfun: {name}"), in_sensor_light=True)
+    return with_vignetting(_given(group, shading, f"lensfun: {name}"), in_sensor_light=True), []
 
 
-def _from_flats(flats: Flats, group: ImageGroup) -> Profile:
-    return _given(group, *flats.for_group(group))
+def _from_flats(flats: Flats, group: ImageGroup) -> Found:
+    return _given(group, *flats.for_group(group)), flats.remarks(group)
 
 
 def _known_groups(location: str) -> Iterable[_Known]:
@@ -132,7 +136,7 @@ def _known_groups(location: str) -> Iterable[_Known]:
             yield _Known(key, from_document(json.loads(documents[name])), setting)
 
 
-def _from_catalogue(known: list[_Known], name: str, group: ImageGroup) -> Profile:
+def _from_catalogue(known: list[_Known], name: str, group: ImageGroup) -> Found:
     key, lens = group.key, _of_lens(known, group)
     same = [
         each
@@ -168,7 +172,7 @@ def _from_catalogue(known: list[_Known], name: str, group: ImageGroup) -> Profil
                 f"it is {key.dtype}, and the profile's dark level is for {best.key.dtype}"
             )
         profile = replace(profile, white_level=None)
-    return replace(profile, origin=origin)
+    return replace(profile, origin=origin), []
 
 
 def _of_lens(known: list[_Known], group: ImageGroup) -> list[_Known]:
