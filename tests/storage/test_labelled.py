@@ -29,6 +29,17 @@ def test_each_band_gets_its_own_profile_whatever_the_order(stains, profiles):
         vigpipe.correct(stains, {"dapi": profiles["dapi"]})
 
 
+def test_no_data_in_the_attributes_is_not_multiplied(stains, profiles):
+    masked = stains[0, 0].copy().assign_attrs(_FillValue=999)
+    masked[:, :5, :5] = 999
+    corrected = vigpipe.correct(masked, profiles["dapi"])
+    assert (corrected[:, :5, :5] == 999).all() and (corrected > masked)[:, -1, -1].all()
+
+
+def test_a_last_dimension_that_counts_frames_is_no_channel(stains):
+    assert vigpipe.estimate(stains[0, 0].transpose("y", "x", "z")).image_count == 4
+
+
 def test_unclear_names_are_explained_and_can_be_given(stains, profiles):
     odd = stains[0].rename(y="down", x="across")
     with pytest.raises(ValueError, match=r"dims: .*y: down, x: across"):

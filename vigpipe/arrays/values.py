@@ -14,9 +14,8 @@ from vigpipe.arrays.documents import Json
 from vigpipe.arrays.header import Header
 from vigpipe.images.meaning import LABELS, not_light, why_not_light
 from vigpipe.optics.arrays import Pixels
+from vigpipe.optics.transfer import NO_DATA_ATTRIBUTES
 
-_MASKS = ("_FillValue", "missing_value", "nodata")
-"""The last is how GDAL's users spell it."""
 _CALIBRATIONS = re.compile(r"(flats?|darks?|bias)([ _-]?frames?)?|flat[ _-]?fields?", re.IGNORECASE)
 _LIMITS = ("valid_min", "valid_max", "valid_range")
 
@@ -82,7 +81,7 @@ def values_of(header: Header) -> Values:
             numbers = np.array(numbers, dtype).tolist()
         return [plain.number(each) for each in numbers if isfinite(each)]
 
-    no_data = [each for name in _MASKS for each in stated(name)]
+    no_data = [each for name in NO_DATA_ATTRIBUTES for each in stated(name)]
     # In format 2 xarray keeps `_FillValue` as the fill value. Only it names dimensions there.
     if "_ARRAY_DIMENSIONS" in attributes and header.node.zarr_format == 2:
         no_data += [plain.number(each) for each in _numbers(header.fill_value) if isfinite(each)]
@@ -126,7 +125,7 @@ def as_float32(header: Header) -> tuple[float | None, Json]:
         return [float(np.float32(values.number(each))) for each in _numbers(stated)]
 
     attributes.pop("_Unsigned", None)
-    for name in (*_MASKS, *_LIMITS):
+    for name in (*NO_DATA_ATTRIBUTES, *_LIMITS):
         if numbers := converted(attributes.get(name)):
             attributes[name] = numbers if isinstance(attributes[name], list) else numbers[0]
     if isinstance(attributes.get("_FillValue"), float) and header.node.zarr_format == 3:

@@ -69,6 +69,10 @@ def usual_transfer(dtype: DTypeLike, channels: int) -> str:
     return "srgb" if np.dtype(dtype) == np.uint8 and channels >= 3 else "linear"
 
 
+NO_DATA_ATTRIBUTES = ("_FillValue", "missing_value", "nodata")
+"""Of a labelled array. The last is how GDAL's users spell it."""
+
+
 @dataclass(frozen=True)
 class Encoding:
     """All that is needed to turn an image's stored values into light, and back."""

@@ -69,6 +69,7 @@ def estimate(
     if not _is_labelled(images):
         return of_frames(_frames(images), encoding)
     labelled = Labelled(images, dims)
+    encoding = replace(encoding, no_data=labelled.no_data)
     if labelled.is_linear and transfer == "auto":
         encoding = replace(encoding, transfer="linear")
     if labelled.band_dim is None:
@@ -125,6 +126,10 @@ def correct(
         return _correct_labelled(Labelled(image, dims), profile)
     if isinstance(profile, Mapping):
         raise TypeError("a profile for each band needs a DataArray with a dimension of bands")
+    return _correct(image, profile)
+
+
+def _correct(image: Any, profile: Profile, no_data: tuple[float, ...] = ()) -> Pixels:
     pixels = _checked(image)
     if not profile.strength:
         return np.array(image)
@@ -134,14 +139,14 @@ def correct(
             f"{profile.vignetting.aspect:.2f} times as wide as tall; turn or uncrop the image"
         )
     encoding = Encoding(
-        profile.transfer, profile.black_level, profile.white_level, _has_alpha(pixels)
+        profile.transfer, profile.black_level, profile.white_level, _has_alpha(pixels), no_data
     )
     return apply_gain(pixels, profile, encoding)[0].astype(np.asarray(image).dtype, copy=False)
 
 
 def _correct_labelled(images: Labelled, profile: Profile | Mapping[str, Profile]) -> "DataArray":
     if not isinstance(profile, Mapping):
-        return images.mapped(partial(correct, profile=profile))
+        return images.mapped(partial(_correct, profile=profile, no_data=images.no_data))
     bands = images.bands()
     for name in bands.keys() - profile.keys():
         raise ValueError(f"the band {name!r} has no profile among {', '.join(map(repr, profile))}")

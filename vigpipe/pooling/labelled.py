@@ -7,13 +7,19 @@ import numpy as np
 
 from vigpipe.axes import Axes, Dims, UnclearError, absent_name, band_names, find_axes, unnamed
 from vigpipe.optics.arrays import Pixels
+from vigpipe.optics.transfer import NO_DATA_ATTRIBUTES
 
 _BATCH_BYTES = 2**28
 _MOST_CHANNELS = 16
+_COUNTERS = {"time", "t", "z", "frame", "plane", "slice", "site", "tile"}
 
 
 class Labelled:
     def __init__(self, array: Any, dims: Dims | None) -> None:
+        if not hasattr(array, "dtype"):
+            raise TypeError(
+                f"pass one variable of the {type(array).__name__}, or use `vigpipe.run`"
+            )
         self._array, self._dims = array, dims or {}
         self._names = [str(name) for name in array.dims]
         if absent := absent_name(self._dims, self._names):
@@ -29,6 +35,13 @@ class Labelled:
     @property
     def band_dim(self) -> Any:
         return None if self._axes.band is None else self._array.dims[self._axes.band]
+
+    @property
+    def no_data(self) -> tuple[float, ...]:
+        """The values that its attributes reserve, if xarray has not made them NaN."""
+        stated = (np.ravel(self._array.attrs.get(name, ())) for name in NO_DATA_ATTRIBUTES)
+        numbers = (each for each in stated if each.dtype.kind in "uif")
+        return tuple(value for each in numbers for value in each[np.isfinite(each)].tolist())
 
     def bands(self) -> dict[str, "Labelled"]:
         dim, axes = self.band_dim, self._axes
@@ -101,7 +114,7 @@ class Labelled:
             return False
         if len(shape) == 2:
             return list(sizes) != ["x", "y"]
-        return shape[2] <= min(max(shape[0], 4), _MOST_CHANNELS) and "time" not in sizes
+        return shape[2] <= min(max(shape[0], 4), _MOST_CHANNELS) and _COUNTERS.isdisjoint(sizes)
 
     def _labels(self, dim: str) -> list[str]:
         values = self._array[dim].values.tolist() if dim in self._array.coords else []
