@@ -108,6 +108,8 @@ def writer(kind: str, count: int, photo: Image.Image, path: Path) -> Callable[[i
             return jpeg_writer(photos(photo.reduce(4), MEDIUM_SHAPE), path)
         case "small":
             return jpeg_writer(photos(photo.reduce(32), SMALL_SHAPE), path)
+        case "stack":
+            return zarr_writer(photos(photo.reduce(32), SMALL_SHAPE), count, path, TILES_A_CHUNK)
         case "zarr":
             return zarr_writer(sensor_frames(photo, SENSOR_SHAPE), count, path)
         case "tiles":
@@ -115,7 +117,7 @@ def writer(kind: str, count: int, photo: Image.Image, path: Path) -> Callable[[i
         case "tiff" | "bands":
             frames = sensor_frames(photo, SENSOR_SHAPE if kind == "tiff" else BAND_SHAPE)
             return lambda number: tifffile.imwrite(path / f"{number:06}.tif", frames(number))
-    raise ValueError(f"unknown kind {kind!r}; use jpeg, medium, small, zarr, tiles, tiff or bands")
+    raise ValueError(f"unknown kind {kind!r}")
 
 
 def _with_camera_tags(jpeg: bytes) -> bytes:
