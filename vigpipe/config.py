@@ -276,10 +276,13 @@ def _validated(given: dict[str, Any], origin: str) -> Config:
         return Config.model_validate(given)
     except ValidationError as error:
         first = error.errors()[0]
-        key = ".".join(str(part) for part in first["loc"] if part != "[key]")
+        # Pydantic adds the member of a union that it tried, such as `literal[False]`.
+        key = ".".join(str(part) for part in first["loc"] if "[" not in str(part))
         cause = first["msg"].removeprefix("Value error, ").replace("Input should", "it should")
         if first["type"] == "model_type":
             cause = "it should hold keys and values"
+        if key in ("output.chunks", "output.shards"):
+            cause = "it should be a number of frames, or lengths over 0 by dimension or in a list"
         raise VigpipeError(": ".join(filter(None, [origin, key, cause]))) from None
 
 

@@ -26,8 +26,10 @@ class Scope:
         return not (self.exclude and any(matches(glob, path) for glob in self.exclude))
 
 
-def read_paths(text: str, name: str, source: str) -> frozenset[str]:
-    r"""One path a line, relative to `source` or starting with it. `name` is for messages.
+def read_paths(text: str, name: str, source: str, typed: str = "") -> frozenset[str]:
+    r"""One path a line, relative to `source` or starting with it, in full or as it was `typed`.
+
+    `name` is for messages.
 
     >>> sorted(read_paths("./a.jpg\n\ns3://b/in/c d.jpg\n", "new.txt", "s3://b/in"))
     ['a.jpg', 'c d.jpg']
@@ -37,6 +39,8 @@ def read_paths(text: str, name: str, source: str) -> frozenset[str]:
         if not line.strip():
             continue
         path = line.removeprefix(source.rstrip("/") + "/")
+        if typed and path == line:
+            path = line.removeprefix("./").removeprefix(typed + "/")
         if "://" in path or path.startswith("/") or ".." in path.split("/"):
             raise VigpipeError(f"{name}, line {number}: the path is not inside {source}")
         paths.add(posixpath.normpath(path))

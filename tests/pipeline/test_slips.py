@@ -59,6 +59,87 @@ def test_another_plate_of_the_same_names_and_sizes_is_refused(folder, place):
     assert contents(folder / "out") == before
 
 
+@pytest.mark.parametrize("narrowed", ["include", "paths"])
+def test_a_narrow_run_refuses_another_plate_too(folder, narrowed):
+    (folder / "list.txt").write_text("0.tif\n1.tif\n2.tif")
+    settings = {"include": "0.tif"} if narrowed == "include" else {"paths": folder / "list.txt"}
+    plate(folder / "in", range(3), seed=100)
+    assert rerun(folder, **settings).done["write"] in (1, 3)
+    plate(folder / "in", seed=200)
+    with pytest.raises(vigpipe.VigpipeError, match="another archive"):
+        rerun(folder, **settings)
+
+
+@pytest.mark.parametrize("count", [3, 12])
+def test_another_stack_in_one_block_is_refused_and_an_edited_one_is_not(tmp_path, count):
+    frames = [frame(seed, bowl(1.0, SHAPE)) for seed in range(30)]
+    save_stack(tmp_path / "in.zarr", frames[:12])
+    rerun(tmp_path, "in.zarr")
+    save_stack(tmp_path / "in.zarr", frames[12:15] + frames[3:12])
+    assert rerun(tmp_path, "in.zarr").done["write"] == 1
+    save_stack(tmp_path / "in.zarr", frames[-count:])
+    with pytest.raises(vigpipe.VigpipeError, match="another archive"):
+        rerun(tmp_path, "in.zarr")
+
+
+@pytest.mark.parametrize(("write", "lost"), [("zarr", 2), ("zarr", 4), ("files", 2)])
+def test_outputs_outlive_their_sources_chunks(tmp_path, write, lost):
+    def pixels():
+        if write == "zarr":
+            return vigpipe.open_results(tmp_path / "out").corrected().values
+        return tifffile.imread(sorted((tmp_path / "out/files").rglob("*.tif")))
+
+    frames = [frame(seed, bowl(1.0, SHAPE)) for seed in range(4)]
+    save_stack(tmp_path / "in.zarr", [*frames, 0 * frames[0]])
+    rerun(tmp_path, "in.zarr", write=write)
+    before = pixels()
+    for number in range(lost):
+        shutil.rmtree(tmp_path / f"in.zarr/frames/c/{number}")
+    summary = rerun(tmp_path, "in.zarr", write=write)
+    assert summary.failed == lost and "vanished" in summary.failures[0][1]
+    np.testing.assert_array_equal(pixels(), before)
+    save_stack(tmp_path / "in.zarr", [*frames, 0 * frames[0]])
+    assert rerun(tmp_path, "in.zarr", write=write).counts["corrected"] == 4
+
+
+def test_a_new_layout_is_refused_while_outputs_are_left_out(folder):
+    rerun(folder, write="zarr")
+    before = contents(folder / "out")
+    with pytest.raises(vigpipe.VigpipeError, match="new layout"):
+        rerun(folder, write="zarr", output={"codec": "zstd"}, include="0.tif")
+    assert contents(folder / "out") == before
+
+
+def test_a_file_that_the_ledger_does_not_know_is_set_aside(folder):
+    (folder / "out/files/6.tif").write_bytes(b"a note")
+    plate(folder / "in", [6])
+    assert "6.tif" in rerun(folder).notes[0]
+    assert [each.read_bytes() for each in (folder / "out/set-aside").iterdir()] == [b"a note"]
+
+
+def test_a_lost_ledger_loses_no_edit_and_admits_no_other_archive(folder):
+    edited = retouch(folder / "out/files/1.tif")
+    (folder / "out/.vigpipe/ledger/manifest.json").unlink()
+    plate(folder / "other", seed=100)
+    with pytest.raises(vigpipe.VigpipeError, match="lost the ledger"):
+        rerun(folder, "other")
+    rerun(folder)
+    assert next((folder / "out/set-aside").glob("1.*")).read_bytes() == edited
+
+
+def test_a_lost_marker_rewrites_nothing(folder):
+    (folder / "out/.vigpipe/workspace.json").unlink()
+    assert rerun(folder).done == {}
+
+
+def test_named_paths_may_start_with_the_source_as_it_was_typed(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    plate(folder / "in", [6, 7])
+    (folder / "new.txt").write_text("in/6.tif\n./in/7.tif\n")
+    config = load_config(profiles="flat.tif", paths="new.txt")
+    assert run_stages("in", "out", config).done["write"] == 2
+
+
 def test_new_versions_of_every_image_are_taken_once_the_outputs_are_moved_away(folder):
     plate(folder / "in", seed=100)
     (folder / "out/files").rename(folder / "old-files")

@@ -221,7 +221,7 @@ def test_a_store_past_any_real_size_is_refused_from_its_metadata(tmp_path, shape
         source_at(tmp_path / "in")
 
 
-def mosaic_image(path, fields, backend="anndata", origin=0.0):
+def mosaic_image(path, fields, backend="anndata", origin=0.0, step=1.0):
     """Two by three fields side by side, in pixels of half a micrometre."""
     image = zarr.create_group(path, zarr_format=2)
     axes = [{"name": name, "type": "space", "unit": "micrometer"} for name in "zyx"]
@@ -234,7 +234,9 @@ def mosaic_image(path, fields, backend="anndata", origin=0.0):
     if not backend:
         return planes
     height, width = SHAPE
-    corners = [(origin + x * width / 2, y * height / 2) for y in range(2) for x in range(3)]
+    corners = [
+        (origin + step * x * width / 2, step * y * height / 2) for y in range(2) for x in range(3)
+    ]
     rows = [(*corner, width / 2, height / 2) for corner in corners]
     names = [f"{kind}{axis}_micrometer" for kind in ("", "len_") for axis in "xy"]
     table = image.require_group("tables/FOV_ROI_table")
@@ -267,6 +269,16 @@ def test_a_mosaic_takes_one_fields_flat(tmp_path, backend, origin):
     flat = flat_file(tmp_path, loss)
     vigpipe.run(tmp_path / "in.zarr", tmp_path / "out", profiles=flat, write="files")
     assert np.log2(tifffile.imread(tmp_path / "out/files/0/0.tif")).std() < 0.01
+
+
+def test_fields_that_share_their_pixels_do_not_hide_the_fall_off(tmp_path):
+    fields, (height, width) = textures(18, BOWL).astype("u2"), SHAPE
+    planes = mosaic_image(tmp_path / "in.zarr", fields, step=7 / 8)
+    for field, (z, y, x) in zip(fields, np.ndindex(3, 2, 3), strict=True):
+        planes[z, y * height * 7 // 8 :, x * width * 7 // 8 :][:height, :width] = field
+    zarr.open_array(tmp_path / "in.zarr/0")[:] = planes
+    results = vigpipe.run(tmp_path / "in.zarr", tmp_path / "out", write="none")
+    assert results.profiles[0].corner_stops > 0.6
 
 
 def test_a_stitched_image_with_no_table_is_given_no_curve(tmp_path):

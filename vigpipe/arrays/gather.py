@@ -67,6 +67,9 @@ class GatherSink:
                     yield str(slot), int(stored[number])
         yield from ((place, size) for place, size in for_several.items() if size)
 
+    def has_new_layout(self) -> bool:
+        return bool(self._layouts(self._record()["lengths"]).outdated())
+
     def begin(self, items: Items, *, overwriting: bool) -> None:
         layouts = self._layouts(self._keep_record(items))
         publisher = Publisher(self.store, layouts.headers)

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 from itertools import compress
 
 import numpy as np
@@ -14,6 +14,7 @@ from vigpipe.arrays.companions import copy_companions
 from vigpipe.arrays.decoding import Array
 from vigpipe.arrays.documents import Node
 from vigpipe.arrays.encoding import stored_plane, writing
+from vigpipe.arrays.grid import Box, Index
 from vigpipe.arrays.hierarchy import documents_of
 from vigpipe.arrays.layout import output_header
 from vigpipe.arrays.publishing import Publisher, from_root
@@ -58,6 +59,9 @@ class MirrorSink:
         for stored in self.store.map(by_block, self.source.stacks.values()):
             yield from stored.items()
 
+    def has_new_layout(self) -> bool:
+        return bool(self._layouts().outdated())
+
     def begin(self, items: Items, *, overwriting: bool) -> None:
         # New blocks lie beyond the published length, so growth alone disturbs no reader.
         # But an unstamped array is a copy from when it was not taken for images.
@@ -72,13 +76,18 @@ class MirrorSink:
     def write(self, item: Item, change: Change) -> int:
         stack, block = self.source.block_of(item)
         base, *levels = self._outputs(stack)
+        was_written = cache(partial(_holds_block, stack, base, block))
+
+        def has_output(position: Index) -> bool:
+            return was_written() and not stack.is_blank(_stored(stack, base, position))
+
         with ExitStack() as closing:
             writers = [closing.enter_context(writing(each, stack.axes)) for each in (base, *levels)]
-            for position, plane, is_changed in stack.changed(block, change):
+            for position, plane, is_changed in stack.changed(block, change, has_output):
                 if isinstance(plane, Gap):
                     # What an earlier run made of a frame outlives damage to its source.
-                    holder = base if plane.is_fault else stack.array
-                    plane = _shown(stack, stored_plane(holder, stack.axes, position))
+                    is_changed = plane.is_fault and has_output(position)
+                    plane = _stored(stack, base if plane.is_fault else stack.array, position)
                 writers[0].add(position, plane)
                 for number, at, smaller in pyramid.level_planes(
                     stack, position, plane, is_changed=is_changed
@@ -135,6 +144,7 @@ class MirrorSink:
                 stack, block = found
                 failed = np.zeros(grid.size(block), bool)
                 failed[[index // stack.frames_a_plane for index in item.failed]] = True
+                failed[len(item.frames) // stack.frames_a_plane :] = True  # it grew while left out
                 missing[stack.name][grid.slices(block)] = failed.reshape([*map(len, block)])
         nodes = {}
         for name, stack in self.source.stacks.items():
@@ -176,7 +186,15 @@ def _beyond(stack: Stack, array: Array, first: list[int]) -> Iterator[str]:
     return (join(array.path, key) for key in keys if header.index(key) is None)
 
 
-def _shown(stack: Stack, stored: Pixels) -> Pixels:
+def _holds_block(stack: Stack, array: Array, block: Box) -> bool:
+    """Every object of a block is written, so the first tells."""
+    box = stack.axes.in_array_order(block, grid.whole(stack.plane_shape))
+    first = next(grid.cells_under(box, array.header.objects))
+    return bool(array.store.stat(join(array.path, array.header.key(first))))
+
+
+def _stored(stack: Stack, array: Array, position: Index) -> Pixels:
+    stored = stored_plane(array, stack.axes, position)
     return stored.view(stack.values.dtype) if stored.dtype == stack.values.stored_dtype else stored
 
 

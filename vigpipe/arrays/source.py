@@ -107,6 +107,10 @@ class ZarrSource:
             return False
         return len(first) != len(stack.counts) or self.position_of(path) is not None
 
+    def has_overlapping_fields(self, path: str) -> bool:
+        stack = self.stacks.get(path.rpartition("/")[0])
+        return bool(stack and stack.fields_overlap)
+
     def locate(self, path: str) -> tuple[Stack, Box] | None:
         """The block that an entry's path names, if the store has it."""
         found = self.position_of(path)

@@ -1,9 +1,9 @@
 """An array seen as frames, and its division into blocks that are read and written together."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import groupby, product
+from itertools import combinations, groupby, product
 from math import isnan, prod
 
 import numpy as np
@@ -25,6 +25,9 @@ BLOCK_PLANES = 1024
 _MOST_DECODINGS_OF_A_CHUNK = 16
 _READS_AT_ONCE = 16
 _BLANK = Gap("it has no chunk, or holds only the fill value", is_fault=False)
+_VANISHED = Gap(
+    "its pixels have vanished from the source; its output stays until you delete it", is_fault=True
+)
 _LOST = Gap("it failed in the run that wrote this store", is_fault=True)
 
 
@@ -85,6 +88,10 @@ class Stack:
         return len(self.fields) or 1
 
     @cached_property
+    def fields_overlap(self) -> bool:
+        return any(grid.size(grid.overlap(*pair)) for pair in combinations(self.fields, 2))
+
+    @cached_property
     def layout(self) -> Layout:
         header, together = self.array.header, self._pieces.steps
         return choose_layout(header, self.axes, self.wanted, together, ome_dims=self.ome_dims)
@@ -121,15 +128,20 @@ class Stack:
         for pixels in self._read(places, block, self._armfuls if is_all else self._pieces):
             yield pixels if isinstance(pixels, Gap) else self.values.masked(pixels)
 
-    def changed(self, block: Box, change: Change) -> Iterator[tuple[Index, Pixels | Gap, bool]]:
+    def changed(
+        self, block: Box, change: Change, has_output: Callable[[Index], bool]
+    ) -> Iterator[tuple[Index, Pixels | Gap, bool]]:
         """Each plane's position, its pixels after the change, and whether that changed any.
 
+        A blank plane that `has_output` has lost its chunk, which is a fault.
         If none can be read, nothing is given and the first cause is raised.
         """
         positions, whole = list(product(*block)), grid.whole(self.plane_shape)
         planes = self._read([(position, whole) for position in positions], block, self._armfuls)
         waiting: list[tuple[Index, Pixels | Gap, bool]] = []
         for number, (position, plane) in enumerate(zip(positions, planes, strict=True)):
+            if plane is _BLANK and has_output(position):
+                plane = _VANISHED
             result = self._change(plane, number * self.frames_a_plane, change)
             waiting.append((position, plane if result is None else result, result is not None))
             if not (isinstance(plane, Gap) and plane.is_fault) or len(waiting) <= number:
@@ -150,7 +162,7 @@ class Stack:
         mosaic = None
         for index, box in enumerate(self.fields, first):
             pixels = plane[grid.slices(box)].copy()
-            result = change(index, _BLANK if self._is_blank(pixels) else pixels)
+            result = change(index, _BLANK if self.is_blank(pixels) else pixels)
             if result is not None:
                 mosaic = plane.astype(result.dtype) if mosaic is None else mosaic
                 mosaic[grid.slices(box)] = result
@@ -181,12 +193,12 @@ class Stack:
             yield from planes
 
     def _plane(self, pixels: Pixels, position: Index) -> Pixels | Gap:
-        if not self._is_blank(pixels):
+        if not self.is_blank(pixels):
             return np.ascontiguousarray(pixels)
         was_lost = self.stamp.missing and self._missing[position]
         return _LOST if was_lost else _BLANK
 
-    def _is_blank(self, pixels: Pixels) -> bool:
+    def is_blank(self, pixels: Pixels) -> bool:
         """zarr stores no chunk for nothing but the fill value, so the two cannot be told apart."""
         fill, last = self._fill, pixels.item(-1)
         if isnan(fill):

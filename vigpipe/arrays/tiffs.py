@@ -3,9 +3,11 @@
 import re
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
 
+from vigpipe.arrays.grid import Index
 from vigpipe.arrays.mirror import place_at_own_path
 from vigpipe.arrays.source import ZarrSource
 from vigpipe.errors import ImageError
@@ -30,15 +32,27 @@ class TiffSink:
                 stored[found[0].path(found[0].blocks.cell(found[1]))] += file.size
         return iter(stored.items())
 
+    def has_new_layout(self) -> bool:
+        return False
+
     def begin(self, items: Items, *, overwriting: bool) -> None:
         """Each file appears whole or not at all, so there is nothing to prepare."""
 
     def write(self, item: Item, change: Change) -> int:
         stack, block = self.source.block_of(item)
         stored = 0
+
+        def has_output(position: Index) -> bool:
+            key = f"{stack.plane_name(position)}.tif"
+            if not self.store.stat(key):
+                return False
+            with self.store.open(key) as stream, suppress(ImageError):
+                return not stack.is_blank(next(formats.read(stream, key, [0], reduced=False)))
+            return False
+
         try:
             with self.store.uploads() as put:
-                for position, plane, is_changed in stack.changed(block, change):
+                for position, plane, is_changed in stack.changed(block, change, has_output):
                     key = f"{stack.plane_name(position)}.tif"
                     if isinstance(plane, Gap) and plane.is_fault:
                         stored += earlier.size if (earlier := self.store.stat(key)) else 0

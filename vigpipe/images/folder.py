@@ -101,6 +101,9 @@ class FolderSource:
     def has_replaced(self, path: str) -> bool:
         return False
 
+    def has_overlapping_fields(self, path: str) -> bool:
+        return False
+
     def describe(self, entries: Sequence[Entry]) -> Iterator[Sequence[Frame] | Exception]:
         return self.store.map(self._describe, entries)
 
@@ -177,6 +180,9 @@ class FilesSink:
 
     def sizes(self) -> Iterator[tuple[str, int]]:
         return ((found.key, found.size) for found in self.store.list())
+
+    def has_new_layout(self) -> bool:
+        return False
 
     def begin(self, items: Items, *, overwriting: bool) -> None:
         """Each file appears whole or not at all, so there is nothing to prepare."""

@@ -75,6 +75,9 @@ class Source(Protocol):
     def has_replaced(self, path: str) -> bool:
         """Whether the frames of an entry that is no longer listed are now in other entries."""
 
+    def has_overlapping_fields(self, path: str) -> bool:
+        """Whether some of an entry's frames are cut from the same pixels."""
+
     def describe(self, entries: Sequence[Entry]) -> Iterator[Sequence[Frame] | Exception]:
         """For each entry in turn its frames, or one of the two errors, which is not raised."""
 
@@ -95,6 +98,9 @@ class Sink(Protocol):
 
     def sizes(self) -> Iterator[tuple[str, int]]:
         """(place, stored bytes) for all that the sink holds now, from a listing alone."""
+
+    def has_new_layout(self) -> bool:
+        """Whether `begin` would empty some of what it holds."""
 
     def begin(self, items: Items, *, overwriting: bool) -> None:
         """Get ready for writes, so that a crash among them leaves nothing that passes as whole."""

@@ -1,7 +1,9 @@
 """Know an archive by its content: a moved or restored one is the same, and another is refused."""
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import TYPE_CHECKING
 
 from vigpipe.errors import ImageError, OutageError, StorageError, VigpipeError
@@ -24,29 +26,53 @@ FEWEST_REPLACED, SHARE_REPLACED = 3, 0.9
 
 def check_same_archive(run: Run, listing: Listing) -> None:
     """Raises `VigpipeError` if this source's outputs would replace another's."""
-    if not run.ledger.parts or (run.scope.paths is not None and not run.has_moved):
+    out, moved = run.workspace.out, run.has_moved
+    outputs = f"{out.location}/{OUTPUT_NAMES.get(run.kind, '')}".rstrip("/")
+    if not run.ledger.parts:
+        if moved and run.sink and out.child(OUTPUT_NAMES[run.kind]).exists():
+            raise VigpipeError(
+                f"{out.location} was made from {run.earlier_source}, and has lost the ledger that "
+                f"would tell if this is the same archive; name another OUT, or move {outputs} away"
+            )
         return
-    sample, share = listing.images_to_compare(MOST_COMPARED, moved=run.has_moved)
-    if not run.has_moved and (len(sample) < FEWEST_REPLACED or share < SHARE_REPLACED):
+    sample, share = listing.images_to_compare(MOST_COMPARED, moved=moved)
+    if not moved and run.scope.paths is not None and len(sample) >= FEWEST_REPLACED:
+        sample, share = _beyond_named_paths(run)
+    if not moved and share < SHARE_REPLACED:
         return
     entries = {entry.path: entry for entry in sample}
-    alike = sum(
-        run.origin.map(
-            lambda record: _is_alike(run.source, record, entries[record.entry.path]),
-            run.ledger.find(entries),
-        )
+    votes = run.origin.map(
+        lambda record: _votes(run.source, record, entries[record.entry.path]),
+        run.ledger.find(entries),
     )
-    out = run.workspace.out.location
-    if run.has_moved and 2 * alike <= len(sample):
+    counts = Counter(chain.from_iterable(votes))
+    alike, unlike = counts[True], counts[False]
+    if moved and alike <= unlike:
         raise VigpipeError(
-            f"{out} holds the results of another archive, {run.earlier_source}; name another OUT"
+            f"{out.location} holds the results of another archive, {run.earlier_source}; "
+            "name another OUT"
         )
-    if not run.has_moved and share * (1 - alike / len(sample)) >= SHARE_REPLACED:
-        outputs = f"{out}/{OUTPUT_NAMES.get(run.kind, '')}".rstrip("/")
+    if (
+        not moved
+        and unlike >= FEWEST_REPLACED
+        and share * unlike / counts.total() >= SHARE_REPLACED
+    ):
         raise VigpipeError(
             f"{run.origin.location} now holds another archive under the same names; name another "
             f"OUT or, if these are new versions of the same images, move {outputs} away"
         )
+
+
+def _beyond_named_paths(run: Run) -> tuple[list[Entry], float]:
+    """As `Listing.images_to_compare`, from a look at a few known files, named or not."""
+    assert isinstance(run.source, FolderSource) and run.sink
+    [stubs] = run.ledger.stubs(run.ledger.parts[:1])
+    known = [each for each in stubs if each.is_image and each.output(run.kind).is_held]
+    versions = {each.path: each.version for each in known[:: len(known) // MOST_COMPARED + 1]}
+    found = list(run.source.entries_at(list(versions)))
+    changed = [entry for entry in found if entry.version != versions[entry.path]]
+    has_outputs = run.workspace.out.child(OUTPUT_NAMES[run.kind]).exists()
+    return changed, has_outputs * len(changed) / max(len(found), 1)
 
 
 def fingerprint(source: Source, item: Item) -> str:
@@ -93,32 +119,44 @@ class Witness:
         return size
 
 
-def _is_alike(source: Source, known: Record, entry: Entry) -> bool:
-    """An image that was never written, or was by vigpipe 0.1, is known by its size alone."""
+def _votes(source: Source, known: Record, entry: Entry) -> list[bool]:
+    """For each image of an entry that can be compared, whether it is the known one.
+
+    One that was never written, or was by vigpipe 0.1, is known by its size alone.
+    """
     if not known.fingerprint:
-        return known.entry.size == entry.size
+        return [known.entry.size == entry.size]
     if isinstance(source, FolderSource):
-        return fingerprint(source, Item(entry, known.frames)) == known.fingerprint
-    # A block may have grown or been filled in since, so only its first frame is compared.
-    first = known.fingerprint.partition(" ")[0]
+        return [fingerprint(source, Item(entry, known.frames)) == known.fingerprint]
+    # A block may have grown, shrunk or been edited since, so one frame that is alike will do.
+    checksums = known.fingerprint.partition(" ")[0].split(",")
+    earlier = dict(zip(_probes(len(known.frames)), checksums, strict=False))
     [frames] = source.describe([entry])
-    if not first or isinstance(frames, Exception):
-        return not first
+    if isinstance(frames, Exception):
+        return [False]
+    indices = [index for index in earlier if index < len(frames)]
     try:
-        return list(map(_of_pixels, source.read(Item(entry, frames), [0], reduced=False))) == [
-            first
-        ]
+        now = map(_of_pixels, source.read(Item(entry, frames), indices, reduced=False))
+        pairs = [(earlier[index], each) for index, each in zip(indices, now, strict=True)]
     except ImageError:
-        return False
+        return [False]
+    compared = [old == new for old, new in pairs if old and new]
+    return [any(compared)] * len(compared) or [True]
+
+
+def _probes(count: int) -> list[int]:
+    """The frames of a block that have a checksum of their own. The first are in any block."""
+    return sorted({*range(min(count, FEWEST_REPLACED)), count // 2, count - 1})
 
 
 def _of_block(source: Source, item: Item, frames: Iterable[str]) -> str:
-    """Its first frame's checksum, and a digest of them all and of the layout."""
+    """The checksums of its `_probes`, and a digest of all its frames and of the layout."""
     from vigpipe.arrays.source import ZarrSource
 
     assert isinstance(source, ZarrSource)
     checksums = list(frames)
-    return f"{checksums[0]} {digest(checksums, source.layout(item.entry))}"
+    probes = ",".join(checksums[index] for index in _probes(len(checksums)))
+    return f"{probes} {digest(checksums, source.layout(item.entry))}"
 
 
 def _of_pixels(pixels: "Pixels | Gap") -> str:

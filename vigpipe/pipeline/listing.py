@@ -73,12 +73,18 @@ class Listing:
         rows = "listed l JOIN known k USING (path) WHERE frames AND state != 'removed'"
         known = self.count(rows)
         if not moved:
-            rows += f" AND l.in_scope AND NOT {_SAME_ENTRY} AND place IN (SELECT place FROM held)"
+            rows += f" AND NOT {_SAME_ENTRY} AND place IN (SELECT place FROM held)"
         count = self.count(rows)
         step = max(count // most, 1)
         found = self._tables.execute(f"SELECT path, l.version, l.size FROM {rows} ORDER BY path")
         sample = [Entry(*row) for at, row in enumerate(found) if at % step == 0]
         return sample[:most], count / max(known, 1)
+
+    def strangers(self) -> list[str]:
+        """Files among the outputs that the ledger does not know, and new ones would replace."""
+        query = """SELECT place FROM held JOIN listed ON place = path WHERE in_scope AND held.size
+            AND skip = '' AND place NOT IN (SELECT place FROM known) ORDER BY place"""
+        return [place for (place,) in self._tables.execute(query)]
 
     def add_headers(self, file: str, stubs: Iterable[Stub]) -> None:
         """Those that no longer match the listing are left out."""
@@ -192,7 +198,7 @@ class Listing:
     def _load_held(self) -> None:
         sink = self._run.sink
         sizes: Iterable[tuple[str, int]] = ()
-        if sink and self._run.scope.paths is None and self._run.ledger.parts:
+        if sink and self._run.scope.paths is None and self._run.earlier_source is not None:
             sizes = sink.sizes()
         elif isinstance(sink, FilesSink):
             query = "SELECT place FROM known WHERE in_scope AND output_size"

@@ -22,7 +22,8 @@ def match(run: Run, groups: Groups, measured: set[str]) -> dict[GroupKey, Stored
     samples = {}
     for group in groups:
         sample = StoredSample(group, in_order(s for s in group.sample if s.statistics in measured))
-        if is_wanted and group.is_estimated and len(sample.frames) > 1:
+        can_match = len(sample.frames) > 1 and not _share_pixels(run, sample)
+        if is_wanted and group.is_estimated and can_match:
             name = f"{digest(FORMAT, group.key)}-{digest(sample.names, group.tags.is_camera)}.npz"
             sample = replace(sample, overlaps=name)
         samples[group.key] = sample
@@ -38,6 +39,11 @@ def match(run: Run, groups: Groups, measured: set[str]) -> dict[GroupKey, Stored
     list(run.executor.map("match", partial(_match_batch, workspace), batches, len(due)))
     run.in_use[FOLDER] |= {sample.overlaps for sample in samples.values()}
     return samples
+
+
+def _share_pixels(run: Run, sample: StoredSample) -> bool:
+    """Fields that overlap within one mosaic hold the very same pixels, which show no fall-off."""
+    return any(run.source.has_overlapping_fields(each.entry) for each in sample.frames)
 
 
 def _match_batch(workspace: Workspace, batch: list[tuple[StoredSample, str]]) -> None:

@@ -69,9 +69,11 @@ def open_run(
         max_pixels=max_pixels,
         wanted=wanted,
     )
-    scope = _scope(config, origin, images)
+    scope = _scope(config, origin, images, source if isinstance(source, str) else "")
     if scope.paths is None and all(entry.skip_because for entry in images.entries()):
-        raise VigpipeError(f"{origin.location} holds no images")
+        is_netcdf = origin.location.lower().endswith((".nc", ".nc4", ".h5", ".hdf5"))
+        advice = "; open it with xarray, and pass that to `vigpipe.run`" * is_netcdf
+        raise VigpipeError(f"{origin.location} holds no images{advice}")
     kind = config.write or images.kind
     sink = (
         None
@@ -253,13 +255,17 @@ def _is_index(key: str) -> bool:
     return key.endswith(".json") and key.rpartition("/")[0] in ("", FOLDER)
 
 
-def _scope(config: Config, origin: Store, source: Source) -> Scope:
+def _scope(config: Config, origin: Store, source: Source, typed: str) -> Scope:
     if not config.paths:
         return Scope(config.include, config.exclude)
     if not isinstance(source, FolderSource):
         raise VigpipeError(f"--paths names files, and {origin.location} is no folder of them")
     text = decode(read_file(config.paths), config.paths)
-    return Scope(config.include, config.exclude, read_paths(text, config.paths, origin.location))
+    typed = posixpath.normpath(typed)
+    if origin.is_remote or (typed[0] not in "./" and origin.child(typed).exists()):
+        typed = ""  # a line that starts so may well be relative to SOURCE
+    paths = read_paths(text, config.paths, origin.location, typed)
+    return Scope(config.include, config.exclude, paths)
 
 
 def _keep_apart(source: Store, target: Store) -> None:

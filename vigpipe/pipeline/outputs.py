@@ -3,7 +3,7 @@
 import posixpath
 import shutil
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
 
@@ -14,12 +14,13 @@ from vigpipe.images.folder import FilesSink
 from vigpipe.images.protocols import Sink
 from vigpipe.state.records import Output, Record
 from vigpipe.state.summary import counted
+from vigpipe.stopping import check_for_stop
 from vigpipe.storage import Store
 
 SET_ASIDE = "set-aside"
 MOST_NAMED = 10
 
-Deed: TypeAlias = Literal["set aside", "rewritten", "pruned", "spared"]
+Deed: TypeAlias = Literal["in the way", "set aside", "rewritten", "pruned", "spared"]
 
 
 @dataclass
@@ -39,6 +40,7 @@ class Deeds:
 
     def notes(self, *, is_dry: bool) -> Iterator[str]:
         sentences: dict[Deed, str] = {
+            "in the way": f"{{}} not in the ledger, and copied to {SET_ASIDE}/ to make way",
             "set aside": f"{{}} moved to {SET_ASIDE}/ and written again, having become unreadable",
             "rewritten": "{} written again, having changed in size since vigpipe wrote them",
             "pruned": "{} deleted, since the source has gone",
@@ -72,6 +74,18 @@ class Keeper:
             if not self.is_dry:
                 self._set_aside(self.sink.store, output.place)
         return record.made_due(self.kind)
+
+    def make_way(self, strangers: Callable[[], list[str]]) -> Deeds:
+        """Keep a copy of files that we have no record of writing, before they are replaced."""
+        deeds = Deeds()
+        if not isinstance(self.sink, FilesSink):
+            return deeds
+        for place in strangers():
+            check_for_stop()
+            deeds.note("in the way", place)
+            if not self.is_dry:
+                self._set_aside(self.sink.store, place)
+        return deeds
 
     def prune(self, record: Record, deeds: Deeds) -> Record:
         """The record without its output, which is deleted unless someone has changed it."""

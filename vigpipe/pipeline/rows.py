@@ -22,6 +22,7 @@ Row: TypeAlias = dict[str, Any]
 PARAMETERS = 12
 SIZES = {"ring": RINGS, "radius": len(CURVE_RADII), "parameter": PARAMETERS}
 REMOVED = "it was removed from the source"
+NOT_MIRRORED = f"{REMOVED}'s images, and so from the store that mirrors them"
 EDITED = "its output was edited, and stays as it is"
 _LENGTH = "half-diagonals"
 
@@ -124,7 +125,9 @@ def image_rows(record: Record, kind: str, grouper: Grouper) -> Iterator[tuple[Im
         row["height"], row["width"] = image.frame.shape[:2]
         row |= {"plane": image.index, "time": image.tags.time}
         if record.removed:
-            row |= {"status": "skipped", "reason": REMOVED + "; its output stays" * bool(place)}
+            is_mirrored = kind == "zarr" and place == entry.path
+            reason = NOT_MIRRORED if is_mirrored else REMOVED + "; its output stays" * bool(place)
+            row |= {"status": "skipped", "reason": reason}
         elif output.failure:
             row |= {"status": "failed", "reason": output.failure}
         elif not output.outcomes:

@@ -59,7 +59,7 @@ def run(
     from vigpipe.pipeline.results import open_results
 
     summary = run_stages(open_origin(source), os.fspath(out), load_config(config, **settings))
-    for note in summary.notes:
+    for note in *summary.notes, *summary.group_warnings():
         logging.getLogger("vigpipe").warning("%s", note)
     return open_results(out, lazy=lazy)
 
@@ -154,7 +154,8 @@ def _given(config: Config, opened: dict[str, "Given"]) -> "Given | None":
 
 def _of_this_run(run: Run, summary: Summary, notes: list[str]) -> Summary:
     """With what this run did, which OUT does not keep."""
-    return replace(summary, notes=notes + summary.notes, done=dict(run.executor.done))
+    done, noun = dict(run.executor.done), "block" if run.source.kind == "zarr" else "file"
+    return replace(summary, notes=notes + summary.notes, done=done, entry_noun=noun)
 
 
 def _count_entries(run: Run, word: str, notes: list[str]) -> Summary:

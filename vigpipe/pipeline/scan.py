@@ -37,11 +37,24 @@ def scan(run: Run) -> list[str]:
         if not ledger.parts and not listing.count("listed WHERE in_scope AND skip = ''"):
             raise VigpipeError(f"{run.origin.location} holds no images among the paths asked for")
         check_same_archive(run, listing)
+        _check_layout(run, listing)
         if run.has_moved and not run.is_dry:
             run.workspace.claim(run.purpose, run.origin.location)
+        deeds = run.keeper.make_way(listing.strangers)
         _read_headers(run, listing, reader)
-        deeds = _revise_parts(run, listing, reader)
+        deeds.add(_revise_parts(run, listing, reader))
         return [*_notes_on_scope(run, listing), *deeds.notes(is_dry=run.is_dry)]
+
+
+def _check_layout(run: Run, listing: Listing) -> None:
+    """A new layout empties its arrays, and paths that are left out would not be written again."""
+    left_out = "known WHERE NOT in_scope AND is_held AND place NOT IN (SELECT place FROM held)"
+    is_narrow = run.scope.paths is not None or listing.count(left_out)
+    if is_narrow and run.sink and run.sink.has_new_layout():
+        raise VigpipeError(
+            "the Zarr output gets a new layout, which would lose the outputs of the paths that are "
+            "left out; run once with no --include, --exclude or --paths"
+        )
 
 
 def _read_headers(run: Run, listing: Listing, reader: str) -> None:

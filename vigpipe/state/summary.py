@@ -126,6 +126,8 @@ class Summary:
     notes: list[str] = field(default_factory=list)
     done: dict[str, int] = field(default_factory=dict)
     """How much each stage had to do in this run. It is stored nowhere."""
+    entry_noun: str = field(default="file", compare=False)
+    """What `done` counts in the write stage: a `file`, or a Zarr source's `block`. Not stored."""
     results: Sequence[GroupResult] = field(default=(), compare=False, repr=False)
     """For pictures. It is not stored either, so a run with nothing new has none."""
 
@@ -149,8 +151,7 @@ class Summary:
             return "No images were written"
         if not (written := self.done.get("write")):
             return "Nothing new was written"
-        noun = "file" if self.write == "files" else "block"
-        return f"{counted(written, noun)} needed writing"
+        return f"{counted(written, self.entry_noun)} needed writing"
 
     def all_notes(self) -> Iterator[str]:
         if pooled := sum(
@@ -166,12 +167,15 @@ class Summary:
     def warnings(self) -> Iterator[str]:
         """The run's, and then each group's."""
         yield from self.all_notes()
+        yield from self.group_warnings()
+
+    def group_warnings(self) -> Iterator[str]:
         for group in self.groups:
             yield from (f"Group {group.number}: {text}" for text in group.warnings())
 
     def to_document(self) -> dict[str, Any]:
         document = asdict(replace(self, done={}, results=()))
-        del document["results"]
+        del document["results"], document["entry_noun"]
         return document | {"counts": list(self.counts.items())}
 
     @classmethod

@@ -37,7 +37,8 @@ class Workspace:
             raise VigpipeError(f"{self.out.location} is a file; name a new or empty folder")
         marker = self.read(_MARKER)
         if marker is None:
-            if others := sorted(set(self.out.names()) - _HARMLESS):
+            others = sorted(set(self.out.names()) - _HARMLESS)
+            if others and "ledger" not in self.records.names():  # else only the marker is lost
                 raise VigpipeError(
                     f"{self.out.location} holds files that vigpipe did not write, such as "
                     f"{others[0]!r}; name a new or empty folder"

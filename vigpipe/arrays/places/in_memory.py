@@ -40,7 +40,9 @@ class InMemory(Objects):
         self._lazy: dict[str, tuple[Header, xarray.Variable]] = {}
         self._listed: dict[str, list[Stored]] = {}
         if isinstance(source, xarray.DataArray):
-            source = source.to_dataset(name="images" if source.name is None else str(source.name))
+            # xarray takes Dask's token for a name, and that changes as the array grows.
+            is_nameless = source.name is None or (source.chunks and source.name == source.data.name)
+            source = source.to_dataset(name="images" if is_nameless else str(source.name))
         try:
             tree = source if isinstance(source, xarray.DataTree) else xarray.DataTree(source)
             groups = {
