@@ -54,6 +54,11 @@ def test_screening_systems(path, channel, well, site, z, time):
         ("GFP-LC3_s01_DAPI.tif", "DAPI"),
         ("Cy5_of_H2B-mCherry.tif", "Cy5"),
         ("drug_300nM_f1_GFP.tif", "GFP"),
+        ("HeLa_GFP_S_phase_1.tif", "GFP"),
+        ("beads_Cy5_500nm.tif", "Cy5"),
+        ("HeLa_GFP_01_BF.tif", "BF"),
+        ("DAPI_c1_z01.tif", "DAPI"),
+        ("exp_c1_m01_ORG.tif", "c1"),
         ("larvae_W1_DAPI.tif", "DAPI"),
         ("C2-embryo 5.tif", "C2"),
         ("slide_s03z2c1_ORG.tif", "c1"),
@@ -71,6 +76,7 @@ def test_bands_and_common_habits(name, channel):
     "name",
     [
         *("IMG_0042.tif", "plate_C01.tif", "beach12.tif", "march_03.tif", "abc1.tif", "DSC_1.tif"),
+        *("HeLa_c003.tif", "holiday--c2020.tif"),
         *("scan_w1024.tif", "DSC1 (2).tif", "medical_7.tif", "DJI_0120.TIF", "A1 ().tif"),
     ],
 )

@@ -77,6 +77,8 @@ def test_another_stack_in_one_block_is_refused_and_an_edited_one_is_not(tmp_path
     rerun(tmp_path, "in.zarr")
     save_stack(tmp_path / "in.zarr", frames[12:15] + frames[3:12])
     assert rerun(tmp_path, "in.zarr").done["write"] == 1
+    save_stack(tmp_path / "in.zarr", frames[3:12])
+    assert rerun(tmp_path, "in.zarr").done["write"] == 1
     save_stack(tmp_path / "in.zarr", frames[-count:])
     with pytest.raises(vigpipe.VigpipeError, match="another archive"):
         rerun(tmp_path, "in.zarr")

@@ -203,6 +203,7 @@ class Stack:
         fill, last = self._fill, pixels.item(-1)
         if isnan(fill):
             return isnan(last) and bool(np.isnan(pixels).all())
+        fill = pixels.dtype.type(fill).item()  # a float32 output rounds it
         return bool(last == fill and (pixels == fill).all())
 
     @cached_property

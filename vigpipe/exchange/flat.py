@@ -34,8 +34,9 @@ DEFECT = 2.0
 """A pixel this many times darker or brighter than both neighbours is faulty. Dust is blurred."""
 OUTLINE_BLOCKS, OUTLINE_FLOOR = 8, 1 / 16
 PEAK_BLOCKS, NOISE_ROOM = 12, 4
-"""With so many a side, the brightest block of a 4-stop bowl is within `HOT_PIXEL` of its peak."""
-NEAR_FULL_SCALE = 0.95
+"""Along a side; and in median steps between neighbours. By judgement."""
+NEAR_FULL_SCALE = 0.985
+"""Takes in a sensor's 16200, and leaves out a made flat's 1000, 4000 and 64000."""
 
 
 def write(samples: list[Sample]) -> Iterator[Document]:
@@ -122,9 +123,10 @@ def _by_block(average: Callable[[Floats], Any], plane: Floats, count: int) -> Fl
 
 
 def _top_without_specks(light: Floats) -> float:
-    """The brightest block's median, and room for noise. A dye slide often has bright debris."""
+    """The brightest block's median, with room for noise and a steep peak, but not for debris."""
     noise = np.median(np.abs(np.diff(light.ravel()))) if light.size > 1 else 0
-    return float(_by_block(np.median, light, PEAK_BLOCKS).max() + NOISE_ROOM * noise)
+    around = np.sort(_by_block(np.median, light, PEAK_BLOCKS), axis=None)[-9:]
+    return float(around[-1] + np.ptp(around) + NOISE_ROOM * noise)
 
 
 def _blown_level(pixels: Pixels, encoding: Encoding) -> float:

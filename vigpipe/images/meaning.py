@@ -34,7 +34,7 @@ _WORDS = {
     PROBABILITIES: "probability probabilities cellprob predictions",
 }
 """Common words, which count only at the end: `nuclei_mask` is a mask, `mask_aligner` is not."""
-_IN_WORKED_DATA = {THERMAL: "thermal temperature", ELEVATION: "elevation dem"}
+_IN_WORKED_DATA = {THERMAL: "thermal", ELEVATION: "elevation dem"}
 """In signed or float values, which no camera writes, these count wherever they stand."""
 _ALSO_GENES = {"bt", "lst", "sst", "tir", "scl", "gli", "lai", "evi", "vari", "nbr"}
 """These count only as a band's whole name, since `Gli1` or `anti-SST` is a stain."""
@@ -43,13 +43,13 @@ _ALSO_SAMPLES = _ALSO_GENES | {"index", "height"}
 _UNITS = {
     THERMAL: r"[cm]?k|kelvins?|(deg(rees?)?[ _]?|°)([cfk]|celsius|fahrenheit)|celsius|fahrenheit",
     "a map of heights or distances": r"[cmk]?m|\w*met(er|re)s?|ft|(us survey )?f(oo|ee)t",
-    "a map of angles or times": r"deg(rees?)?(_(north|east))?|rad(ians?)?|[pnm]s|\w*seconds?",
+    "a map of angles or times": r"deg(rees?)?(_(north|east))?|rad(ians?)?|[pnm]s|[a-z]*seconds?",
 }
 _STAINS = re.compile(r"cell[ _-]?mask|nuclear[ _-]?mask", re.IGNORECASE)
 """Trade names of dyes."""
 _PADDING = {
     *("map", "maps", "image", "images", "img", "frame", "model", "band", "ir"),
-    *("ome", "tif", "tiff", "png", "jpg", "raw", "stage", "u", "uint", "left", "right"),
+    *("ome", "tif", "tiff", "png", "jpg", "raw"),
 }
 _THERMAL_CAMERAS = re.compile(
     r"flir(?!.*(blackfly|grasshopper|chameleon|flea|oryx|firefly|ladybug|bf[sl]))|thermo(map|vision)"
@@ -114,20 +114,21 @@ def why_not_light_by_path(path: str, frame: Frame) -> str:
     )
     if is_photo or frame.tags.raw:
         return ""
-    stem, is_worked = posixpath.splitext(name)[0], not frame.dtype.startswith("u")
-    words = _words(stem)
-    if not is_worked and (frame.tags.factory or read_name(name).microscope):
-        # What an instrument wrote starts with the user's name for the sample, such as `DSM498`.
-        words = _words(re.split(r"[\W_]", stem)[-1]) if frame.tags.factory else words[-1:]
-    kind = _kind_named(words, without=_ALSO_SAMPLES) or (is_worked and _kind_among(words))
-    if kind:
+    stem, naming = posixpath.splitext(name)[0], read_name(name)
+    is_worked = not frame.dtype.startswith("u") and not naming.channel
+    # What an instrument wrote starts with the user's name for the sample, such as `DSM498`.
+    start = naming.well or ("IMG_" if frame.tags.factory and frame.dtype == "uint16" else "")
+    words = _words(stem[max(stem.rfind(start), 0) :] if start else stem)
+    if kind := _kind_named(words, without=_ALSO_SAMPLES) or (is_worked and _kind_among(words)):
         return not_light(kind, "its file's name")
+    if "thermal" in map(str.lower, folders):
+        return not_light(THERMAL, "its folder's name")
     # A folder counts only if that is all its name says: `ndvi_flight` holds the bands for one.
-    folder = next((each for each in reversed(folders) if not each.isdecimal()), "")
+    folder = "".join(folders[-1:])
     words = _words(folder)
     is_one_word = len(words) == 1 and not re.search(r"\d", folder)
-    kind = is_one_word and _kind_named(words, without=_ALSO_SAMPLES)
-    kind = kind or (is_worked and _kind_among(words))
+    kind = _kind_named(words, without=_ALSO_SAMPLES) if is_one_word else ""
+    kind = kind or (_kind_among(words) if is_worked else "")
     return not_light(kind, "its folder's name") if kind else ""
 
 

@@ -10,11 +10,12 @@ from functools import lru_cache
 
 _WELL = r"(?P<well>[A-Z]{1,2}\d{1,3})"
 _GUID = r"[0-9A-F]{8}(?:-[0-9A-F]{4}){3}-[0-9A-F]{12}"
-_DYES = (
+_STAINS = (
     r"dapi|hoechst\d*|draq\d|[em]?[gycrb]fp|fitc|tritc|cy\d(?:\.5)?|tx ?red|texas ?red|mcherry"
-    r"|tdtomato|rhodamine|(?:alexa(?: ?fluor)?|af) ?\d{3}|bright ?field|bf|dic|phase(?: ?contrast)?"
-    r"|[3-9]\d\d[ _]?(?-i:nm)"  # nM is a dose
+    r"|tdtomato|rhodamine|(?:alexa(?: ?fluor)?|af) ?\d{3}"
 )
+_CONTRASTS = r"bright ?field|bf|dic|phase(?: ?contrast)?"
+_DYES = rf"{_STAINS}|{_CONTRASTS}|[3-9]\d\d[ _]?(?-i:nm)"  # nM is a dose
 
 _MICROSCOPES = [
     (
@@ -52,7 +53,7 @@ _MICROSCOPES = [
     ),
     (
         "Leica",
-        r"(?:--T(?P<time>\d+))?(?:--[XY]\d+)*(?:--Z(?P<z>\d+))?--(?P<channel>C\d\d+)(?![^\W_])",
+        r"(?:--T(?P<time>\d+))?(?:--[XY]\d+)*(?:--Z(?P<z>\d+))?--(?-i:(?P<channel>C0\d))$",
     ),
     (
         "Cytation",
@@ -73,12 +74,14 @@ _MICROSCOPES = [
 _CHANNELS = [
     r"(?:^|[\W_\d])(?P<channel>(?:ch|channel)[ _-]?\d{1,2})(?!\d)",
     r"(?-i:^(?P<channel>C\d)-)",  # ImageJ's Split Channels
-    r"_(?P<channel>c0\d\d)(?:_?[zt]\d+)*$",  # ImageJ's sequences, and Olympus
-    r"(?-i:(?:[\W_]|[sztmxy]\d{1,4}?)(?P<channel>c\d)"  # ZEN, NIS
-    r"(?:[\W_]+ORG|_?[sztmxy]+\d+(?:-\d+)?)*$)",
-    # The last dye, and one that stands alone before one that is fused to a protein: `GFP-LC3`.
-    rf"^(?:.*[ _])?(?:channel)?(?P<channel>{_DYES})(?:$|[ _])",
-    rf"^(?:.*[\W_])?(?P<channel>{_DYES})(?:$|[\W_])",
+    r"_[zt]\d+_(?P<channel>c00\d)$",  # ImageJ's sequences
+    r"_(?P<channel>c00\d)(?:[zt]\d+)+$",  # Olympus
+    r"(?-i:(?:[\W_]|[sztmxy]\d{1,4}?)(?P<channel>c\d)(?:[\W_]+ORG|[sztmxy]+\d+(?:-\d+)?)*$)",  # ZEN
+    # The last word; else the last stain, but not one that is fused to a protein, as in `GFP-LC3`.
+    rf"[ _](?P<channel>{_STAINS}|{_CONTRASTS})$",
+    rf"^(?:.*[ _])?(?:channel)?(?P<channel>{_STAINS})(?:$|[ _])",
+    rf"(?:^|[\W_])(?P<channel>{_DYES})(?:$|[\W_])",
+    r"(?-i:_(?P<channel>c\d)(?:_ORG|_[sztm]\d+)+$)",
 ]
 """Habits that many programs share. They tell of a channel and nothing else."""
 _MULTISPECTRAL = [

@@ -31,6 +31,8 @@ class Flats:
     settings: Settings
     darks: Darks | None
     _combined: dict[object, tuple[Flat, str]] = field(default_factory=dict)
+    _lost_a_dark: set[Shot] = field(default_factory=set)
+    """Float frames that were taken for means of raw ones."""
 
     @classmethod
     def open(cls, settings: Settings) -> "Flats":
@@ -63,7 +65,12 @@ class Flats:
             raise NoEstimateError(f"{refusal} ({self.calibration.name})") from None
 
     def remarks(self, group: ImageGroup) -> list[str]:
-        """16-bit cameras add an offset of a hundred levels or more."""
+        if self._lost_a_dark:
+            return [
+                "The flat field is in floats, and in the camera's levels, so the dark frame was "
+                "taken off it. If it had been already, divide it by its peak."
+            ]
+        # 16-bit cameras add an offset of a hundred levels or more.
         is_raw = any(shot.frame.dtype == "uint16" for shot in self.calibration.shots)
         if not is_raw or group.is_picture or group.black_level_known:
             return []
@@ -123,6 +130,8 @@ class Flats:
         if is_float and dark is not None:
             is_mean = np.nanmedian(pixels) > max(NORMALISED_UNDER, dark.mean())
             dark = dark if is_mean and dark.shape[:2] == pixels.shape[:2] else None
+            if dark is not None:
+                self._lost_a_dark.add(shot)
         if dark is not None and dark.shape[:2] != pixels.shape[:2]:
             raise NoEstimateError("the flat field is not of the dark frame's size")
         try:

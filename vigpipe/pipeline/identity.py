@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 MOST_COMPARED = 16
 FEWEST_REPLACED, SHARE_REPLACED = 3, 0.9
 """From which new content under the old names, in the old place, is taken for another archive."""
+_EVEN = "="
 
 
 def check_same_archive(run: Run, listing: Listing) -> None:
@@ -66,7 +67,8 @@ def check_same_archive(run: Run, listing: Listing) -> None:
 def _beyond_named_paths(run: Run) -> tuple[list[Entry], float]:
     """As `Listing.images_to_compare`, from a look at a few known files, named or not."""
     assert isinstance(run.source, FolderSource) and run.sink
-    [stubs] = run.ledger.stubs(run.ledger.parts[:1])
+    parts = run.ledger.parts
+    stubs = chain.from_iterable(run.ledger.stubs(parts[:: len(parts) // 4 + 1]))
     known = [each for each in stubs if each.is_image and each.output(run.kind).is_held]
     versions = {each.path: each.version for each in known[:: len(known) // MOST_COMPARED + 1]}
     found = list(run.source.entries_at(list(versions)))
@@ -130,18 +132,26 @@ def _votes(source: Source, known: Record, entry: Entry) -> list[bool]:
         return [fingerprint(source, Item(entry, known.frames)) == known.fingerprint]
     # A block may have grown, shrunk or been edited since, so one frame that is alike will do.
     checksums = known.fingerprint.partition(" ")[0].split(",")
-    earlier = dict(zip(_probes(len(known.frames)), checksums, strict=False))
+    probes = zip(_probes(len(known.frames)), checksums, strict=False)
     [frames] = source.describe([entry])
     if isinstance(frames, Exception):
         return [False]
-    indices = [index for index in earlier if index < len(frames)]
+    earlier = {at: each for at, each in probes if at < len(frames) and _tells(each)}
+    compared = 0
     try:
-        now = map(_of_pixels, source.read(Item(entry, frames), indices, reduced=False))
-        pairs = [(earlier[index], each) for index, each in zip(indices, now, strict=True)]
+        now = source.read(Item(entry, frames), range(len(frames)), reduced=False)
+        for at, each in enumerate(map(_of_pixels, now)):
+            if each in earlier.values():
+                return [True] * len(earlier)
+            compared += at in earlier and _tells(each)
     except ImageError:
         return [False]
-    compared = [old == new for old, new in pairs if old and new]
-    return [any(compared)] * len(compared) or [True]
+    return [False] * compared or [True]
+
+
+def _tells(checksum: str) -> bool:
+    """Not if the frame is missing, or is one value, as in a store that is yet to be filled."""
+    return bool(checksum) and not checksum.startswith(_EVEN)
 
 
 def _probes(count: int) -> list[int]:
@@ -162,4 +172,7 @@ def _of_block(source: Source, item: Item, frames: Iterable[str]) -> str:
 def _of_pixels(pixels: "Pixels | Gap") -> str:
     if isinstance(pixels, Gap):
         return ""
-    return checksum(pixels.data if pixels.flags.c_contiguous else pixels.tobytes())
+    is_even = pixels.item(0) == pixels.item(-1) and pixels.min() == pixels.max()
+    return _EVEN * bool(is_even) + checksum(
+        pixels.data if pixels.flags.c_contiguous else pixels.tobytes()
+    )

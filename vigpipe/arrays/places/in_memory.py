@@ -5,6 +5,7 @@ computed when it is asked for.
 """
 
 import json
+import re
 import warnings
 from collections.abc import Iterable
 from itertools import chain
@@ -27,6 +28,7 @@ from vigpipe.storage.overlap import overlapped
 _CHUNK_BYTES = 8 * 2**20
 _MOST_A_CHUNK = 256
 _CHUNKS_AT_ONCE = 4
+_TOKEN = re.compile(r"-[0-9a-f]{32}$")
 _MEANING = {"dtype", "_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
 _MEANING |= {"units", "calendar", "coordinates", "grid_mapping"}
 """The keys of an encoding that say what values mean. The rest describe some earlier file."""
@@ -41,7 +43,7 @@ class InMemory(Objects):
         self._listed: dict[str, list[Stored]] = {}
         if isinstance(source, xarray.DataArray):
             # xarray takes Dask's token for a name, and that changes as the array grows.
-            is_nameless = source.name is None or (source.chunks and source.name == source.data.name)
+            is_nameless = source.name is None or _TOKEN.search(str(source.name))
             source = source.to_dataset(name="images" if is_nameless else str(source.name))
         try:
             tree = source if isinstance(source, xarray.DataTree) else xarray.DataTree(source)
