@@ -1,3 +1,4 @@
+import cv2
 import numpy as np
 import pytest
 from scenes import SHAPE, bowl, error_stops, offsets, photo
@@ -32,6 +33,15 @@ def test_an_overlay_is_not_brightened_and_the_scene_around_it_is(profile):
     dim = ~covered & (FALLOFF < 0.8)
     assert (result.sum(axis=2) > image.sum(axis=2))[dim].mean() > 0.98
     assert error_stops(profile, FALLOFF) < 0.05
+
+
+def test_thin_coloured_text_is_not_brightened():
+    frames = [photo(seed, bowl(1.0, (480, 720))) for seed in range(10)]
+    for image in frames:
+        cv2.putText(image, "CITY ARCHIVE", (470, 465), 0, 1, (200, 160, 40), 3)
+    result = vigpipe.correct(frames[0], vigpipe.estimate(frames, overlaps=False, tone_curve=False))
+    text = (frames[0] == (200, 160, 40)).all(axis=2)
+    assert np.mean(result[text][:, 0] > 210) < 0.2
 
 
 def test_a_frame_without_the_overlay_is_corrected_all_over(profile):

@@ -12,6 +12,8 @@ from vigpipe.optics.transfer import Encoding
 LEAST_PRESENT = 0.4
 """A frame has the overlay if this share of its pixels there match. The fine detail of text, which
 the mask is too coarse to hold, matches in none."""
+LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+"""As in JPEG."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,18 +34,21 @@ class Overlay:
         """
         height, width, channels = image.shape
         places, expected, is_inside = _places(self, (height, width))
-        matches = np.ones(len(places), bool)
-        for channel in range(min(channels - encoding.alpha, expected.shape[1])):
-            stored = image.reshape(-1)[places * channels + channel]
-            if image.dtype in (np.uint8, np.uint16):
-                light = light_table(encoding, image.dtype)[stored]
-            else:
-                light = encoding.light(stored.astype(np.float32), image.dtype)
-            brightness = np.sqrt(np.maximum(light, 0))
-            matches &= np.abs(brightness - expected[:, channel]) <= self.tolerance
-        mask = np.zeros(height * width, bool)
-        if np.count_nonzero(matches & is_inside) >= LEAST_PRESENT * np.count_nonzero(is_inside):
-            mask[places] = matches | is_inside
+        colours = min(channels - encoding.alpha, expected.shape[1])
+        stored = image.reshape(-1, channels)[places, :colours]
+        if image.dtype in (np.uint8, np.uint16):
+            light = light_table(encoding, image.dtype)[stored]
+        else:
+            light = encoding.light(stored.astype(np.float32), image.dtype)
+        apart = np.sqrt(np.maximum(light, 0)) - expected[:, :colours]
+        worst, mask = np.abs(apart).max(axis=1), np.zeros(height * width, bool)
+        luma = np.abs(apart @ LUMA) if colours == 3 else worst
+        # A preview smears the colour of thin text, but keeps its luma.
+        is_there = (worst <= self.tolerance) | (
+            (luma <= self.tolerance / 2) & (worst <= 3 * self.tolerance)
+        )
+        if np.count_nonzero(is_there & is_inside) >= LEAST_PRESENT * np.count_nonzero(is_inside):
+            mask[places] = is_inside | (worst <= self.tolerance)
         return mask.reshape(height, width)
 
 
