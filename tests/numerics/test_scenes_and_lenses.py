@@ -74,6 +74,33 @@ def test_one_specimen_in_the_middle_is_left_alone_and_the_run_says_why():
     assert "8 images that were measured show about 1 scene" in next(remarks(pooled, profile))
 
 
+def test_a_spheroid_in_every_well_is_left_alone_and_a_hot_spot_is_not():
+    rng = np.random.default_rng(0)
+
+    def bump(x=0.0, y=0.0, size=0.2):
+        return 1.5 * np.exp(-((X - x) ** 2 + (Y - y) ** 2) / size)
+
+    places = zip(*rng.normal(0, 0.12, (2, 16)), rng.uniform(0.12, 0.28, 16), strict=True)
+    wells = [400 * (1 + bump(*place) * grain(rng) ** 2) for place in places]
+    profile = fitted([rng.poisson(each).astype("u2") for each in wells], "linear")[1]
+    assert (profile.strength, profile.corner_interval[0]) == (0, 0)
+    assert "specimen in the middle" in profile.reason
+    lit = [400 * (1 + bump()) * grain(rng) ** 2 for _ in range(16)]
+    assert fitted([rng.poisson(each).astype("u2") for each in lit], "linear")[1].strength > 0.9
+
+
+def test_untagged_photos_of_even_crops_keep_their_sunny_side():
+    rng, light = np.random.default_rng(0), bowl(0.6) * np.exp2(0.35 * X)
+    crops = [(0.25 * grain(rng) ** 0.3 * light)[..., None] * [0.7, 1, 0.5] for _ in range(12)]
+    pooled, profile = fitted(list(map(coded, crops)), "srgb")
+    assert pooled.camera and error_stops(profile, bowl(0.6)) < 0.04
+
+
+def test_a_flash_in_warm_rooms_is_no_colour_shading():
+    images = [photo(n, np.dstack([bowl(0.3), bowl(0.7), bowl(1.3)])) for n in range(12)]
+    assert fitted(images, "srgb", tagged_camera=True)[1].falloff(SHAPE).ndim == 2
+
+
 def test_a_field_follows_the_shadow_of_a_well_and_keeps_the_cells():
     rng = np.random.default_rng(0)
     shadow = np.exp2(-3 / (1 + np.exp((1.05 - np.hypot(X + 0.5, Y)) / 0.04)))

@@ -31,6 +31,8 @@ DECISIVE_STOPS = 0.04
 """Overlaps with an error under this are not overruled by the gradients."""
 VISIBLE_STOPS = 0.04
 """A cast of 3%, about the least that shows on a white wall."""
+MOST_CAST_STOPS = 0.5
+"""A stronger cast in photos is a subject's or a flash's. The real archives' strongest is 0.3."""
 TERM_SPREAD_STOPS = np.array([0.3, 0.15])
 """Of r² and of r⁴ − r², before any overlap is seen. By judgement."""
 
@@ -57,6 +59,8 @@ def fit_colour(
         most_scenes = PHOTOS_ALIKE if camera else SCENES_ALIKE
         terms, error = _from_gradients(images, pairs, shares, basis.aspect, most_scenes)
         clear = CLEAR
+        if camera and np.ptp(terms.sum(axis=0)) > MOST_CAST_STOPS:
+            return ()
     corner = terms.sum(axis=0)
     errors_away = np.max(np.abs(corner) / error)
     if errors_away < clear or np.ptp(corner) < VISIBLE_STOPS:

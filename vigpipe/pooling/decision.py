@@ -29,6 +29,10 @@ ONE_SPECIMEN = (
     "the frames show one scene, whose own brightness cannot be told from the illumination; "
     "add other fields of view or a flat field, or name the model `field` if it is evenly bright"
 )
+CENTRED_SPECIMEN = (
+    "the frames have a bright specimen in the middle, which cannot be told from the illumination; "
+    "add empty fields of view or a flat field"
+)
 
 
 def fit_profile(
@@ -58,6 +62,8 @@ def fit_profile(
     profile = replace(profile, corner_interval=(low, high + pooled.hidden_stops(high)))
     if recipe.cautious and recipe.model == "auto" and _may_be_specimen(pooled, profile):
         return _withheld(profile, ONE_SPECIMEN)
+    if recipe.cautious and recipe.model == "auto" and pooled.has_specimen:
+        return _withheld(profile, CENTRED_SPECIMEN)
     profile = with_caution(profile, posterior, recipe)
     if recipe.cautious and pooled.lone_frame is not None and not neighbours:
         profile = held_back(profile, pooled.lone_frame)

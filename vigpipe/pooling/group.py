@@ -33,6 +33,7 @@ from vigpipe.pooling.recipe import Recipe
 from vigpipe.pooling.sample import Sample
 from vigpipe.pooling.seams import why_stitched
 from vigpipe.pooling.shadows import shared_shadow
+from vigpipe.pooling.specimen import has_centred_specimen
 from vigpipe.spreading import spread
 
 FEW_SCENES = 2
@@ -69,6 +70,8 @@ class Pooled:
     """The share of the light in the frame's middle that may be a dark level, for all one knows."""
     lone_frame: Floats | None = None
     """Its cells' shown light, 1 at white, if the group is one scene whose values can overflow."""
+    has_specimen: bool = False
+    """Whether something bright in the middle of each frame may pass for the fall-off."""
 
     def hidden_stops(self, seen_stops: float) -> float:
         """A dark level P hides loss: corners that show V of the light have (V − P) / (1 − P)."""
@@ -148,6 +151,7 @@ def pool_group(sample: Sample, recipe: Recipe, tone: ToneCurve | None = None) ->
         colour = fit_colour(light.cells, light.pairs, shares, light.points, basis, camera=camera)
         blank = with_vignetting(blank, colour=colour)
     may_be_field = recipe.model == "field" or (recipe.model == "auto" and not camera)
+    is_unproven = not (camera or overlaps or dark)
     return Pooled(
         blank,
         likelihood,
@@ -163,6 +167,7 @@ def pool_group(sample: Sample, recipe: Recipe, tone: ToneCurve | None = None) ->
         scatter=scatter,
         least_error_stops=0.0 if overlaps else least_error,
         doubtful_dark=dark.doubt,
+        has_specimen=is_unproven and has_centred_specimen(light.cells, sample.aspect),
         lone_frame=shown_light(sample) if shares.sum() < FEW_SCENES and not overlaps else None,
     )
 
