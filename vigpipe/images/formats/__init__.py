@@ -11,9 +11,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, BinaryIO, Protocol, cast
+from typing import TYPE_CHECKING, BinaryIO, cast
 
 from vigpipe.errors import ImageError
+from vigpipe.images.formats.codec import Codec
 from vigpipe.images.formats.faults import Faults
 from vigpipe.images.formats.sniffing import HEAD_BYTES, holds_sensor_data, what_else
 from vigpipe.images.formats.writing import AS_THE_SOURCE, Writing
@@ -21,24 +22,7 @@ from vigpipe.images.formats.writing import AS_THE_SOURCE, Writing
 if TYPE_CHECKING:
     from vigpipe.images.frames import Frame
     from vigpipe.images.protocols import Change
-    from vigpipe.images.tags.camera import Metadata
     from vigpipe.optics.arrays import Pixels
-
-REDUCED_SIDE = 448
-"""The least long side of a frame that is decoded at a smaller scale."""
-
-
-class Codec(Protocol):
-    def describe(self, stream: BinaryIO) -> list[Frame]: ...
-
-    def read(self, stream: BinaryIO, indices: Sequence[int], reduced: bool) -> Iterator[Pixels]: ...
-
-    def rewrite(
-        self, stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing
-    ) -> bool: ...
-
-    def metadata(self, stream: BinaryIO) -> Metadata:
-        """For a TIFF that is made in the file's place."""
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,8 @@ from typing import BinaryIO
 import numpy as np
 
 from vigpipe.errors import ImageError
-from vigpipe.images.formats import Codec, jpeg_segments
+from vigpipe.images.formats import jpeg_segments
+from vigpipe.images.formats.codec import Codec
 from vigpipe.images.formats.writing import Writing
 from vigpipe.images.protocols import Change
 from vigpipe.images.tags import c2pa, ifd

@@ -12,8 +12,8 @@ import simplejpeg
 
 from vigpipe.errors import ImageError
 from vigpipe.images import meaning
-from vigpipe.images.formats import REDUCED_SIDE
 from vigpipe.images.formats import jpeg_segments as segments
+from vigpipe.images.formats.codec import REDUCED_SIDE
 from vigpipe.images.formats.colour import repaint_paper, rgb_from_paper
 from vigpipe.images.formats.faults import cut_off, damaged
 from vigpipe.images.formats.jpeg_quality import matching_quality

@@ -14,7 +14,8 @@ import rawpy
 from threadpoolctl import threadpool_limits
 
 from vigpipe.errors import ImageError
-from vigpipe.images.formats import REDUCED_SIDE, sensor_colour
+from vigpipe.images.formats import sensor_colour
+from vigpipe.images.formats.codec import REDUCED_SIDE
 from vigpipe.images.formats.developed import find_tags, write_tiff
 from vigpipe.images.formats.scaling import scaled_to_fit
 from vigpipe.images.formats.writing import Writing
