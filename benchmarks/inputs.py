@@ -117,7 +117,8 @@ def writer(kind: str, count: int, photo: Image.Image, path: Path) -> Callable[[i
         case "tiff" | "bands":
             frames = sensor_frames(photo, SENSOR_SHAPE if kind == "tiff" else BAND_SHAPE)
             return lambda number: tifffile.imwrite(path / f"{number:06}.tif", frames(number))
-    raise ValueError(f"unknown kind {kind!r}")
+    kinds = "jpeg, medium, small, stack, zarr, tiles, tiff or bands"
+    raise ValueError(f"unknown kind {kind!r}; use {kinds}")
 
 
 def _with_camera_tags(jpeg: bytes) -> bytes:

@@ -64,7 +64,7 @@ def test_a_narrow_run_refuses_another_plate_too(folder, narrowed):
     (folder / "list.txt").write_text("0.tif\n1.tif\n2.tif")
     settings = {"include": "0.tif"} if narrowed == "include" else {"paths": folder / "list.txt"}
     plate(folder / "in", range(3), seed=100)
-    assert rerun(folder, **settings).done["write"] in (1, 3)
+    assert rerun(folder, **settings).done["write"] == (1 if narrowed == "include" else 3)
     plate(folder / "in", seed=200)
     with pytest.raises(vigpipe.VigpipeError, match="another archive"):
         rerun(folder, **settings)

@@ -84,10 +84,12 @@ class MirrorSink:
         with ExitStack() as closing:
             writers = [closing.enter_context(writing(each, stack.axes)) for each in (base, *levels)]
             for position, plane, is_changed in stack.changed(block, change, has_output):
-                if isinstance(plane, Gap):
+                if isinstance(plane, Gap) and plane.is_fault:
                     # What an earlier run made of a frame outlives damage to its source.
-                    is_changed = plane.is_fault and has_output(position)
-                    plane = _stored(stack, base if plane.is_fault else stack.array, position)
+                    plane = _stored(stack, base, position)
+                    is_changed = was_written() and not stack.is_blank(plane)
+                elif isinstance(plane, Gap):
+                    plane = _stored(stack, stack.array, position)
                 writers[0].add(position, plane)
                 for number, at, smaller in pyramid.level_planes(
                     stack, position, plane, is_changed=is_changed

@@ -58,8 +58,7 @@ def holds_labels(pixels: Pixels, no_data: tuple[float, ...] = ()) -> bool:
     before, after = _steps(numbers)
     if np.mean((before == values[0]) | (after == values[0])) > 0.5:
         return True  # objects on a background
-    is_ramp = np.mean(np.abs(after - before) == 1) > 0.9
-    return not is_ramp and _patch_count(numbers) < 4 * len(values)
+    return not _is_ramp(before, after) and _patch_count(numbers) < 4 * len(values)
 
 
 def _is_noisy(run: Pixels) -> bool:
@@ -70,10 +69,14 @@ def _is_noisy(run: Pixels) -> bool:
 
 def _jumps(pixels: Pixels, ranks: Integers) -> bool:
     """Whether neighbouring patches are far apart in value, where a dim or even scene's are near."""
-    before, after = _steps(ranks)
+    if _is_ramp(*_steps(ranks)):
+        return False
     steps = np.abs(np.diff(with_channels(pixels).astype(np.float32), axis=1)).max(axis=2)
-    is_ramp = np.mean(np.abs(after - before) == 1) > 0.9
-    return bool(not is_ramp and np.sum(steps > SMOOTH_LEVELS) > np.sum(steps > 0) / 2)
+    return bool(np.sum(steps > SMOOTH_LEVELS) > np.sum(steps > 0) / 2)
+
+
+def _is_ramp(before: Integers, after: Integers) -> bool:
+    return bool(np.mean(np.abs(after - before) == 1) > 0.9)
 
 
 def _has_spots(rows: Pixels, fewest: int) -> bool:

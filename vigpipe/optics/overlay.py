@@ -1,7 +1,7 @@
 """Something burnt into every frame after the lens: a stripe of text, a date or a logo."""
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 
@@ -41,12 +41,13 @@ class Overlay:
         else:
             light = encoding.light(stored.astype(np.float32), image.dtype)
         apart = np.sqrt(np.maximum(light, 0)) - expected[:, :colours]
-        worst, mask = np.abs(apart).max(axis=1), np.zeros(height * width, bool)
+        worst = reduce(np.maximum, np.abs(apart).T)  # NumPy is slow to reduce a short last axis
         luma = np.abs(apart @ LUMA) if colours == 3 else worst
         # A preview smears the colour of thin text, but keeps its luma.
         is_there = (worst <= self.tolerance) | (
             (luma <= self.tolerance / 2) & (worst <= 3 * self.tolerance)
         )
+        mask = np.zeros(height * width, bool)
         if np.count_nonzero(is_there & is_inside) >= LEAST_PRESENT * np.count_nonzero(is_inside):
             mask[places] = is_inside | (worst <= self.tolerance)
         return mask.reshape(height, width)

@@ -24,10 +24,10 @@ SAME_SETTING = 0.03
 """Tags round a focal length or an f-number by up to this share."""
 _NUMBERED = re.compile(r"(channel|band|ch|[cdw])? ?\d*", re.IGNORECASE)
 """A band's name that says no more than its place."""
-_FILE_NAMES = {
-    "flat field": re.compile(r"(?<![a-z])flat", re.IGNORECASE),
-    "dark frame": re.compile(r"(?<![a-z])(dark|bias)", re.IGNORECASE),
-}
+_FLAT = re.compile(r"(?<![a-z])flat", re.IGNORECASE)
+_DARK = re.compile(r"(?<![a-z])(dark|bias)", re.IGNORECASE)
+_FILE_NAMES = {"flat field": (_FLAT, _DARK), "dark frame": (_DARK, _FLAT)}
+"""How the files of each kind are named, and those of the other."""
 _SETTINGS = {
     "camera": "camera",
     "lens": "lens",
@@ -84,7 +84,7 @@ class Calibration:
         source, entries = open_images(location, settings)
         if not entries:
             raise VigpipeError(f"{source.store.location} holds no {noun}")
-        own, other = (_FILE_NAMES[each] for each in (noun, *_FILE_NAMES.keys() - {noun}))
+        own, other = _FILE_NAMES[noun]
         if any(own.search(entry.path) for entry in entries):  # one folder may hold both kinds
             entries = [e for e in entries if own.search(e.path) or not other.search(e.path)]
         grouper, shots = Grouper(settings, None), []

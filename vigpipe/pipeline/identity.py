@@ -23,6 +23,7 @@ MOST_COMPARED = 16
 FEWEST_REPLACED, SHARE_REPLACED = 3, 0.9
 """From which new content under the old names, in the old place, is taken for another archive."""
 _EVEN = "="
+"""Starts the checksum of a frame that is all one value."""
 
 
 def check_same_archive(run: Run, listing: Listing) -> None:
@@ -66,15 +67,14 @@ def check_same_archive(run: Run, listing: Listing) -> None:
 
 def _beyond_named_paths(run: Run) -> tuple[list[Entry], float]:
     """As `Listing.images_to_compare`, from a look at a few known files, named or not."""
-    assert isinstance(run.source, FolderSource) and run.sink
+    assert isinstance(run.source, FolderSource)
     parts = run.ledger.parts
     stubs = chain.from_iterable(run.ledger.stubs(parts[:: len(parts) // 4 + 1]))
     known = [each for each in stubs if each.is_image and each.output(run.kind).is_held]
     versions = {each.path: each.version for each in known[:: len(known) // MOST_COMPARED + 1]}
     found = list(run.source.entries_at(list(versions)))
     changed = [entry for entry in found if entry.version != versions[entry.path]]
-    has_outputs = run.workspace.out.child(OUTPUT_NAMES[run.kind]).exists()
-    return changed, has_outputs * len(changed) / max(len(found), 1)
+    return changed, len(changed) / max(len(found), 1)
 
 
 def fingerprint(source: Source, item: Item) -> str:
@@ -173,6 +173,5 @@ def _of_pixels(pixels: "Pixels | Gap") -> str:
     if isinstance(pixels, Gap):
         return ""
     is_even = pixels.item(0) == pixels.item(-1) and pixels.min() == pixels.max()
-    return _EVEN * bool(is_even) + checksum(
-        pixels.data if pixels.flags.c_contiguous else pixels.tobytes()
-    )
+    summed = checksum(pixels.data if pixels.flags.c_contiguous else pixels.tobytes())
+    return _EVEN + summed if is_even else summed

@@ -32,7 +32,7 @@ DECISIVE_STOPS = 0.04
 VISIBLE_STOPS = 0.04
 """A cast of 3%, about the least that shows on a white wall."""
 MOST_CAST_STOPS = 0.5
-"""A stronger cast in photos is a subject's or a flash's. The real archives' strongest is 0.3."""
+"""A stronger cast in photos is a subject's or a flash's. By judgement."""
 TERM_SPREAD_STOPS = np.array([0.3, 0.15])
 """Of r² and of r⁴ − r², before any overlap is seen. By judgement."""
 

@@ -60,10 +60,8 @@ def fit_profile(
         profile = with_vignetting(profile, shading=shading)
     low, high = profile.corner_interval
     profile = replace(profile, corner_interval=(low, high + pooled.hidden_stops(high)))
-    if recipe.cautious and recipe.model == "auto" and _may_be_specimen(pooled, profile):
-        return _withheld(profile, ONE_SPECIMEN)
-    if recipe.cautious and recipe.model == "auto" and pooled.has_specimen:
-        return _withheld(profile, CENTRED_SPECIMEN)
+    if recipe.cautious and recipe.model == "auto" and (reason := _why_specimen(pooled, profile)):
+        return _withheld(profile, reason)
     profile = with_caution(profile, posterior, recipe)
     if recipe.cautious and pooled.lone_frame is not None and not neighbours:
         profile = held_back(profile, pooled.lone_frame)
@@ -102,10 +100,12 @@ def with_caution(profile: Profile, posterior: Posterior, recipe: Recipe) -> Prof
     return replace(profile, strength=strength, reason=reason)
 
 
-def _may_be_specimen(pooled: Pooled, profile: Profile) -> bool:
+def _why_specimen(pooled: Pooled, profile: Profile) -> str:
     """A microscopist puts the specimen in the middle, where it looks like a strong fall-off."""
     is_one_view = pooled.scenes < FEW_SCENES and not pooled.overlaps
-    return is_one_view and not pooled.camera and profile.corner_stops > SPECIMEN_STOPS
+    if is_one_view and not pooled.camera and profile.corner_stops > SPECIMEN_STOPS:
+        return ONE_SPECIMEN
+    return CENTRED_SPECIMEN if pooled.has_specimen else ""
 
 
 def _withheld(profile: Profile, reason: str) -> Profile:
