@@ -13,11 +13,11 @@ from time import process_time
 import numpy as np
 import zarr
 
-from vigpipe.arrays.codecs import COMPRESSORS
-from vigpipe.arrays.decoding import Array
-from vigpipe.arrays.documents import read_node
-from vigpipe.arrays.encoding import writing
-from vigpipe.axes import Axes
+from vigpipe.io.axes import Axes
+from vigpipe.io.zarr.codecs import COMPRESSORS
+from vigpipe.io.zarr.decoding import Array
+from vigpipe.io.zarr.documents import read_node
+from vigpipe.io.zarr.encoding import writing
 from vigpipe.storage import open_store
 
 

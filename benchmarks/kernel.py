@@ -18,13 +18,13 @@ from inputs import photos
 from numpy.typing import NDArray
 from PIL import Image
 
+from vigpipe.inference.tones import typical_curve
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.gain import apply_gain
 from vigpipe.optics.geometry import Geometry
 from vigpipe.optics.profile import Profile, Vignetting
 from vigpipe.optics.tone import ToneCurve
 from vigpipe.optics.transfer import Encoding
-from vigpipe.pooling.tones import typical_curve
 
 CASES = (
     ("uint8", "srgb", None),

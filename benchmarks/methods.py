@@ -21,7 +21,7 @@ from PIL import Image, ImageOps
 from threadpoolctl import threadpool_limits
 
 import vigpipe
-from vigpipe.estimators import METHOD_NAMES
+from vigpipe.methods import METHOD_NAMES
 from vigpipe.optics.arrays import Pixels
 
 SIZE_PX = (4000, 3000)

@@ -1,6 +1,6 @@
 """Prefect flows: order, fan-out and retries around the stages that a direct run calls."""
 
-from vigpipe.prefect_settings import turn_telemetry_off
+from vigpipe.runtime.prefect_settings import turn_telemetry_off
 
 turn_telemetry_off()
 

@@ -13,8 +13,8 @@ from prefect.settings import PREFECT_API_URL, get_current_settings, temporary_se
 
 from vigpipe.errors import VigpipeError
 from vigpipe.execution.progress import Progress
+from vigpipe.runtime.cancellation import Stopped
 from vigpipe.state.summary import Summary
-from vigpipe.stopping import Stopped
 
 from .archive import correct_archive
 from .running import Watcher, watcher

@@ -16,7 +16,7 @@ from prefect.exceptions import ObjectNotFound, PrefectException
 from prefect.runtime import flow_run
 
 from vigpipe.execution.progress import Progress, StageProgress, Tracker, repeating
-from vigpipe.stopping import stopping_when
+from vigpipe.runtime.cancellation import stopping_when
 
 LOOK_EVERY_SECONDS = 1.0
 _SERVER_FAULTS = httpx.HTTPError, PrefectException, RuntimeError

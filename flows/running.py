@@ -15,8 +15,8 @@ from vigpipe.execution.executor import as_task
 from vigpipe.execution.progress import Progress
 from vigpipe.pipeline.opening import REPORT
 from vigpipe.pipeline.run import run_stages
+from vigpipe.runtime.cancellation import Stopped
 from vigpipe.state.summary import Summary, counted
-from vigpipe.stopping import Stopped
 from vigpipe.storage import open_store
 
 from .artifacts import publish, publish_comparison

@@ -10,7 +10,7 @@ from prefect.states import State
 
 from vigpipe.errors import TransientError, VigpipeError
 from vigpipe.pipeline.context import Run
-from vigpipe.stopping import check_for_stop
+from vigpipe.runtime.cancellation import check_for_stop
 
 RETRY_DELAYS_SECONDS = [2.0, 15.0, 60.0]
 

@@ -18,16 +18,16 @@ import numpy as np
 from PIL import Image
 from scipy import stats
 
+from vigpipe.inference import lone
+from vigpipe.inference.group import pool_group
+from vigpipe.inference.likelihood import TAIL
+from vigpipe.inference.measure import measure
+from vigpipe.inference.priors import prior_for
+from vigpipe.inference.recipe import Recipe
+from vigpipe.inference.sample import Sample
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.geometry import Grid
 from vigpipe.optics.transfer import SRGB, Encoding
-from vigpipe.pooling import lone
-from vigpipe.pooling.group import pool_group
-from vigpipe.pooling.likelihood import TAIL
-from vigpipe.pooling.measure import measure
-from vigpipe.pooling.priors import prior_for
-from vigpipe.pooling.recipe import Recipe
-from vigpipe.pooling.sample import Sample
 
 TARGET = Path(lone.__file__).with_name("lone.json")
 SIZE = 480, 320

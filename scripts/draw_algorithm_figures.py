@@ -6,16 +6,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import vigpipe
-from vigpipe.estimators.gradient.noise import weigh_pairs
 from vigpipe.evaluation.demo import farmland
+from vigpipe.features.gradient.noise import weigh_pairs
+from vigpipe.inference.basis import basis_of
+from vigpipe.inference.evidence.overlaps import Points, overlap_likelihood
+from vigpipe.inference.field import fit_field
+from vigpipe.inference.measure import measure
+from vigpipe.inference.sample import find_overlaps
 from vigpipe.optics.geometry import Grid
 from vigpipe.optics.profile import CURVE_RADII
 from vigpipe.optics.transfer import SRGB, Encoding
-from vigpipe.pooling.basis import basis_of
-from vigpipe.pooling.evidence.overlaps import Points, overlap_likelihood
-from vigpipe.pooling.field import fit_field
-from vigpipe.pooling.measure import measure
-from vigpipe.pooling.sample import find_overlaps
 
 FOLDER = Path(__file__).parents[1] / "docs" / "figures"
 SHAPE = HEIGHT, WIDTH = 320, 480

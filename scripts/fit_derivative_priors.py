@@ -15,8 +15,8 @@ from PIL import Image
 from scipy.stats import gennorm
 
 from vigpipe.errors import NoEstimateError
-from vigpipe.estimators import Statistics, derivative
-from vigpipe.estimators.derivative_blocks import (
+from vigpipe.methods import Statistics, derivative
+from vigpipe.methods.derivative_blocks import (
     block_derivatives,
     complete_blocks,
     derivative_names,

@@ -16,9 +16,9 @@ import numpy as np
 from scipy.optimize import minimize
 from sklearn.linear_model import LogisticRegression
 
+from vigpipe.inference import priors, surface
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.splines import RADIAL_KNOTS
-from vigpipe.pooling import priors, surface
 
 TARGET = Path(priors.__file__).with_name("lenses.json")
 RANK = 4

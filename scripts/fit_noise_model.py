@@ -17,19 +17,19 @@ import numpy as np
 import torch
 from PIL import Image, ImageDraw, ImageFilter
 
-import vigpipe.estimators.gradient
+import vigpipe.features.gradient
 from vigpipe.errors import NoEstimateError
-from vigpipe.estimators.gradient.cells import measure_cells
-from vigpipe.estimators.gradient.pairs import layout_of, pair_features
-from vigpipe.estimators.gradient.slopes import gradient, typical_slopes
+from vigpipe.features.gradient.cells import measure_cells
+from vigpipe.features.gradient.pairs import layout_of, pair_features
+from vigpipe.features.gradient.slopes import gradient, typical_slopes
+from vigpipe.inference.priors import prior_for
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.geometry import Geometry, Grid
 from vigpipe.optics.thumbnail import make_thumbnail
 from vigpipe.optics.transfer import SRGB, Encoding
 from vigpipe.optics.trends import TREND_SPREAD_STOPS, trends
-from vigpipe.pooling.priors import prior_for
 
-TARGET = Path(vigpipe.estimators.gradient.__file__).with_name("noise.json")
+TARGET = Path(vigpipe.features.gradient.__file__).with_name("noise.json")
 PROBE = Path(__file__).parents[1] / "tests" / "numerics" / "probe.json"
 HIDDEN = (40, 20)
 DRAWN_SHARE = 0.12

@@ -17,9 +17,9 @@ from scipy.interpolate import PchipInterpolator
 from scipy.optimize import minimize
 from scipy.stats import multivariate_normal
 
+from vigpipe.inference import tones
 from vigpipe.optics.tone import MID_GREY, TONE_LEVELS, tone_basis
 from vigpipe.optics.transfer import SRGB
-from vigpipe.pooling import tones
 
 TARGET = Path(tones.__file__).with_name("tones.json")
 CREDIT = "Fitted to camera base curves that darktable's contributors measured (darktable.org)"

@@ -11,7 +11,7 @@ from formats import specimens
 from scenes import SHAPE, bowl, frame, gain_error_stops, shoot
 
 from vigpipe.cli import main
-from vigpipe.images.tags import xmp
+from vigpipe.io.files.tags import xmp
 
 DOCS = Path(__file__).parent.parent / "docs"
 

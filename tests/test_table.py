@@ -6,7 +6,7 @@ import unicodedata
 import pytest
 
 from vigpipe.errors import VigpipeError
-from vigpipe.images.table import read_table
+from vigpipe.io.table import read_table
 from vigpipe.text import decode, number
 
 PLAIN = "path,lens,focal_length,aperture\nété/a.jpg,Zoom Ø,24,2.8\nb.jpg,Prime,4.5,\n"

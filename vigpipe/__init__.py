@@ -8,13 +8,13 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from vigpipe.errors import VigpipeError
-from vigpipe.folders import provide_folders
+from vigpipe.runtime.cache_folders import provide_folders
 
 if TYPE_CHECKING:
+    from vigpipe.api.steps import correct, estimate
     from vigpipe.optics.profile import Profile
     from vigpipe.pipeline.results import Results, open_results
     from vigpipe.pipeline.run import run
-    from vigpipe.pooling.api import correct, estimate
 
 __all__ = ["Profile", "Results", "VigpipeError", "correct", "estimate", "open_results", "run"]
 __version__ = "0.2.0"
@@ -22,8 +22,8 @@ __version__ = "0.2.0"
 _HOMES = {
     "Profile": "optics.profile",
     "Results": "pipeline.results",
-    "correct": "pooling.api",
-    "estimate": "pooling.api",
+    "correct": "api.steps",
+    "estimate": "api.steps",
     "open_results": "pipeline.results",
     "run": "pipeline.run",
 }

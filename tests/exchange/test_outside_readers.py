@@ -20,11 +20,11 @@ from exchange.exchange_cases import (
 from scipy.ndimage import map_coordinates
 
 from vigpipe import exchange
+from vigpipe.inference.tones import typical_curve
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.geometry import Geometry
 from vigpipe.optics.tone import ToneCurve
 from vigpipe.optics.transfer import SRGB, parse_transfer
-from vigpipe.pooling.tones import typical_curve
 
 ELLIPTICAL = Radial("off-axis", (0.55,), Geometry(centre_x=0.05, stretch=0.2))
 COLOURED = {"colour": ((0.2, 0.0), (0.0, 0.0), (0.05, 0.05))}

@@ -8,8 +8,8 @@ from formats import specimens as make
 from formats.specimens import NOTE_OFFSET, directory, longs, sequence, shorts
 
 from vigpipe.exchange.factory import shading
-from vigpipe.images.frames import Tags
-from vigpipe.images.tags import icc, makernotes
+from vigpipe.io.files.tags import icc, makernotes
+from vigpipe.io.frames import Tags
 from vigpipe.optics.transfer import Transfer, parse_transfer
 
 

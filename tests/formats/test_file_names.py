@@ -2,7 +2,7 @@
 
 import pytest
 
-from vigpipe.images.naming import Naming, is_thumbnail, read_name, shared_folder
+from vigpipe.io.naming import Naming, is_thumbnail, read_name, shared_folder
 
 GUID = "3F2504E0-4F89-11D3-9A0C-0305E82C3301"
 

@@ -13,7 +13,7 @@ from formats import specimens as make
 from formats.specimens import error, frames, planes, rewritten, scene
 
 from vigpipe.errors import ImageError, StorageError
-from vigpipe.images import formats
+from vigpipe.io.files import formats
 
 
 @pytest.fixture(params=["JPEG", "PNG", "TIFF", "WEBP", "HEIC"])
@@ -173,7 +173,7 @@ def test_a_jpeg_needs_no_other_codec(tmp_path):
     (tmp_path / "a.jpg").write_bytes(make.tagged("JPEG"))
     script = """
 import io, sys
-from vigpipe.images import formats
+from vigpipe.io.files import formats
 assert "numpy" not in sys.modules
 with open("a.jpg", "rb") as stream:
     formats.describe(stream, "a.jpg", max_pixels=10**6)

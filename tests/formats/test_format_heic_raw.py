@@ -9,9 +9,9 @@ from formats.specimens import darker, error, frames, planes, rewritten, scene
 from PIL import ImageCms
 
 from vigpipe.errors import ImageError
-from vigpipe.images import formats
-from vigpipe.images.formats.developed import find_tags, write_tiff
-from vigpipe.images.tags import xmp
+from vigpipe.io.files import formats
+from vigpipe.io.files.formats.developed import find_tags, write_tiff
+from vigpipe.io.files.tags import xmp
 
 
 @pytest.fixture

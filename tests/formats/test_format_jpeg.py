@@ -9,7 +9,7 @@ from formats.specimens import error, frames, opened, planes, rewritten, saved, s
 from PIL import Image
 
 from vigpipe.errors import ImageError
-from vigpipe.images import formats
+from vigpipe.io.files import formats
 
 
 @pytest.mark.parametrize("quality", [20, 50, 75, 92, 99, 100])

@@ -9,7 +9,7 @@ from numpy.testing import assert_array_equal
 from PIL import Image
 
 from vigpipe.errors import ImageError
-from vigpipe.images import formats
+from vigpipe.io.files import formats
 
 
 def first_page(data):

@@ -6,9 +6,9 @@ from scipy.ndimage import gaussian_filter
 from scipy.spatial import KDTree
 from skimage import data
 
-from vigpipe.images import meaning
-from vigpipe.images.frames import Frame, Tags
-from vigpipe.images.labels import holds_labels
+from vigpipe.io import meaning
+from vigpipe.io.frames import Frame, Tags
+from vigpipe.io.labels import holds_labels
 
 GREY = Frame((8, 8), "uint16")
 FLOATS = Frame((8, 8), "float32")

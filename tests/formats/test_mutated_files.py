@@ -13,8 +13,8 @@ from formats.test_format_heic_raw import raw_containers
 from PIL import Image
 
 from vigpipe.errors import ImageError
-from vigpipe.images.formats.developed import find_tags, write_tiff
-from vigpipe.images.tags import icc
+from vigpipe.io.files.formats.developed import find_tags, write_tiff
+from vigpipe.io.files.tags import icc
 from vigpipe.optics.transfer import parse_transfer
 
 ROUNDS = 300

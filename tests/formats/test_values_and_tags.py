@@ -13,10 +13,10 @@ from formats.specimens import darker, frames, planes, rewritten, scene
 from PIL import Image
 
 from vigpipe.errors import ImageError
-from vigpipe.images import formats
-from vigpipe.images.formats import tiff_stacks
-from vigpipe.images.formats.writing import Writing
-from vigpipe.images.tags import xmp
+from vigpipe.io.files import formats
+from vigpipe.io.files.formats import tiff_stacks
+from vigpipe.io.files.formats.writing import Writing
+from vigpipe.io.files.tags import xmp
 
 GREY = scene((48, 64))
 RAMP = np.arange(256, dtype="u2")

@@ -3,7 +3,7 @@
 import numpy as np
 from skimage.draw import disk
 
-from vigpipe.estimators import METHODS
+from vigpipe.methods import METHODS
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.geometry import Grid
 from vigpipe.optics.thumbnail import make_thumbnail

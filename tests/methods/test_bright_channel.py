@@ -3,8 +3,8 @@ import pytest
 from methods.method_scenes import ASPECT, LENS, error_stops, fitted, measured, scene, through
 from scipy.optimize import approx_fprime
 
-from vigpipe.estimators import bright_channel
-from vigpipe.estimators.bright_channel import RADII
+from vigpipe.methods import bright_channel
+from vigpipe.methods.bright_channel import RADII
 
 TRUE_LIGHT = np.exp2(-LENS.stops_at(RADII, 0 * RADII))
 

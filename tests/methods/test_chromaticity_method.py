@@ -3,8 +3,8 @@ import pytest
 from methods.method_scenes import LENS, WALL, eight_bit, error_stops, fitted, scene, through
 
 from vigpipe.errors import NoEstimateError
-from vigpipe.estimators import check_choices
-from vigpipe.estimators.chromaticity import find_regions
+from vigpipe.methods import check_choices
+from vigpipe.methods.chromaticity import find_regions
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.geometry import Geometry
 

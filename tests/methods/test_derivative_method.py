@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from methods.method_scenes import error_stops, fitted, scene, through
 
-from vigpipe.estimators.derivative_blocks import (
+from vigpipe.methods.derivative_blocks import (
     CELLS,
     STEPS_CELLS,
     block_derivatives,

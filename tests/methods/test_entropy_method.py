@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from methods.method_scenes import error_stops, fitted, scene, through
 
-from vigpipe.estimators.entropy import BINS_TO_WHITE, climb, log_entropy, rises
+from vigpipe.methods.entropy import BINS_TO_WHITE, climb, log_entropy, rises
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.geometry import Geometry
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from methods.method_scenes import LENS, SHAPE, error_stops, fitted, measured, scene, through
 
-from vigpipe.estimators import gradient_symmetry
-from vigpipe.estimators.gradient_symmetry import RING_COUNT, sparse_weights
+from vigpipe.methods import gradient_symmetry
+from vigpipe.methods.gradient_symmetry import RING_COUNT, sparse_weights
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.geometry import Grid, radius
 

@@ -19,8 +19,8 @@ from methods.method_scenes import (
 
 import vigpipe
 from vigpipe.errors import NoEstimateError
-from vigpipe.estimators import METHODS
-from vigpipe.estimators.curves import deliver
+from vigpipe.methods import METHODS
+from vigpipe.methods.curves import deliver
 from vigpipe.optics.falloff import NO_SHADING, Radial
 from vigpipe.optics.geometry import Geometry, Grid
 from vigpipe.optics.models import MODELS

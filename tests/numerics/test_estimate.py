@@ -4,7 +4,7 @@ import xarray as xr
 from scenes import SHAPE, bowl, error_stops, offsets, photo, photos
 
 import vigpipe
-from vigpipe.estimators import METHOD_NAMES
+from vigpipe.methods import METHOD_NAMES
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.geometry import Grid
 from vigpipe.optics.models import MODEL_NAMES

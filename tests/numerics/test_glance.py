@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scenes import SHAPE, bowl, frame, photo
 
+from vigpipe.checks import outliers as agreement
+from vigpipe.checks.outliers import check_image, verdict
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.profile import Profile, Vignetting
 from vigpipe.optics.transfer import Encoding
-from vigpipe.pooling import agreement
-from vigpipe.pooling.agreement import check_image, verdict
 
 KNOTS = np.linspace(0, 1, 9)[1:]
 PROFILE = Profile(

@@ -1,7 +1,7 @@
 import cv2
 import numpy as np
 
-from vigpipe.estimators.overlap.hamming import two_nearest
+from vigpipe.features.overlap.hamming import two_nearest
 
 
 def test_the_two_nearest_descriptors_are_opencv_s():

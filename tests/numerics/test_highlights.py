@@ -7,12 +7,12 @@ import pytest
 from scenes import bowl, photo
 
 import vigpipe
+from vigpipe.inference.tones import typical_curve
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.gain import apply_gain
 from vigpipe.optics.profile import Profile, Vignetting, stops_apart
 from vigpipe.optics.tone import ToneCurve
 from vigpipe.optics.transfer import SRGB, Encoding
-from vigpipe.pooling.tones import typical_curve
 
 SHAPE = 160, 240
 TINT = ((0.2, 0.0), (0.0, 0.0), (0.0, 0.1))

@@ -5,7 +5,7 @@ import pytest
 from scenes import bowl, offsets, photo, shoot
 
 import vigpipe
-from vigpipe.pooling.priors import BAND_EDGES_STOPS, LensSetting, prior_for
+from vigpipe.inference.priors import BAND_EDGES_STOPS, LensSetting, prior_for
 
 
 def thin_evidence(seed, corner_stops):

@@ -7,12 +7,12 @@ import numpy as np
 from PIL import Image
 from scenes import SHAPE, bowl, offsets
 
-from vigpipe.estimators.gradient.cells import measure_cells
-from vigpipe.estimators.gradient.noise import weigh_pairs
+from vigpipe.features.gradient.cells import measure_cells
+from vigpipe.features.gradient.noise import weigh_pairs
+from vigpipe.inference.basis import basis_of
+from vigpipe.inference.evidence.gradients import image_likelihood
 from vigpipe.optics.thumbnail import make_thumbnail
 from vigpipe.optics.transfer import SRGB, Encoding
-from vigpipe.pooling.basis import basis_of
-from vigpipe.pooling.evidence.gradients import image_likelihood
 
 PROBE = Path(__file__).with_name("probe.json")
 

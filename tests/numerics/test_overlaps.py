@@ -10,12 +10,12 @@ from scenes import SHAPE, bowl, error_stops, offsets, scene
 from surveys import coded, flight, tiles, view
 
 import vigpipe
+from vigpipe.inference.decision import fit_profile
+from vigpipe.inference.group import pool_group
+from vigpipe.inference.measure import measure
+from vigpipe.inference.recipe import Recipe
+from vigpipe.inference.sample import Sample, find_overlaps
 from vigpipe.optics.transfer import Encoding
-from vigpipe.pooling.decision import fit_profile
-from vigpipe.pooling.group import pool_group
-from vigpipe.pooling.measure import measure
-from vigpipe.pooling.recipe import Recipe
-from vigpipe.pooling.sample import Sample, find_overlaps
 
 X, Y = offsets()
 

@@ -5,16 +5,16 @@ import pytest
 from scenes import bowl, photo
 
 import vigpipe
-from vigpipe.estimators.gradient.pairs import layout_of
+from vigpipe.features.gradient.pairs import layout_of
+from vigpipe.inference.basis import basis_of
+from vigpipe.inference.field import fit_field
+from vigpipe.inference.likelihood import Likelihood, Variances
+from vigpipe.inference.posterior import Posterior
+from vigpipe.inference.priors import prior_for
+from vigpipe.inference.radial import KNOTS, fit_radial, loss_derivatives
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.geometry import Geometry, Grid
 from vigpipe.optics.splines import RADIAL_KNOTS
-from vigpipe.pooling.basis import basis_of
-from vigpipe.pooling.field import fit_field
-from vigpipe.pooling.likelihood import Likelihood, Variances
-from vigpipe.pooling.posterior import Posterior
-from vigpipe.pooling.priors import prior_for
-from vigpipe.pooling.radial import KNOTS, fit_radial, loss_derivatives
 
 BASIS = basis_of(1.5)
 

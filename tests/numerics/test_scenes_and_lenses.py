@@ -7,15 +7,15 @@ from scipy.ndimage import gaussian_filter
 from surveys import coded, flight
 
 import vigpipe
+from vigpipe.checks.drift import drift_stops
+from vigpipe.checks.outliers import check_image, verdict
+from vigpipe.inference.decision import fit_profile
+from vigpipe.inference.group import pool_group
+from vigpipe.inference.measure import measure
+from vigpipe.inference.recipe import Recipe
+from vigpipe.inference.remarks import remarks
+from vigpipe.inference.sample import Sample
 from vigpipe.optics.transfer import Encoding
-from vigpipe.pooling.agreement import check_image, verdict
-from vigpipe.pooling.decision import fit_profile
-from vigpipe.pooling.drift import drift_stops
-from vigpipe.pooling.group import pool_group
-from vigpipe.pooling.measure import measure
-from vigpipe.pooling.recipe import Recipe
-from vigpipe.pooling.remarks import remarks
-from vigpipe.pooling.sample import Sample
 
 X, Y = offsets()
 

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from vigpipe.inference.tones import likeliest_curve, tone_prior, typical_curve
 from vigpipe.optics.tone import MID_GREY, TONE_LEVELS, ToneCurve, tone_basis
-from vigpipe.pooling.tones import likeliest_curve, tone_prior, typical_curve
 
 SHOWN = np.geomspace(1e-4, 1, 300)
 

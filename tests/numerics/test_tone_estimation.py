@@ -6,11 +6,11 @@ from scenes import bowl, scene
 from surveys import flight
 
 import vigpipe
+from vigpipe.inference.measure import measure
+from vigpipe.inference.sample import Sample
+from vigpipe.inference.tone_fit import fit_tone
+from vigpipe.inference.tones import typical_curve
 from vigpipe.optics.transfer import SRGB, Encoding
-from vigpipe.pooling.measure import measure
-from vigpipe.pooling.sample import Sample
-from vigpipe.pooling.tone_fit import fit_tone
-from vigpipe.pooling.tones import typical_curve
 
 SHOWN = np.array([0.04, 0.4, 0.7])
 SLOPES = (1 - SHOWN) / (1 - 0.18)

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import vigpipe
-from vigpipe import folders
+from vigpipe.runtime import cache_folders as folders
 
 AS_ANY_USER = ["setpriv", "--bounding-set=-dac_override", "--inh-caps=-all"] * (os.getuid() == 0)
 """Root may write anywhere, until it gives up that right."""

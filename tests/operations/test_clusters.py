@@ -73,7 +73,7 @@ def test_s3_to_s3_with_a_worker_killed_equals_a_local_run(cluster, bucket, direc
         """So that the victim is sure to be inside a batch, with its output not yet stored."""
         import threading
 
-        from vigpipe.images.folder import FilesSink
+        from vigpipe.io.files.folder import FilesSink
 
         FilesSink.write_with_checksums = lambda *_: threading.Event().wait()
 

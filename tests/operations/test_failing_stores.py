@@ -13,7 +13,7 @@ from scenes import bowl
 import vigpipe
 from vigpipe import VigpipeError
 from vigpipe.config import load_config
-from vigpipe.images import folder
+from vigpipe.io.files import folder
 from vigpipe.pipeline.run import run_stages
 from vigpipe.storage import open_store, remote
 from vigpipe.storage.recent import Recent

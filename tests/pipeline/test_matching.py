@@ -6,7 +6,7 @@ from scenes import bowl, by_path, jpeg, save, shoot
 from surveys import flight
 
 import vigpipe
-from vigpipe.estimators.overlap import pairing
+from vigpipe.features.overlap import pairing
 from vigpipe.pipeline import fit
 
 

@@ -8,10 +8,10 @@ import xarray as xr
 from scenes import bowl, by_path, contents, frame
 
 import vigpipe
-from vigpipe.arrays import tables
 from vigpipe.config import load_config
 from vigpipe.errors import OutageError
-from vigpipe.images.folder import FolderSource
+from vigpipe.io.files.folder import FolderSource
+from vigpipe.io.zarr import tables
 from vigpipe.pipeline import scan
 from vigpipe.pipeline.run import run_stages
 from vigpipe.state.records import Record

@@ -7,7 +7,7 @@ from scenes import bowl, by_path, contents, frame, save_stack, shoot
 
 import vigpipe
 from vigpipe.config import load_config
-from vigpipe.images.folder import FolderSource
+from vigpipe.io.files.folder import FolderSource
 from vigpipe.pipeline.run import run_stages
 
 

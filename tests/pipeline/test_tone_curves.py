@@ -6,8 +6,8 @@ from PIL import ExifTags, Image
 from scenes import SHAPE, jpeg, offsets, save, scene
 
 import vigpipe
+from vigpipe.inference.tones import typical_curve
 from vigpipe.optics.transfer import SRGB
-from vigpipe.pooling.tones import typical_curve
 
 FALLOFF = 1 - 0.55 * np.hypot(*offsets()) ** 2
 LENSFUN = b"""<lensdatabase version="1"><lens><maker>Acme</maker><model>Prime</model>

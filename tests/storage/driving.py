@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from vigpipe.arrays.wanted import Wanted
 from vigpipe.errors import ImageError
-from vigpipe.images.protocols import Gap, Item
+from vigpipe.io.protocols import Gap, Item
+from vigpipe.io.zarr.wanted import Wanted
 from vigpipe.pipeline.opening import open_sink, open_source
 from vigpipe.storage import open_store
 

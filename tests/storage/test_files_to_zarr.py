@@ -7,9 +7,9 @@ import xarray as xr
 from PIL import Image
 from storage.driving import Job, frames_of, keep, noise, picture, pixels_of, snapshot, source_at
 
-from vigpipe.arrays import tables
 from vigpipe.errors import VigpipeError
-from vigpipe.images.protocols import Gap
+from vigpipe.io.protocols import Gap
+from vigpipe.io.zarr import tables
 
 pytestmark = pytest.mark.filterwarnings("error")
 

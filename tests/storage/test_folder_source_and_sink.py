@@ -9,8 +9,8 @@ from PIL import Image
 from storage.driving import Job, described, halve, keep, noise, picture, pixels_of, source_at
 
 from vigpipe.errors import ImageError, StorageError, VigpipeError
-from vigpipe.images.frames import Frame
-from vigpipe.images.protocols import Entry, Item
+from vigpipe.io.frames import Frame
+from vigpipe.io.protocols import Entry, Item
 from vigpipe.pipeline.opening import open_sink
 from vigpipe.storage import open_store, remote
 from vigpipe.storage.local import LocalStore

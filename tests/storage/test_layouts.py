@@ -11,7 +11,7 @@ from storage.driving import frames_of, source_at
 from storage.frames import BOWL, SHAPE, TILT, error, flat_file, textures
 
 import vigpipe
-from vigpipe.axes import Axes, UnclearError, find_axes, unnamed
+from vigpipe.io.axes import Axes, UnclearError, find_axes, unnamed
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Consolidated metadata", "ignore::zarr.errors.UnstableSpecificationWarning"

@@ -5,8 +5,8 @@ from ome_zarr.io import parse_url
 from ome_zarr.reader import Reader
 from storage.driving import Job, frames_of, noise, snapshot, source_at
 
-from vigpipe.arrays.pyramid import level_positions, shrink, source_position
 from vigpipe.errors import VigpipeError
+from vigpipe.io.zarr.pyramid import level_positions, shrink, source_position
 
 AXES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
 

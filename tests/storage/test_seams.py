@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from storage.frames import BOWL, SHAPE, TILT, textures
 
+from vigpipe.checks.stitched import why_stitched
+from vigpipe.inference.measure import measure
 from vigpipe.optics.transfer import Encoding
-from vigpipe.pooling.measure import measure
-from vigpipe.pooling.seams import why_stitched
 
 
 def verdict(images):

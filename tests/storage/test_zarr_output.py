@@ -12,7 +12,7 @@ from storage.test_ome_zarr import add_image, block_means
 from storage.test_zarr_to_zarr import assert_halved, dataset, save
 
 import vigpipe
-from vigpipe.arrays import layout
+from vigpipe.io.zarr import layout
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:Consolidated metadata", "ignore::zarr.errors.UnstableSpecificationWarning"
@@ -97,7 +97,7 @@ def test_the_store_stays_open_while_an_append_rewrites_its_last_object(
         raise ZeroDivisionError
 
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr("vigpipe.arrays.mirror.MirrorSink.finish", crash)
+        patch.setattr("vigpipe.io.zarr.mirror.MirrorSink.finish", crash)
         vigpipe.run(source, out, **settings)
     xr.testing.assert_identical(xr.open_zarr(out / "corrected.zarr").a, before)
     vigpipe.run(source, out, **settings)

@@ -9,9 +9,9 @@ import xarray as xr
 import zarr
 from storage.driving import Job, described, frames_of, noise, pixels_of, snapshot, source_at
 
-from vigpipe.arrays import layout, stack
 from vigpipe.errors import VigpipeError
-from vigpipe.images.frames import Tags
+from vigpipe.io.frames import Tags
+from vigpipe.io.zarr import layout, stack
 from vigpipe.storage import open_store
 
 pytestmark = pytest.mark.filterwarnings(

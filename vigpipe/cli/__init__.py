@@ -11,8 +11,8 @@ from collections.abc import Sequence
 from vigpipe.cli.signals import stopping_on_signals
 from vigpipe.cli.streams import flush, log
 from vigpipe.errors import VigpipeError
-from vigpipe.folders import has_temporary_folder
-from vigpipe.stopping import Stopped
+from vigpipe.runtime.cache_folders import has_temporary_folder
+from vigpipe.runtime.cancellation import Stopped
 
 COULD_NOT_RUN, INTERRUPTED, TERMINATED = 2, 130, 143
 

@@ -4,8 +4,8 @@ from argparse import ArgumentParser
 from typing import NoReturn
 
 from vigpipe import __version__
-from vigpipe.estimators import METHOD_NAMES
 from vigpipe.exchange import FORMATS
+from vigpipe.methods import METHOD_NAMES
 from vigpipe.optics.models import MODEL_NAMES
 
 OVERRIDES = (

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def run(given: Namespace) -> bool:
-    from vigpipe.prefect_settings import server_is_configured
+    from vigpipe.runtime.prefect_settings import server_is_configured
 
     config = _config(given)
     # Standard output is for the result alone, whatever a library or a cluster's class prints.
@@ -103,8 +103,8 @@ def serve(given: Namespace) -> bool:
 
 
 def evaluate(given: Namespace) -> bool:
-    from vigpipe.estimators import METHOD_NAMES
     from vigpipe.evaluation.experiments import evaluate, summary_rows
+    from vigpipe.methods import METHOD_NAMES
 
     with progress_bars() as progress:
         scores = evaluate(

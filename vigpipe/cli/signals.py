@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
-from vigpipe.stopping import Stopped, stopping_when
+from vigpipe.runtime.cancellation import Stopped, stopping_when
 
 PATIENCE_SECONDS = 25
 """For a store or a server that does not answer. Kubernetes and Prefect kill a process after 30."""

@@ -13,15 +13,15 @@ from threadpoolctl import threadpool_limits
 from xarray import Dataset
 
 import vigpipe
+from vigpipe.api.steps import correct, estimate
 from vigpipe.errors import ImageError, StorageError, VigpipeError
-from vigpipe.estimators import METHOD_NAMES
 from vigpipe.evaluation.metrics import METRICS, Reference, parameter_errors
 from vigpipe.evaluation.photos import choose_photos, read_photo
 from vigpipe.evaluation.summary import plot_summary, summary_rows
 from vigpipe.evaluation.synthetic import EXPERIMENTS, Trial, dim
+from vigpipe.methods import METHOD_NAMES
 from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.profile import Profile, Vignetting
-from vigpipe.pooling.api import correct, estimate
 
 __all__ = ["evaluate", "summary_rows"]
 

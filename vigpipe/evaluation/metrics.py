@@ -8,7 +8,7 @@ from numpy.polynomial.polynomial import polysub
 from skimage.color import deltaE_cie76, rgb2lab
 from skimage.metrics import mean_squared_error, structural_similarity
 
-from vigpipe.estimators.curves import nearest_curve, sample_grid
+from vigpipe.methods.curves import nearest_curve, sample_grid
 from vigpipe.optics.arrays import Floats, Pixels
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.geometry import Grid

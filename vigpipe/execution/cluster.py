@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 from vigpipe.config import Cluster, Config
 from vigpipe.errors import TransientError, VigpipeError
-from vigpipe.stopping import check_for_stop
+from vigpipe.runtime.cancellation import check_for_stop
 
 CONNECT_SECONDS = 30
 STOP_SECONDS = 20

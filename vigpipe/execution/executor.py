@@ -21,8 +21,8 @@ from threadpoolctl import threadpool_limits
 from vigpipe.config import Config
 from vigpipe.execution.permit import Permit
 from vigpipe.execution.progress import Progress, on_step
-from vigpipe.spreading import spreading_over
-from vigpipe.stopping import Stopped, check_for_stop, stopping_when
+from vigpipe.runtime.cancellation import Stopped, check_for_stop, stopping_when
+from vigpipe.runtime.parallel import using_threads
 from vigpipe.storage.lock import Held
 
 if TYPE_CHECKING:
@@ -174,7 +174,7 @@ class Executor:
 
         on_step.set(step)
         try:
-            with stopping_when(self._closed.is_set), spreading_over(threads):
+            with stopping_when(self._closed.is_set), using_threads(threads):
                 check_for_stop()
                 result = function(batch)
                 check_for_stop()  # the batch may have ended early, to keep what it had done

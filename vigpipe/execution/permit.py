@@ -14,8 +14,8 @@ from typing import Any
 
 import vigpipe
 from vigpipe.errors import StorageError, VigpipeError
+from vigpipe.runtime.cancellation import Stopped, check_for_stop, stopping_when
 from vigpipe.state.workspace import Workspace
-from vigpipe.stopping import Stopped, check_for_stop, stopping_when
 from vigpipe.storage import Store
 
 _FOLDER = "permits"

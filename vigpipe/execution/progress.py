@@ -9,7 +9,7 @@ from datetime import timedelta
 from threading import Event, Lock, Thread
 from typing import TypeAlias, TypeVar
 
-from vigpipe.stopping import check_for_stop
+from vigpipe.runtime.cancellation import check_for_stop
 
 T = TypeVar("T")
 Progress: TypeAlias = Callable[[str, int, int], None]

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 
 from vigpipe import __version__, report
-from vigpipe.arrays.hierarchy import documents_of, new_group
-from vigpipe.arrays.tables import Column, Table, slab_rows, write_table
+from vigpipe.checks.drift import drift_stops
+from vigpipe.inference.remarks import applied_parts
+from vigpipe.io.zarr.hierarchy import documents_of, new_group
+from vigpipe.io.zarr.tables import Column, Table, slab_rows, write_table
 from vigpipe.optics.profile import Profile
 from vigpipe.pipeline import rows
 from vigpipe.pipeline.context import Run
@@ -21,15 +23,13 @@ from vigpipe.pipeline.group import Groupers, Groups
 from vigpipe.pipeline.opening import REPORT
 from vigpipe.pipeline.outputs import warnings_of
 from vigpipe.pipeline.tally import GroupTally, Tally
-from vigpipe.pooling.drift import drift_stops
-from vigpipe.pooling.remarks import applied_parts
+from vigpipe.runtime.cancellation import check_for_stop
 from vigpipe.state.catalogue import FORMAT, ROOT, Contents, Piece, Published, commit, stage
 from vigpipe.state.groups import GroupKey, ImageGroup
 from vigpipe.state.ledger import LedgerFiles, Part
 from vigpipe.state.profiles import load_profile, profile_text
 from vigpipe.state.summary import GroupResult, GroupSummary, Seen, Summary
 from vigpipe.state.workspace import Workspace, digest
-from vigpipe.stopping import check_for_stop
 
 STATUSES = "corrected", "unchanged", "skipped", "failed"
 MOST_SEEN_OF_MANY = 128

@@ -7,16 +7,16 @@ from functools import cached_property, partial
 from typing import Any, TypeVar
 
 from vigpipe.config import Config
+from vigpipe.config.scope import Scope
 from vigpipe.execution.executor import Executor
-from vigpipe.images.frames import Frame
-from vigpipe.images.protocols import Entry, Item, Sink, Source
-from vigpipe.images.table import Table
+from vigpipe.io.frames import Frame
+from vigpipe.io.protocols import Entry, Item, Sink, Source
+from vigpipe.io.table import Table
 from vigpipe.pipeline.outputs import Keeper
-from vigpipe.scope import Scope
+from vigpipe.runtime.cancellation import check_for_stop
 from vigpipe.state.ledger import Ledger, LedgerFiles, Part, Records, fold, stem
 from vigpipe.state.records import Record
 from vigpipe.state.workspace import Workspace, to_json
-from vigpipe.stopping import check_for_stop
 from vigpipe.storage import Store
 
 T = TypeVar("T")

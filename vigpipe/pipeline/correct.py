@@ -3,21 +3,21 @@
 from dataclasses import dataclass, field, replace
 from math import isfinite
 
+from vigpipe.calibration.darks import levelled
+from vigpipe.checks.outliers import check_image, verdict
 from vigpipe.errors import OutageError, StorageError
-from vigpipe.images.formats.writing import Writing
-from vigpipe.images.labels import why_not_light_by_content
-from vigpipe.images.protocols import Gap, Item, Sink, Source
+from vigpipe.io.files.formats.writing import Writing
+from vigpipe.io.labels import why_not_light_by_content
+from vigpipe.io.protocols import Gap, Item, Sink, Source
 from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.gain import apply_gain
 from vigpipe.optics.profile import Profile
 from vigpipe.optics.transfer import LINEAR, Encoding
-from vigpipe.pipeline.darks import levelled
 from vigpipe.pipeline.measure import IMAGE_FAULTS
-from vigpipe.pooling.agreement import check_image, verdict
+from vigpipe.runtime.cancellation import check_for_stop
 from vigpipe.state.profiles import load_profile
 from vigpipe.state.records import Outcome, Output, Status
 from vigpipe.state.workspace import Workspace
-from vigpipe.stopping import check_for_stop
 
 
 @dataclass(frozen=True, slots=True)

@@ -11,24 +11,24 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from vigpipe import __version__
+from vigpipe.calibration.darks import load_dark
+from vigpipe.calibration.known import Given, from_factory
+from vigpipe.checks.holdout import prove
+from vigpipe.checks.populations import TwoKinds, find_kinds
 from vigpipe.errors import NoEstimateError
-from vigpipe.estimators.overlap.pairing import Pair
 from vigpipe.execution.executor import batched
 from vigpipe.execution.progress import in_steps
+from vigpipe.features.overlap.pairing import Pair
+from vigpipe.inference.group import Pooled, pool_group
+from vigpipe.inference.lens import Member, fit_lens
+from vigpipe.inference.recipe import Recipe
+from vigpipe.inference.remarks import remarks
+from vigpipe.inference.sample import Sample
+from vigpipe.inference.surface import Setting
 from vigpipe.optics.profile import Profile, with_vignetting
 from vigpipe.optics.tone import ToneCurve
 from vigpipe.pipeline.context import Run
-from vigpipe.pipeline.darks import load_dark
-from vigpipe.pipeline.given import Given, from_factory
 from vigpipe.pipeline.sampling import BREAKDOWNS, StoredSample
-from vigpipe.pooling.group import Pooled, pool_group
-from vigpipe.pooling.kinds import TwoKinds, find_kinds
-from vigpipe.pooling.lens import Member, fit_lens
-from vigpipe.pooling.proof import prove
-from vigpipe.pooling.recipe import Recipe
-from vigpipe.pooling.remarks import remarks
-from vigpipe.pooling.sample import Sample
-from vigpipe.pooling.surface import Setting
 from vigpipe.state.groups import GroupKey, ImageGroup, by_lens
 from vigpipe.state.profiles import load_profile, rounded, store_profile
 from vigpipe.state.statistics import FIT_FORMAT

@@ -11,12 +11,12 @@ from math import prod
 from typing import Any
 
 from vigpipe import __version__
+from vigpipe.calibration.darks import give_darks
+from vigpipe.calibration.frames import number_channels
+from vigpipe.calibration.known import needs_tone_curves
 from vigpipe.config import Config, Settings
-from vigpipe.images.table import Table
-from vigpipe.pipeline.calibration import number_channels
+from vigpipe.io.table import Table
 from vigpipe.pipeline.context import Run
-from vigpipe.pipeline.darks import give_darks
-from vigpipe.pipeline.given import needs_tone_curves
 from vigpipe.pipeline.grouping import Grouper, Image, names_in_table
 from vigpipe.pipeline.inferred import naming_notes
 from vigpipe.pipeline.sampling import sample_rank

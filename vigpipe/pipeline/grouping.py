@@ -11,10 +11,11 @@ from typing import Any
 
 from vigpipe.config import Settings
 from vigpipe.exchange.lens import spelling
-from vigpipe.images import formats, meaning
-from vigpipe.images.frames import Frame, Tags
-from vigpipe.images.naming import Naming, read_name, shared_folder
-from vigpipe.images.table import Table
+from vigpipe.io import meaning
+from vigpipe.io.files import formats
+from vigpipe.io.frames import Frame, Tags
+from vigpipe.io.naming import Naming, read_name, shared_folder
+from vigpipe.io.table import Table
 from vigpipe.optics.transfer import Encoding, usual_transfer
 from vigpipe.state.groups import GroupKey
 from vigpipe.state.records import Record

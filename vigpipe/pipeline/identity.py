@@ -7,9 +7,9 @@ from itertools import chain
 from typing import TYPE_CHECKING
 
 from vigpipe.errors import ImageError, OutageError, StorageError, VigpipeError
-from vigpipe.images.checksums import checksum, file_checksum
-from vigpipe.images.folder import FilesSink, FolderSource
-from vigpipe.images.protocols import Change, Entry, Gap, Item, Sink, Source
+from vigpipe.io.checksums import checksum, file_checksum
+from vigpipe.io.files.folder import FilesSink, FolderSource
+from vigpipe.io.protocols import Change, Entry, Gap, Item, Sink, Source
 from vigpipe.pipeline.context import Run
 from vigpipe.pipeline.listing import Listing
 from vigpipe.pipeline.opening import OUTPUT_NAMES
@@ -161,7 +161,7 @@ def _probes(count: int) -> list[int]:
 
 def _of_block(source: Source, item: Item, frames: Iterable[str]) -> str:
     """The checksums of its `_probes`, and a digest of all its frames and of the layout."""
-    from vigpipe.arrays.source import ZarrSource
+    from vigpipe.io.zarr.source import ZarrSource
 
     assert isinstance(source, ZarrSource)
     checksums = list(frames)

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 
-from vigpipe.images.naming import Naming, read_name
+from vigpipe.io.naming import Naming, read_name
 from vigpipe.state.groups import ImageGroup
 
 MOST_LISTED = 12

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Iterator
 from itertools import groupby
 from typing import Literal, NamedTuple, TypeAlias
 
-from vigpipe.images.folder import FilesSink, FolderSource
-from vigpipe.images.protocols import Entry
+from vigpipe.io.files.folder import FilesSink, FolderSource
+from vigpipe.io.protocols import Entry
 from vigpipe.pipeline.context import Run
+from vigpipe.runtime.cancellation import check_for_stop
 from vigpipe.state.records import Stub
-from vigpipe.stopping import check_for_stop
 
 MUCH_VANISHED = ((3, 1 / 2), (20, 1 / 5))
 """(count, share) from which images that vanish together are likelier a lost mount than weeding."""

@@ -3,13 +3,13 @@
 from dataclasses import replace
 from functools import partial
 
-from vigpipe.estimators import METHODS
 from vigpipe.execution.executor import batched
 from vigpipe.execution.progress import in_steps
+from vigpipe.inference.sample import find_overlaps
+from vigpipe.methods import METHODS
 from vigpipe.pipeline.context import Run
 from vigpipe.pipeline.group import Groups
 from vigpipe.pipeline.sampling import StoredSample, in_order
-from vigpipe.pooling.sample import find_overlaps
 from vigpipe.state.groups import GroupKey
 from vigpipe.state.overlaps import FOLDER, FORMAT, load_overlaps, store_overlaps
 from vigpipe.state.workspace import Workspace, digest

@@ -10,24 +10,24 @@ from typing import TypeAlias
 
 import numpy as np
 
+from vigpipe.calibration.darks import levelled, load_dark
 from vigpipe.errors import ImageError, OutageError, StorageError
 from vigpipe.execution.executor import batched
 from vigpipe.execution.progress import in_steps
-from vigpipe.images.frames import Frame
-from vigpipe.images.labels import why_not_light_by_content
-from vigpipe.images.protocols import Gap, Item, Source
+from vigpipe.inference.measure import Measurement
+from vigpipe.inference.measure import measure as measure_image
+from vigpipe.io.frames import Frame
+from vigpipe.io.labels import why_not_light_by_content
+from vigpipe.io.protocols import Gap, Item, Source
 from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.transfer import Encoding
 from vigpipe.pipeline.context import Run
-from vigpipe.pipeline.darks import levelled, load_dark
 from vigpipe.pipeline.group import Groups
-from vigpipe.pooling.measure import Measurement
-from vigpipe.pooling.measure import measure as measure_image
+from vigpipe.runtime.cancellation import check_for_stop
 from vigpipe.state import statistics
 from vigpipe.state.groups import ImageGroup
 from vigpipe.state.records import Record
 from vigpipe.state.workspace import Workspace
-from vigpipe.stopping import check_for_stop
 from vigpipe.storage.overlap import overlapped
 
 IMAGE_FAULTS = (ImageError, ValueError, MemoryError)

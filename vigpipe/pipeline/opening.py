@@ -11,19 +11,19 @@ from dataclasses import dataclass, field
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from vigpipe.arrays.documents import read_node
-from vigpipe.arrays.places import open_origin
-from vigpipe.arrays.wanted import AS_USUAL, Wanted
 from vigpipe.config import Config, Settings
+from vigpipe.config.scope import Scope, read_paths
 from vigpipe.errors import VigpipeError
 from vigpipe.execution.executor import Executor, Progress
 from vigpipe.execution.permit import issue_permit, revoke_permits
-from vigpipe.images.folder import FilesSink, FolderSource
-from vigpipe.images.formats.writing import AS_THE_SOURCE, Writing
-from vigpipe.images.protocols import Entry, Kind, Sink, Source
-from vigpipe.images.table import read_table
+from vigpipe.io.files.folder import FilesSink, FolderSource
+from vigpipe.io.files.formats.writing import AS_THE_SOURCE, Writing
+from vigpipe.io.protocols import Entry, Kind, Sink, Source
+from vigpipe.io.table import read_table
+from vigpipe.io.zarr.documents import read_node
+from vigpipe.io.zarr.places import open_origin
+from vigpipe.io.zarr.wanted import AS_USUAL, Wanted
 from vigpipe.pipeline.context import Run
-from vigpipe.scope import Scope, read_paths
 from vigpipe.state.catalogue import NAME
 from vigpipe.state.ledger import FOLDER, Ledger, LedgerFiles
 from vigpipe.state.migration import migrate
@@ -148,7 +148,7 @@ def open_source(
     if not store.exists():
         raise VigpipeError(f"{store.location} does not exist")
     if root := read_node(store, ""):
-        from vigpipe.arrays.source import ZarrSource
+        from vigpipe.io.zarr.source import ZarrSource
 
         if out and store.contains(out):
             raise VigpipeError(f"{out.location} is inside the Zarr store; choose a place beside it")
@@ -178,13 +178,13 @@ def open_sink(
         _keep_apart(source.store.child(source.only), store)
         if kind == "files":
             return FilesSink(source, store, writing)
-        from vigpipe.arrays.gather import GatherSink
+        from vigpipe.io.zarr.gather import GatherSink
 
         return GatherSink(source, store, out, mark_corrected=name != "", wanted=wanted)
 
-    from vigpipe.arrays.mirror import MirrorSink
-    from vigpipe.arrays.source import ZarrSource
-    from vigpipe.arrays.tiffs import TiffSink
+    from vigpipe.io.zarr.mirror import MirrorSink
+    from vigpipe.io.zarr.source import ZarrSource
+    from vigpipe.io.zarr.tiffs import TiffSink
 
     assert isinstance(source, ZarrSource)
     _keep_apart(source.store, store)

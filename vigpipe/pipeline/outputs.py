@@ -8,13 +8,13 @@ from dataclasses import dataclass, field, replace
 from typing import Literal, TypeAlias
 
 from vigpipe.errors import ImageError
-from vigpipe.images import formats
-from vigpipe.images.checksums import file_checksum
-from vigpipe.images.folder import FilesSink
-from vigpipe.images.protocols import Sink
+from vigpipe.io.checksums import file_checksum
+from vigpipe.io.files import formats
+from vigpipe.io.files.folder import FilesSink
+from vigpipe.io.protocols import Sink
+from vigpipe.runtime.cancellation import check_for_stop
 from vigpipe.state.records import Output, Record
 from vigpipe.state.summary import counted
-from vigpipe.stopping import check_for_stop
 from vigpipe.storage import Store
 
 SET_ASIDE = "set-aside"

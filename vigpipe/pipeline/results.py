@@ -41,7 +41,7 @@ class Results:
 
         One array is a DataArray, several in one group a Dataset, and several groups a DataTree.
         """
-        from vigpipe.arrays.corrected import open_corrected
+        from vigpipe.io.zarr.corrected import open_corrected
 
         return open_corrected(self._out.child(OUTPUT_NAMES["zarr"]), group)
 

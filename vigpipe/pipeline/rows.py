@@ -7,13 +7,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from vigpipe.arrays.tables import Column
+from vigpipe.checks.outliers import RINGS
+from vigpipe.io.zarr.tables import Column
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.models import GIVEN_MODELS, MODELS
 from vigpipe.optics.profile import CURVE_RADII, Profile, corrected_curve
 from vigpipe.pipeline.fit import Fit
 from vigpipe.pipeline.grouping import Grouper, Image
-from vigpipe.pooling.agreement import RINGS
 from vigpipe.state.groups import ImageGroup
 from vigpipe.state.records import Outcome, Record
 

@@ -14,9 +14,9 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from vigpipe import __version__
-from vigpipe.arrays.places import open_origin
 from vigpipe.config import Config, load_config
 from vigpipe.execution.executor import Progress
+from vigpipe.io.zarr.places import open_origin
 from vigpipe.pipeline.context import Run
 from vigpipe.pipeline.opening import REPORT, open_images, open_run, read_file
 from vigpipe.pipeline.outputs import warnings_of
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from xarray import DataArray, Dataset, DataTree
     from zarr.abc.store import Store as ZarrStore
 
-    from vigpipe.pipeline.given import Given
+    from vigpipe.calibration.known import Given
     from vigpipe.pipeline.results import Results
 
 _FINISHED = "finished.json"
@@ -144,7 +144,7 @@ def _open_givens(config: Config) -> dict[str, "Given"]:
 def _given(config: Config, opened: dict[str, "Given"]) -> "Given | None":
     if not config.profiles:
         return None
-    from vigpipe.pipeline.given import open_given
+    from vigpipe.calibration.known import open_given
 
     key = digest(config.overridden([]).settings)
     if key not in opened:

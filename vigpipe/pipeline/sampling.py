@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from vigpipe.pooling.measure import Measurement
-from vigpipe.pooling.priors import LensSetting
-from vigpipe.pooling.sample import Sample
+from vigpipe.inference.measure import Measurement
+from vigpipe.inference.priors import LensSetting
+from vigpipe.inference.sample import Sample
 from vigpipe.state.groups import ImageGroup, Sampled
 from vigpipe.state.overlaps import load_overlaps
 from vigpipe.state.statistics import load_statistics

@@ -6,15 +6,15 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
 
+from vigpipe.config.scope import matches
 from vigpipe.errors import OutageError, VigpipeError
 from vigpipe.execution.executor import batched
 from vigpipe.execution.progress import in_steps
-from vigpipe.images.protocols import Entry, Item, Source
+from vigpipe.io.protocols import Entry, Item, Source
 from vigpipe.pipeline.context import Run
 from vigpipe.pipeline.identity import check_same_archive, fingerprint
 from vigpipe.pipeline.listing import SCHEMA, Change, Listing, Unread
 from vigpipe.pipeline.outputs import Deeds, Keeper
-from vigpipe.scope import matches
 from vigpipe.state.ledger import ROWS_A_PART, LedgerFiles, Part, Records
 from vigpipe.state.records import Record, Stub
 from vigpipe.state.summary import counted

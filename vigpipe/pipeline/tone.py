@@ -5,14 +5,14 @@ from collections.abc import Mapping
 from functools import partial
 
 from vigpipe import __version__
-from vigpipe.estimators import METHODS
 from vigpipe.execution.executor import batched
 from vigpipe.execution.progress import in_steps
+from vigpipe.inference.sample import Sample
+from vigpipe.inference.tone_fit import MOST_GROUPS, fit_tone
+from vigpipe.methods import METHODS
 from vigpipe.optics.tone import ToneCurve
 from vigpipe.pipeline.context import Run
 from vigpipe.pipeline.sampling import BREAKDOWNS, StoredSample
-from vigpipe.pooling.sample import Sample
-from vigpipe.pooling.tone_fit import MOST_GROUPS, fit_tone
 from vigpipe.state.groups import GroupKey
 from vigpipe.state.profiles import rounded
 from vigpipe.state.statistics import FIT_FORMAT

@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+from vigpipe.config.scope import Scope
 from vigpipe.execution.executor import batched
 from vigpipe.execution.progress import in_steps
-from vigpipe.images.folder import FilesSink
-from vigpipe.images.protocols import Sink, Source
+from vigpipe.io.files.folder import FilesSink
+from vigpipe.io.protocols import Sink, Source
 from vigpipe.pipeline.context import Run
 from vigpipe.pipeline.correct import Corrector
 from vigpipe.pipeline.fit import Fit
@@ -19,11 +20,10 @@ from vigpipe.pipeline.identity import Witness
 from vigpipe.pipeline.opening import writing_of
 from vigpipe.pipeline.outputs import Deeds, Keeper
 from vigpipe.pipeline.plan import Plan
-from vigpipe.scope import Scope
+from vigpipe.runtime.cancellation import Stopped, check_for_stop
 from vigpipe.state.groups import GroupKey
 from vigpipe.state.ledger import LedgerFiles, Part, Records, journal_key, stem
 from vigpipe.state.records import Output, Record, Stub
-from vigpipe.stopping import Stopped, check_for_stop
 from vigpipe.storage.overlap import overlapped
 from vigpipe.storage.scratch import scratch_database
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from vigpipe.checks.outliers import RINGS
 from vigpipe.optics.arrays import Floats, with_channels
 from vigpipe.optics.geometry import Grid
 from vigpipe.optics.profile import CURVE_RADII, Profile, corrected_curve
 from vigpipe.optics.tone import MID_GREY
 from vigpipe.optics.transfer import parse_transfer
-from vigpipe.pooling.agreement import RINGS
 from vigpipe.report.drawing import Axis, Chart, linear_axis, log_axis
 from vigpipe.report.pooled import finite_median
 from vigpipe.state.summary import GroupResult

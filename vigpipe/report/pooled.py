@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from vigpipe.estimators.gradient.cells import Cells
+from vigpipe.features.gradient.cells import Cells
 from vigpipe.optics.arrays import Floats
 from vigpipe.report.samples import Correction
 

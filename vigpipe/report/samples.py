@@ -7,14 +7,14 @@ import numpy as np
 import simplejpeg
 
 from vigpipe.errors import VigpipeError
-from vigpipe.estimators.gradient.cells import Cells
+from vigpipe.features.gradient.cells import Cells
+from vigpipe.inference.measure import Measurement
 from vigpipe.optics.arrays import Floats, with_channels
 from vigpipe.optics.gain import apply_gain
 from vigpipe.optics.geometry import Grid
 from vigpipe.optics.profile import Profile, corrected_stops
 from vigpipe.optics.thumbnail import light_table
 from vigpipe.optics.transfer import LINEAR, Encoding
-from vigpipe.pooling.measure import Measurement
 from vigpipe.state.groups import ImageGroup, Sampled
 from vigpipe.state.statistics import load_statistics
 from vigpipe.state.summary import GroupResult

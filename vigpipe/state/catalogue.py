@@ -16,7 +16,7 @@ from itertools import product
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from vigpipe.errors import VigpipeError
-from vigpipe.images.checksums import checksum
+from vigpipe.io.checksums import checksum
 from vigpipe.state.workspace import Workspace, to_json
 from vigpipe.storage import Store
 from vigpipe.storage.base import OWN_FOLDER
@@ -138,7 +138,7 @@ def read_catalogue(place: Store, *, lazy: bool = False) -> "Dataset":
     from zarr.core.buffer import cpu
     from zarr.storage import MemoryStore
 
-    from vigpipe.arrays.adapter import ReadOnlyAdapter
+    from vigpipe.io.zarr.adapter import ReadOnlyAdapter
 
     while found := find_catalogue(place):
         try:

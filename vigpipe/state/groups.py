@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from vigpipe.images.frames import Frame, Tags
+from vigpipe.io.frames import Frame, Tags
 from vigpipe.optics.transfer import LINEAR, Encoding
 
 SAME_CROP = 1.08

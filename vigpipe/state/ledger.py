@@ -24,7 +24,7 @@ from threading import Lock
 from typing import Any, Self
 
 from vigpipe.errors import VigpipeError
-from vigpipe.images.checksums import checksum
+from vigpipe.io.checksums import checksum
 from vigpipe.state.records import Record, Stub
 from vigpipe.state.workspace import digest, to_json
 from vigpipe.storage import Store

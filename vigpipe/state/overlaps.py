@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from vigpipe.estimators.overlap.pairing import Pair
-from vigpipe.estimators.overlap.points import Overlap
+from vigpipe.features.overlap.pairing import Pair
+from vigpipe.features.overlap.points import Overlap
 from vigpipe.state.statistics import load_arrays, store_arrays
 from vigpipe.state.workspace import Workspace
 

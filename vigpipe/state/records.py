@@ -6,8 +6,8 @@ from dataclasses import MISSING, dataclass, field, fields, replace
 from math import prod
 from typing import Any, Literal, NamedTuple, TypeAlias
 
-from vigpipe.images.frames import Frame, Tags
-from vigpipe.images.protocols import Entry, Item
+from vigpipe.io.frames import Frame, Tags
+from vigpipe.io.protocols import Entry, Item
 
 Status: TypeAlias = Literal["corrected", "unchanged", "skipped", "failed"]
 

@@ -1,0 +1,1 @@
+"""What is known beforehand: flat fields, dark frames and existing profiles."""

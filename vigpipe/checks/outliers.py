@@ -1,0 +1,200 @@
+"""Hold one image against its group's profile: at a glance, and in full if that raises a doubt."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from math import hypot
+
+import numpy as np
+
+from vigpipe.checks.screening import BLOWN, glance, taps_of
+from vigpipe.errors import NoEstimateError
+from vigpipe.features.gradient.cells import measure_cells
+from vigpipe.features.gradient.noise import LIGHTING_STOPS, Pairs, weigh_pairs
+from vigpipe.inference.basis import Basis
+from vigpipe.inference.evidence.tone import undo_tone
+from vigpipe.inference.overlays import beside_overlay
+from vigpipe.methods import METHODS
+from vigpipe.optics.arrays import Floats, Integers, Pixels, with_channels
+from vigpipe.optics.geometry import Grid, radius
+from vigpipe.optics.profile import Profile
+from vigpipe.optics.thumbnail import NEARLY_WHITE, light_table, make_thumbnail
+from vigpipe.optics.transfer import Encoding
+
+RINGS = 12
+"""Of equal width, from the frame's middle to its corners."""
+CELLS_ACROSS = 40
+MOST_FOR_SCATTER = 32
+"""These two keep the check quick."""
+ODD = 6.0
+"""Standard errors from its group, past which an image is an outlier. By trial."""
+LACKING, FLATTER = 4.0, 5.0
+"""The same for an image that shows almost none of the fall-off, which is a common mishap; and
+how many times better no fall-off must suit its pairs. On 640 everyday photos under 1.3 stops, these
+mistake 2 in 640 for strays, and catch about half of the true ones."""
+FEWEST_TO_JUDGE = 5
+"""Images that a group needs, for one of them to be the odd one. By judgement."""
+LEAST_ERROR_STOPS = 0.06
+"""Real frames of one lens differ by this much, with focus distance and exposure. By judgement."""
+DOUBTFUL, DOUBTFUL_IF_WEAK = 4.0, 2.0
+"""Standard errors at a glance from which an image is checked in full, and the same if it shows
+under half of the fall-off. By trial: about one everyday photo in ten is."""
+LARGE_PHOTO_PIXELS = 500_000
+"""A larger one is always checked in full, which then costs little beside decoding it."""
+FEWEST_GLANCED, DIMMEST_LEVEL = 0.25, 8
+"""A glance needs this share of its cells to be this many levels above black. By judgement."""
+
+
+@dataclass(frozen=True, slots=True)
+class Check:
+    corner_stops: float = np.nan
+    """The corner loss that this image alone shows, for a fall-off of the profile's shape."""
+    error_stops: float = np.nan
+    rings: tuple[float, ...] = (np.nan,) * RINGS
+    """Each ring's mean darkness in stops, less the whole frame's."""
+    is_flat: bool = False
+    """Whether it shows almost none of the fall-off, and its smooth parts are even as they are."""
+
+
+def check_image(image: Pixels, encoding: Encoding, profile: Profile, scatter: float = 1.0) -> Check:
+    """`scatter` is how many times their own error bars the group's images lie from it."""
+    if check := _at_a_glance(with_channels(image), encoding, profile):
+        own, expected = check.corner_stops, profile.vignetting.corner_stops
+        most = DOUBTFUL_IF_WEAK if own < expected / 2 else DOUBTFUL
+        if abs(own - expected) < most * check.error_stops * scatter:
+            return check
+    return _in_full(image, encoding, profile)
+
+
+def _at_a_glance(image: Pixels, encoding: Encoding, profile: Profile) -> Check | None:
+    setup = _glancing(profile, encoding, image.shape, image.dtype)
+    if setup is None:
+        return None
+    rings, corner = np.empty(RINGS), profile.vignetting.corner_stops
+    excess, precision, share = glance(np.ascontiguousarray(image), *setup, rings)
+    if share < FEWEST_GLANCED:
+        return None
+    return Check(corner + excess, _error(precision, corner), tuple(rings.tolist()))
+
+
+@lru_cache(maxsize=16)
+def _glancing(
+    profile: Profile, encoding: Encoding, shape: tuple[int, int, int], dtype: np.dtype
+) -> tuple[Floats, float, Integers, Integers, Floats] | None:
+    """What `glance` needs beside the image. None for frames that it does not serve."""
+    vignetting, taps = profile.vignetting, taps_of(shape[:2])
+    if not taps or dtype not in (np.uint8, np.uint16) or encoding.alpha or vignetting.overlay:
+        return None
+    if shape[2] > 1 and shape[0] * shape[1] > LARGE_PHOTO_PIXELS:
+        return None
+    shown = light_table(encoding, dtype)
+    light = vignetting.tone.undo(shown) if vignetting.tone else shown
+    least = float(light[np.searchsorted(shown, 0) :][: DIMMEST_LEVEL + 1][-1])
+    is_blown = shown >= encoding.curve.decode(np.array(NEARLY_WHITE))
+    table = np.where(is_blown | np.isin(np.arange(len(shown)), encoding.no_data), BLOWN, light)
+    cells = len(taps[0]), len(taps[1])
+    expected, growth, _, ring = _expectation(profile, cells)
+    planes = _stray_light(profile, encoding, dtype, cells), expected, growth, ring.reshape(cells)
+    return table.astype(np.float32), least, *taps, np.array(planes, np.float32)
+
+
+def _stray_light(
+    profile: Profile, encoding: Encoding, dtype: np.dtype, cells: tuple[int, int]
+) -> Floats:
+    stray, grid = profile.vignetting.stray, Grid.of_pixels(cells, profile.vignetting.aspect)
+    levels = np.zeros(cells) if stray is None else stray.values(grid)
+    return (levels / (encoding.white(dtype) - encoding.black_level)).astype(np.float32)
+
+
+def _in_full(image: Pixels, encoding: Encoding, profile: Profile) -> Check:
+    try:
+        cells = measure_cells(make_thumbnail(image, encoding, quick=True), CELLS_ACROSS)
+    except NoEstimateError:
+        return Check()
+    expected, shape, corner, ring = _expectation(profile, cells.brightness.shape)
+    if profile.vignetting.overlay:
+        cells = beside_overlay(cells, profile.vignetting.overlay)
+    if profile.vignetting.stray is not None:
+        cells = cells.less(_stray_light(profile, encoding, image.dtype, cells.brightness.shape))
+    pairs = weigh_pairs(cells)
+    if profile.vignetting.tone:
+        cells, pairs = undo_tone(cells, pairs, profile.vignetting.tone)
+    excess, error = _excess(pairs, expected, shape, corner)
+    is_flat = corner + excess < corner / 3 and _looks_flat(pairs, expected, shape)
+    usable, stops = cells.usable.ravel(), cells.stops.ravel()
+    with np.errstate(invalid="ignore", divide="ignore"):
+        rings = np.bincount(ring, stops, RINGS) / np.bincount(ring, usable, RINGS)
+        rings -= stops.sum() / usable.sum()
+    return Check(corner + excess, error, tuple(rings.round(3).tolist()), is_flat)
+
+
+def verdict(check: Check, profile: Profile, scatter: float) -> tuple[str, bool]:
+    """How an image disagrees with its profile, if it does, and whether to leave it as it is.
+
+    One with too little fall-off would be overcorrected. One with too much still gains.
+    """
+    own, expected = check.corner_stops, profile.vignetting.corner_stops
+    if not expected:  # nothing could be estimated, so there is nothing to disagree with
+        return "", False
+    departure = (own - expected) / (check.error_stops * scatter)
+    is_pooled = profile.origin == "estimated" and not METHODS[profile.method].published
+    lacks_it = departure < -LACKING and check.is_flat
+    if not (lacks_it or abs(departure) > ODD) or (
+        is_pooled and profile.image_count < FEWEST_TO_JUDGE
+    ):
+        return "", False
+    remark = f"it shows {own:.1f} stops in the corners where its profile has {expected:.1f}"
+    if lacks_it and is_pooled and profile.strength:
+        return f"{remark}: it may be cropped, corrected already, or from another lens", True
+    return remark, False
+
+
+def scatter_of(images: Sequence[Pairs], basis: Basis, loss: Floats) -> tuple[float, float]:
+    """How far images lie from `loss`: in their own error bars (at least 1), and in stops."""
+    bowl, corner = basis.trends[:, 0], float(np.ptp(basis.to_values @ loss))
+    results = []
+    for pairs in images[:: -(-len(images) // MOST_FOR_SCATTER)]:
+        expected, shape = (basis.plane(pairs.layout.shape, each) for each in (loss, bowl))
+        results.append(_excess(pairs, expected, shape, corner))
+    excess, error = np.abs(results).T
+    # Seven in ten of a normal distribution lie within about one standard deviation.
+    return max(float(np.quantile(excess / error, 0.7)), 1.0), float(np.quantile(excess, 0.7))
+
+
+def _looks_flat(pairs: Pairs, expected: Floats, shape: Floats) -> bool:
+    """A scene that is brighter outwards may cancel a fall-off, but seldom so exactly."""
+    leverage = pairs.layout.differences(shape) ** 2
+    as_it_is, corrected = (pairs.weights(loss) @ leverage for loss in (0 * expected, expected))
+    return bool(as_it_is > FLATTER * corrected)
+
+
+def _excess(pairs: Pairs, expected: Floats, shape: Floats, corner: float) -> tuple[float, float]:
+    """The stops of corner loss that an image shows beyond `expected`, and their standard error.
+
+    `expected` is a loss at the cells, and `shape` its growth with each stop in the corners.
+    """
+    misfit, weights = pairs.difference - pairs.layout.differences(expected), pairs.trust
+    per_stop = pairs.layout.differences(shape)
+    for _ in range(5):
+        weighted = weights * per_stop
+        precision = float(weighted @ per_stop) + 0.01
+        excess = float(weighted @ misfit) / precision
+        weights = pairs.weights(expected + np.float32(excess) * shape)
+    return excess, _error(precision, corner)
+
+
+def _error(precision: float, corner: float) -> float:
+    return hypot(precision**-0.5, LIGHTING_STOPS[0], LEAST_ERROR_STOPS * (1 + corner))
+
+
+@lru_cache(maxsize=16)
+def _expectation(
+    profile: Profile, cells: tuple[int, int]
+) -> tuple[Floats, Floats, float, Integers]:
+    """The profile's loss at the cells, and for each stop of it; its corner loss; cells' rings."""
+    grid = Grid.of_pixels(cells, profile.vignetting.aspect)
+    stops = with_channels(profile.vignetting.stops(grid)).mean(axis=2)
+    corner, r = profile.vignetting.corner_stops, radius(grid.x, grid.y)
+    shape = stops / corner if corner > 0.1 else r**2
+    rings = (r.ravel() * RINGS).astype(np.intp)
+    return stops.astype(np.float32), shape.astype(np.float32), corner, rings

@@ -1,0 +1,1 @@
+"""What is extracted from an image before any fit: cells, pair weights and matched points."""

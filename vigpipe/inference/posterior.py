@@ -1,0 +1,127 @@
+"""The posterior: a shading, and the distribution of its loss from the middle to the corners."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from math import erf, log
+
+import numpy as np
+
+from vigpipe.inference.field import FieldFit, fit_field
+from vigpipe.inference.group import Pooled
+from vigpipe.inference.likelihood import Likelihood
+from vigpipe.inference.priors import Mixture, blend
+from vigpipe.inference.radial import RadialFit, fit_radial
+from vigpipe.inference.recipe import Recipe
+from vigpipe.optics.arrays import Floats
+from vigpipe.optics.falloff import Shading
+from vigpipe.optics.geometry import Geometry, Grid
+from vigpipe.optics.profile import CURVE_RADII, Vignetting
+from vigpipe.optics.splines import cubic_basis, radial_basis
+
+BIAS_STOPS, BIAS_SHARE = 0.015, 0.03
+"""The standard error that no number of images removes, and its growth with the loss. By trial."""
+FIELD_ODDS, FIELD_MISFIT_STOPS, FEWEST_FOR_FIELD = 1000.0, 0.03, 5
+"""`auto` takes a field if it is this much likelier than a curve, this far from it, and shown by
+this many scenes. By judgement: odds past 100 are decisive (Kass and Raftery 1995)."""
+CAMERA_MISFIT_STOPS = 0.08
+"""For a camera only the overlaps of turned frames count. Real surveys miss a curve by half this."""
+NEIGHBOURS_SHARE = 0.98
+"""The prior chance that a setting is like its lens's others. By judgement."""
+
+_TRIED_STOPS = np.linspace(-2, 10, 1201)
+_Z = np.linspace(-6, 6, 601)
+_BELOW_Z = np.array([(1 + erf(z / 2**0.5)) / 2 for z in _Z])
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """A shading, and a Gaussian mixture over its (component, radius) loss at `CURVE_RADII`."""
+
+    shading: Shading
+    weights: Floats
+    means: Floats
+    variances: Floats
+
+    @classmethod
+    def of_radial(cls, fit: RadialFit, aspect: float) -> "Posterior":
+        corners = Grid.of_corners(aspect)
+        x, y = (np.outer(each, CURVE_RADII) for each in np.broadcast_arrays(corners.x, corners.y))
+        along = radial_basis(fit.shading.geometry.radius(x, y)).mean(axis=0)
+        variances = np.sum(along @ fit.covariances * along, axis=2)
+        return cls(fit.shading, fit.weights, fit.means @ along.T, variances)
+
+    @classmethod
+    def of_field(cls, fit: FieldFit) -> "Posterior":
+        signed = np.array([-CURVE_RADII, CURVE_RADII])
+        down, across = (cubic_basis(signed, count).mean(axis=0) for count in fit.basis.shape)
+        along = (down[:, :, None] * across[:, None, :]).reshape(len(CURVE_RADII), -1)
+        variances = np.sum(along @ fit.covariance * along, axis=1)
+        return cls(fit.shading, np.ones(1), (along @ fit.coefficients)[None], variances[None])
+
+    def at_least(self, error_stops: float) -> "Posterior":
+        """Widened, if need be, to this standard error in the corners."""
+        lacking = max(error_stops**2 - float(self.weights @ self.variances[:, -1]), 0.0)
+        return replace(self, variances=self.variances + lacking * CURVE_RADII**4)
+
+    def corner_quantile(self, share: float) -> float:
+        return float(np.interp(share, self._corner_below(_TRIED_STOPS), _TRIED_STOPS))
+
+    def chance_below(self, corner_stops: float) -> float:
+        return float(self._corner_below(np.array([corner_stops]))[0])
+
+    def margins(self) -> Floats:
+        """Half the width of the 95% interval at each radius."""
+        mean = self.weights @ self.means
+        variance = self.weights @ (self.variances + (self.means - mean) ** 2)
+        return 1.96 * np.sqrt(variance + _bias(mean, CURVE_RADII) ** 2)
+
+    def _corner_below(self, stops: Floats) -> Floats:
+        corner = self.means[:, -1]
+        spread = np.sqrt(self.variances[:, -1] + _bias(corner, 1.0) ** 2)
+        return np.interp((stops[:, None] - corner) / spread, _Z, _BELOW_Z) @ self.weights
+
+
+def posterior_of(
+    pooled: Pooled, recipe: Recipe, neighbours: Mixture | None, around: Geometry | None
+) -> Posterior:
+    """Under the recipe's model. `auto` takes a field only where no curve will do."""
+    assert pooled.likelihood
+    if recipe.model == "field" or (pooled.shadow and pooled.scenes >= FEWEST_FOR_FIELD):
+        return _of_field(pooled)
+    prior = recipe.prior(pooled.setting)
+    if neighbours:
+        prior = blend((NEIGHBOURS_SHARE, neighbours), (1 - NEIGHBOURS_SHARE, prior))
+    fit = partial(
+        fit_radial, prior=prior, elliptical=recipe.elliptical, camera=pooled.camera, around=around
+    )
+    radial = fit(pooled.likelihood)
+    if recipe.model == "auto" and not pooled.camera:
+        if _needs_field(pooled.likelihood, radial, FIELD_MISFIT_STOPS):
+            return _of_field(pooled)
+    elif recipe.model == "auto" and pooled.overlaps and pooled.turned:
+        by_overlaps = fit(pooled.overlaps)
+        if _needs_field(pooled.overlaps, by_overlaps, CAMERA_MISFIT_STOPS):
+            return Posterior.of_field(fit_field(pooled.likelihood))
+    return Posterior.of_radial(radial, pooled.likelihood.basis.aspect)
+
+
+def _of_field(pooled: Pooled) -> Posterior:
+    assert pooled.for_field
+    posterior = Posterior.of_field(fit_field(pooled.for_field))
+    if not pooled.shadow:
+        return posterior
+    curve = Vignetting(pooled.shadow, pooled.for_field.basis.aspect).curve()
+    return replace(posterior, shading=pooled.shadow, means=curve[None])
+
+
+def _needs_field(likelihood: Likelihood, radial: RadialFit, misfit_stops: float) -> bool:
+    if likelihood.scenes < FEWEST_FOR_FIELD:
+        return False
+    field, grid = fit_field(likelihood), likelihood.basis.grid
+    apart = np.std(field.shading.stops(grid) - radial.shading.stops(grid))
+    log_odds = field.log_evidence - radial.log_evidence
+    return bool(log_odds > log(FIELD_ODDS) and apart > misfit_stops)
+
+
+def _bias(stops: Floats, radius: Floats | float) -> Floats:
+    return BIAS_STOPS * radius**2 + BIAS_SHARE * np.abs(stops)

@@ -1,0 +1,27 @@
+"""The choices that a user makes about a fit."""
+
+from dataclasses import dataclass, field
+
+from vigpipe.inference.priors import LensSetting, Mixture, prior_for, vouched_prior_for
+from vigpipe.methods import METHODS
+
+
+@dataclass(frozen=True)
+class Recipe:
+    method: str = "auto"
+    model: str = "auto"
+    cautious: bool = True
+    options: dict[str, float] = field(default_factory=dict)
+
+    @property
+    def published(self) -> bool:
+        return METHODS[self.method].published
+
+    @property
+    def elliptical(self) -> bool:
+        return self.model in ("elliptical", "hypercosine")
+
+    def prior(self, setting: LensSetting | None = None) -> Mixture:
+        """Doing without caution is how a user says that there is a fall-off."""
+        model = "spline" if self.published else self.model
+        return prior_for(model, setting) if self.cautious else vouched_prior_for(model)

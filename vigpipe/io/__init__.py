@@ -1,0 +1,1 @@
+"""Sources of images and sinks for corrected ones: image files, and Zarr stores."""

@@ -1,0 +1,37 @@
+"""The tags of a corrected TIFF page that must change for its new values to be read rightly."""
+
+import re
+from typing import TypeAlias
+
+from vigpipe.io.files.formats.writing import Writing
+from vigpipe.io.files.tags import gdal
+from vigpipe.io.files.tags.calibration import rescaled_packet, with_scale_mark
+from vigpipe.io.files.tags.camera import BLACK_LEVEL
+from vigpipe.io.files.tags.ifd import ASCII, BYTE, SHORT, XMP, Directory
+from vigpipe.io.files.tags.microscopes import DESCRIPTION
+
+Values: TypeAlias = dict[int, tuple[int, bytes]]
+"""A type and packed values, by tag."""
+
+_BITS = 258
+_OME_TYPE = re.compile(rb"""(\s(?:Pixel)?Type=["'])u?int\d+""")
+_OME_BITS = re.compile(rb"""(\sSignificantBits=["'])\d+""")
+
+
+def edited_tags(
+    writing: Writing, scale: float, old: Directory, is_first: bool, widened: bool
+) -> Values:
+    """`scale` is what the light was multiplied by to fit. `widened` is from integers to float32."""
+    values: Values = {}
+    if is_first or XMP in old:
+        packet = with_scale_mark(writing.packet(old.data(XMP).rstrip(b"\0")), scale)
+        factor = scale * 2.0 ** (old.number(_BITS) - 32) if widened else scale
+        values[XMP] = BYTE, packet if factor == 1 else rescaled_packet(packet, factor)
+    if widened and b"OME" in (description := old.data(DESCRIPTION)):
+        description = _OME_BITS.sub(rb"\g<1>32", _OME_TYPE.sub(rb"\1float", description))
+        values[DESCRIPTION] = ASCII, description
+    if writing.subtract_black and BLACK_LEVEL in old:
+        values[BLACK_LEVEL] = SHORT, bytes(2 * len(old.numbers(BLACK_LEVEL)))
+    if writing.subtract_black and gdal.METADATA in old:
+        values[gdal.METADATA] = ASCII, gdal.without_offsets(old.data(gdal.METADATA))
+    return values

@@ -1,0 +1,168 @@
+"""Find the images in a store that xarray wrote, or in a bare array."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from posixpath import basename, dirname
+
+from vigpipe.errors import ImageError, VigpipeError
+from vigpipe.io.axes import Axes, Dims, UnclearError, absent_name, band_names, find_axes
+from vigpipe.io.zarr import coordinates
+from vigpipe.io.zarr.decoding import Array
+from vigpipe.io.zarr.documents import Node
+from vigpipe.io.zarr.stack import Stack
+from vigpipe.io.zarr.stamp import Stamp
+from vigpipe.io.zarr.values import why_keep
+from vigpipe.io.zarr.wanted import Wanted
+from vigpipe.storage.base import Store, join
+
+_AS_INGESTED = {"channel": "channel"}
+_LEAST_SIDE_PX = 16
+_MOST_BANDS = 100_000
+
+
+@dataclass(frozen=True)
+class Variables:
+    """The arrays of a store that is not OME-Zarr, by path, and how to read them."""
+
+    store: Store
+    nodes: Mapping[str, Node]
+    dims: Dims
+    wanted: Wanted
+    has_ome: bool = False
+
+    def named(self, variable: str) -> Stack:
+        """The user's choice, which is taken for light whatever its name suggests."""
+        path = variable.strip("/")
+        if path not in self.nodes:
+            known = ", ".join(self.nodes) or "none"
+            raise VigpipeError(f"{self.store.location} has no variable {variable}; it has {known}")
+        try:
+            stack = self._stack(path)
+        except UnclearError as error:
+            raise VigpipeError(f"{join(self.store.location, path)} {error}") from None
+        return replace(stack, keep_because=why_keep(stack.array.header, ""))
+
+    def search(self) -> tuple[list[Stack], dict[str, str]]:
+        """Every variable of images, and why each other one that might be is left out."""
+        groups: dict[str, list[Stack]] = {}
+        unclear = {}
+        for path in self._candidates():
+            try:
+                groups.setdefault(dirname(path), []).append(self._stack(path))
+            except UnclearError as error:
+                unclear[path] = str(error)
+            except VigpipeError:
+                if not self.nodes[path].dims or len(self.nodes[path].dims) > 2:
+                    raise
+        stacks = [stack for group in groups.values() for stack in _images_among(group)]
+        deep = {p: why for p, why in unclear.items() if len(self.nodes[p].document["shape"]) > 2}
+        # With only single planes beside it, the unclear variable is most likely the one meant.
+        if not any(stack.counts for stack in stacks):
+            for path, why in (deep if stacks else deep or unclear).items():
+                raise VigpipeError(f"{join(self.store.location, path)} {why}")
+        return stacks, {path: f"it {why}" for path, why in deep.items()}
+
+    def _candidates(self) -> list[str]:
+        described = set()
+        for path, node in self.nodes.items():
+            names = f"{node.attributes.get('coordinates', '')} {node.attributes.get('bounds', '')}"
+            described |= {join(dirname(path), name) for name in names.split()}
+        paths = [
+            path
+            for path, node in self.nodes.items()
+            if len(node.document.get("shape", ())) >= 2 and path not in described
+        ]
+        # Without names a table looks like an image, so one counts only where there is no better.
+        likely = [path for path in paths if _is_likely(self.nodes[path])]
+        if likely or self.has_ome:
+            return likely
+        return [path for path in paths if "encoding-type" not in self.nodes[path].attributes]
+
+    def _stack(self, path: str) -> Stack:
+        array = Array.of(self.store, path, self.nodes[path])
+        header, labels = array.header, partial(self._labels, array)
+        from_files = Stamp.of(header.node).from_files
+        dims = _AS_INGESTED if from_files else self.dims
+        axes = find_axes(header.dims, header.shape, header.dtype, dims, labels)
+        bands: tuple[str, ...] = ()
+        if axes.band is not None:
+            if (count := header.shape[axes.band]) > _MOST_BANDS:
+                raise VigpipeError(f"{array.location} has {count:,} bands, over {_MOST_BANDS:,}")
+            bands = band_names(labels(header.dims[axes.band]), count)
+        colours = labels(header.dims[axes.frame[2]]) if len(axes.frame) > 2 else []
+        names = coordinates.KINDS if from_files else coordinates.IN_ANY_STORE
+        found = {name: self._coordinate(array, axes, name) for name in names}
+        return Stack(
+            array,
+            axes,
+            pool=path or "images",
+            wanted=self.wanted,
+            bands=bands,
+            coordinates={name: each for name, each in found.items() if each},
+            keep_because=why_keep(header, basename(path)),
+            alpha=len(colours) in (2, 4) and colours[-1].lower() in ("a", "alpha"),
+        )
+
+    def _member(self, array: Array, name: str) -> Array | None:
+        """In a tree, a group also has the coordinates of those above it."""
+        parts = array.path.split("/")[:-1]
+        for depth in reversed(range(len(parts) + 1)):
+            path = join(*parts[:depth], name)
+            if path in self.nodes and (depth == len(parts) or name in array.header.dims):
+                return Array.of(self.store, path, self.nodes[path])
+        return None
+
+    def _labels(self, array: Array, dim: str) -> list[str]:
+        found, length = self._member(array, dim), array.header.shape[array.header.dims.index(dim)]
+        try:
+            is_along = found and found.header.shape == (length,) and length <= _MOST_BANDS
+            return coordinates.read_labels(found) if found and is_along else []
+        except ImageError as error:
+            raise VigpipeError(f"{self.store.location}: {error}") from error
+
+    def _coordinate(self, array: Array, axes: Axes, name: str) -> Array | None:
+        found, header = self._member(array, name), array.header
+        counts = dict(zip(axes.counted(header.dims), axes.counted(header.shape), strict=True))
+        if found is None or not set(found.header.dims) <= counts.keys():
+            return None
+        if name == "path" and (not counts or set(found.header.dims) != counts.keys()):
+            return None  # it would give several frames one name
+        for dim, length in zip(found.header.dims, found.header.shape, strict=True):
+            if length != counts[dim]:
+                raise VigpipeError(
+                    f"{self.store.location} has {counts[dim]} images but {length} values of "
+                    f"{name}; is it still being written?"
+                )
+        return found
+
+
+def check_dims(stacks: list[Stack], dims: Dims) -> None:
+    """A misspelt band would otherwise pool all bands in silence."""
+    plain = [each for each in stacks if not (each.is_ome or each.stamp.from_files)]
+    names = list(dict.fromkeys(name for each in plain for name in each.array.header.dims))
+    if plain and (absent := absent_name(dims, names)):
+        raise VigpipeError(
+            f"{plain[0].array.location} has the dimensions ({', '.join(names)}), "
+            f"but dims names {absent!r}"
+        )
+
+
+def _is_likely(node: Node) -> bool:
+    long_sides = sum(side >= _LEAST_SIDE_PX for side in node.document["shape"][-3:])
+    return bool(node.dims) or (len(node.document["shape"]) > 2 and long_sides >= 2)
+
+
+def _images_among(stacks: list[Stack]) -> list[Stack]:
+    """Of one group's variables. A single plane beside a stack is a flat, a mean or a map."""
+    numeric = [each for each in stacks if each.array.header.dtype.kind in "buif"] or stacks
+    images = [each for each in numeric if each.counts] or numeric
+    if sum(not each.keep_because for each in images) < 2:
+        return images
+    # Variables are bands. Under one camera's tags, nothing else would keep them apart.
+    return [replace(each, bands=_named_bands(each)) for each in images]
+
+
+def _named_bands(stack: Stack) -> tuple[str, ...]:
+    name = basename(stack.name)
+    return tuple(f"{name} {band}" for band in stack.bands) or (name,)

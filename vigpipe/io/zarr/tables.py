@@ -1,0 +1,89 @@
+"""Rows as Zarr arrays along one dimension, written a slab at a time."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+from vigpipe.io.zarr.documents import Node
+
+ROWS_A_CHUNK = 4096
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    dtype: str
+    """NumPy's name for it. `T` is text."""
+    meaning: str = ""
+    units: str = ""
+    dims: tuple[str, ...] = ()
+    """Beyond its table's own."""
+
+
+class Table:
+    """Columns along `dim`. A slab is the same chunk of each, and can be encoded by itself."""
+
+    def __init__(self, dim: str, columns: Sequence[Column], sizes: Mapping[str, int]) -> None:
+        self.step = slab_rows(sizes[dim])
+        self.slabs = -(-sizes[dim] // self.step)
+        self._drafts = _drafts(dim, columns, sizes, self.step)
+        self.nodes: dict[str, Node] = {name: draft.node for name, draft in self._drafts.items()}
+
+    def encode(self, number: int, rows: Sequence[Mapping[str, Any]]) -> dict[str, bytes]:
+        """A slab's chunks, by key."""
+        import numpy as np
+
+        start = number * self.step
+        chunks: dict[str, bytes] = {}
+        for name, draft in self._drafts.items():
+            values = np.array([row[name] for row in rows], draft.array.dtype)
+            draft.array[start : start + len(rows)] = values
+            chunks |= {f"{name}/{key}": data for key, data in draft.take()}
+        return chunks
+
+
+def slab_rows(count: int) -> int:
+    return max(min(count, ROWS_A_CHUNK), 1)
+
+
+def write_table(
+    dim: str,
+    columns: Sequence[Column],
+    rows: Iterable[Mapping[str, Any]],
+    sizes: Mapping[str, int],
+    put: Callable[[dict[str, bytes]], None],
+) -> dict[str, Node]:
+    """Hands each slab's chunks to `put`, by key, and returns each column's metadata.
+
+    `sizes` are those of `dim` and of the columns' other dimensions.
+    """
+    table, rows = Table(dim, columns, sizes), iter(rows)
+    for number in range(table.slabs):
+        put(table.encode(number, list(islice(rows, table.step))))
+    return table.nodes
+
+
+def _drafts(
+    dim: str, columns: Sequence[Column], sizes: Mapping[str, int], step: int
+) -> dict[str, Any]:
+    # Imported here, since a rerun with nothing new need not wait for them.
+    import numpy as np
+
+    from vigpipe.io.zarr.codecs import COMPRESSORS
+    from vigpipe.io.zarr.hierarchy import Draft
+
+    drafts = {}
+    for column in columns:
+        rest = [sizes[name] for name in column.dims]
+        attributes = {"long_name": column.meaning, "units": column.units}
+        drafts[column.name] = Draft(
+            shape=(sizes[dim], *rest),
+            chunks=(step, *rest),
+            dtype=np.dtype(column.dtype),
+            dimension_names=[dim, *column.dims],
+            attributes={name: text for name, text in attributes.items() if text},
+            compressors=COMPRESSORS["lz4"][3],
+            chunk_key_encoding={"name": "default", "separator": "."},
+        )
+    return drafts

@@ -1,0 +1,87 @@
+"""Zarr to files: a TIFF for each plane, as in `images/17.tif`. A place is an entry's path."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import product
+
+from vigpipe.errors import ImageError
+from vigpipe.io.files import formats
+from vigpipe.io.protocols import Change, Gap, Item, Items
+from vigpipe.io.zarr.grid import Index
+from vigpipe.io.zarr.mirror import place_at_own_path
+from vigpipe.io.zarr.source import ZarrSource
+from vigpipe.storage import KeyRefusedError, Store
+
+
+@dataclass(frozen=True)
+class TiffSink:
+    source: ZarrSource
+    store: Store
+
+    def plan(self, items: Items) -> Iterator[tuple[str, str]]:
+        return place_at_own_path(items)
+
+    def sizes(self) -> Iterator[tuple[str, int]]:
+        stored = Counter[str]()
+        for file in self.store.list():
+            found = self.source.position_of(file.key.removesuffix(".tif"))
+            if found and file.key == f"{found[0].plane_name(found[1])}.tif":
+                stored[found[0].path(found[0].blocks.cell(found[1]))] += file.size
+        return iter(stored.items())
+
+    def has_new_layout(self) -> bool:
+        return False
+
+    def begin(self, items: Items, *, overwriting: bool) -> None:
+        """Each file appears whole or not at all, so there is nothing to prepare."""
+
+    def write(self, item: Item, change: Change) -> int:
+        stack, block = self.source.block_of(item)
+        stored = 0
+
+        def has_output(position: Index) -> bool:
+            key = f"{stack.plane_name(position)}.tif"
+            if not self.store.stat(key):
+                return False
+            with self.store.open(key) as stream, suppress(ImageError):
+                return not stack.is_blank(next(formats.read(stream, key, [0], reduced=False)))
+            return False
+
+        try:
+            with self.store.uploads() as put:
+                for position, plane, is_changed in stack.changed(block, change, has_output):
+                    key = f"{stack.plane_name(position)}.tif"
+                    if isinstance(plane, Gap) and plane.is_fault:
+                        stored += earlier.size if (earlier := self.store.stat(key)) else 0
+                        continue
+                    if isinstance(plane, Gap):
+                        plane = stack.array.header.blank(stack.plane_shape).view(stack.values.dtype)
+                    corrected = is_changed or item.frames[0].tags.corrected
+                    data = formats.encode_tiff(plane, corrected=corrected)
+                    put(key, data)
+                    stored += len(data)
+        except KeyRefusedError as error:
+            raise ImageError(str(error)) from error
+        return stored
+
+    def delete(self, item: Item) -> None:
+        names = {re.sub(r"/field_\d+$", "", frame.name) for frame in item.frames}
+        name, _, numbers = item.place.rpartition("/")
+        if stack := self.source.stacks.get(name):  # its frames may go by a `path` coordinate
+            first = map(int, numbers.split("."))
+            block = (
+                range(at, at + step) for at, step in zip(first, stack.blocks.steps, strict=False)
+            )
+            names = set(map(stack.plane_name, product(*block)))
+        gone = (
+            each
+            for each in names
+            if each.startswith(f"{name}/") and not self.source.position_of(each)
+        )
+        self.store.delete_many(f"{each}.tif" for each in gone)
+
+    def finish(self, items: Items) -> None:
+        """Each file was published as it was written."""

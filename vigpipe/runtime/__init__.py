@@ -1,0 +1,1 @@
+"""The process that vigpipe runs in: its threads, cancellation, cache folders and settings."""
