@@ -3,7 +3,16 @@ from pathlib import Path
 import pytest
 
 from vigpipe import VigpipeError
-from vigpipe.config import Config, load_config
+from vigpipe.config import (
+    Cluster,
+    Config,
+    Grouping,
+    OutputLayout,
+    Override,
+    Schedule,
+    Where,
+    load_config,
+)
 
 ROOT = Path(__file__).parent.parent
 PLAIN = "method: entropy\nmax_gain: 2.5\ngrouping:\n  by: folder\n"
@@ -73,11 +82,11 @@ def test_paths_start_from_the_file(tmp_path):
         ("#" * 2**20 + "\n", "limit of 1 MB"),
         ("exclude: *.tif", "put quotes around a glob"),
         ("exclude: ['']", "cannot be empty"),
-        ("overrides: [{model: field}]", "overrides.0.match"),
+        ("overrides: [{model: field}]", "`match` or `where`"),
         ("overrides: [{match: a, modle: field}]", "did you mean 'model'"),
         ("overrides: [{match: a, write: none}]", "holds for the whole run"),
         ("white_level: 9\noverrides: [{match: a, black_level: 10}]", "overrides.0: black_level"),
-        ("version: 2", "newer vigpipe"),
+        ("version: 3", "newer vigpipe"),
         ("just words", "should hold lines"),
         ("grouping:\n\tby: folder", "line 2"),
         ("out: !!python/object/apply:os.getcwd []", "line 1"),
@@ -91,6 +100,28 @@ def test_mistakes_are_named_in_one_line(tmp_path, text, cause):
     assert "\n" not in str(caught.value)
 
 
-def test_reference_lists_every_key():
-    reference = (ROOT / "docs/reference.md").read_text()
-    assert [name for name in Config.model_fields if f"`{name}" not in reference] == []
+def test_every_key_is_described_in_one_sentence():
+    for section in Config, Grouping, OutputLayout, Override, Where, Cluster, Schedule:
+        for name, field in section.model_fields.items():
+            assert field.description.endswith("."), name
+            assert ". " not in field.description, name
+
+
+def test_profiles_are_one_source_or_a_list(tmp_path):
+    (tmp_path / "lensfun").mkdir()
+    config = loaded(tmp_path, "profiles: [lib@3, lensfun, estimate]")
+    assert config.sources == [str(tmp_path / "lib@3"), str(tmp_path / "lensfun"), "estimate"]
+    assert load_config(profiles=[Path("a")]).settings == load_config(profiles="a").settings
+
+
+@pytest.mark.parametrize("aliases", [{"a": "b"}, {"a": ["b"]}, [["a", "b"]], ["a", "b"]])
+def test_aliases_in_any_form(aliases):
+    assert load_config(aliases=aliases).aliases == {"a": ["b"]}
+
+
+def test_new_keys_at_their_defaults_are_not_recorded():
+    rule = {"match": "a", "max_gain": 2, "profiles": "flat.tif"}
+    recorded = load_config(strength=1, normalise="peak", overrides=[rule]).settings
+    assert not recorded.keys() & {"strength", "normalise", "aliases", "instrument"}
+    assert recorded["overrides"] == [rule]
+    assert load_config(strength=0.5).settings["strength"] == 0.5

@@ -10,7 +10,7 @@ from vigpipe.optics.models import MODEL_NAMES
 
 OVERRIDES = (
     *("write", "method", "model", "transfer", "profiles", "metadata", "workers", "scheduler"),
-    *("include", "exclude", "paths", "prune"),
+    *("include", "exclude", "paths", "prune", "instrument", "strength", "max_rewrites"),
 )
 """The flags that stand for keys of the config."""
 
@@ -44,48 +44,25 @@ def parser() -> ArgumentParser:
         "source", metavar="SOURCE", help="a folder, an image or a Zarr store; a path or a URL"
     )
     run.add_argument("out", metavar="OUT", help="a new or empty folder, or that of an earlier run")
-    run.add_argument(
-        "--write", choices=("zarr", "files", "none"), help="default: the source's own kind"
-    )
-    run.add_argument("--method", metavar="M", help=", ".join(METHOD_NAMES))
-    run.add_argument("--model", metavar="M", help=", ".join(MODEL_NAMES))
-    run.add_argument("--transfer", metavar="T", help="auto, srgb, linear, or one like gamma:2.2")
-    run.add_argument(
-        "--profiles", metavar="PATH", help="apply an earlier OUT, lensfun XML or a flat field"
-    )
-    run.add_argument(
-        "--metadata", metavar="TABLE", help="a CSV file of cameras, lenses or groups by path"
-    )
-    for name, purpose in ("include", "look only at"), ("exclude", "leave out"):
-        run.add_argument(
-            f"--{name}",
-            metavar="GLOB",
-            action="append",
-            help=f"{purpose} the paths in SOURCE that match; may be repeated",
-        )
-    run.add_argument(
-        "--paths", metavar="FILE", help="look only at these paths, one a line, and list nothing"
-    )
-    run.add_argument(
-        "--prune", action="store_const", const=True, help="delete outputs whose source has gone"
-    )
-    run.add_argument(
-        "--prefect", action="store_true", help="run as a flow, on a temporary server if none is set"
-    )
-    run.add_argument(
-        "--dry-run", action="store_true", help="list the groups from headers, and write nothing"
-    )
-    run.add_argument("--json", action="store_true", help="print the result as one JSON object")
+    _add_run_flags(run)
 
     ingest = command("ingest", "decode a folder into a Zarr store, with its tags as coordinates")
     ingest.add_argument("source", metavar="SOURCE")
     ingest.add_argument("store", metavar="STORE")
 
     for each in run, ingest:
-        each.add_argument("--config", metavar="FILE", help="a YAML file, which flags override")
-        each.add_argument("--workers", metavar="N", type=int, help="threads; default: one a core")
         each.add_argument(
-            "--scheduler", metavar="ADDRESS", help="a Dask scheduler, to use its cluster"
+            "--config",
+            metavar="FILE",
+            help="a YAML file of settings, over which flags take precedence; default: none",
+        )
+        each.add_argument(
+            "--workers", metavar="N", type=int, help="the number of threads; default: one per core"
+        )
+        each.add_argument(
+            "--scheduler",
+            metavar="ADDRESS",
+            help="run on the cluster of this Dask scheduler; default: on this machine",
         )
 
     export = command("export", "write a run's profiles for another program")
@@ -116,3 +93,99 @@ def parser() -> ArgumentParser:
     evaluate.add_argument("--seed", metavar="N", type=int, default=0)
     evaluate.add_argument("--workers", metavar="N", type=int, help="default: one a core")
     return top
+
+
+def _add_run_flags(run: ArgumentParser) -> None:
+    flag = run.add_argument_group("the correction").add_argument
+    flag(
+        "--profiles",
+        metavar="SOURCE",
+        action="append",
+        help="where profiles come from: an earlier OUT, a library (LIB, or LIB@3 for its third "
+        "version), a saved profile, flat fields, lensfun XML, or the words lensfun and estimate. "
+        "Repeat it to try several in order for each group; default: estimate",
+    )
+    flag(
+        "--strength",
+        metavar="S",
+        help="the share of the loss to correct, from 0 to 1; default: 1",
+    )
+    flag(
+        "--instrument",
+        choices=("auto", "camera", "microscope"),
+        help="what took the images; default: auto, which decides from their tags and content",
+    )
+    flag(
+        "--method",
+        metavar="M",
+        help="how the fall-off is estimated. gradient is auto without its caution, and "
+        f"{', '.join(METHOD_NAMES[2:])} are published methods, for comparison; default: auto",
+    )
+    flag(
+        "--model",
+        metavar="M",
+        help="the shape that is fitted. field is any smooth shape, as for uneven illumination, "
+        f"and {', '.join(MODEL_NAMES[1:-1])} are radial; default: auto, which chooses for each "
+        "group",
+    )
+    flag(
+        "--transfer",
+        metavar="T",
+        help="how stored values encode light: srgb, linear, or one like gamma:2.2; default: auto, "
+        "from the colour profile or the data type",
+    )
+    flag(
+        "--metadata",
+        metavar="TABLE",
+        help="a CSV table that gives cameras, lenses or groups by path; default: the images' tags",
+    )
+
+    flag = run.add_argument_group("which images").add_argument
+    for name, purpose, default in (
+        ("include", "look only at", "all"),
+        ("exclude", "leave out", "none"),
+    ):
+        flag(
+            f"--{name}",
+            metavar="GLOB",
+            action="append",
+            help=f"{purpose} the paths in SOURCE that match; may be repeated; default: {default}",
+        )
+    flag(
+        "--paths",
+        metavar="FILE",
+        help="look only at the paths in this file, one per line; default: list all of SOURCE",
+    )
+
+    flag = run.add_argument_group("the output").add_argument
+    flag(
+        "--write",
+        choices=("zarr", "files", "none"),
+        help="write a Zarr store, image files, or no images: none gives only the profiles and the "
+        "report, to review or export them; default: the same kind as SOURCE",
+    )
+    flag(
+        "--max-rewrites",
+        metavar="N",
+        type=int,
+        help="stop with exit status 2, before replacing any, if more than N existing outputs "
+        "would be rewritten; default: no limit",
+    )
+    flag(
+        "--prune",
+        action="store_const",
+        const=True,
+        help="delete the outputs whose source has gone; default: keep them",
+    )
+    flag(
+        "--dry-run",
+        action="store_true",
+        help="show the groups and where each one's profile would come from, and write nothing",
+    )
+    flag("--json", action="store_true", help="print the result as one JSON object")
+    run.add_argument(
+        "--prefect",
+        action="store_true",
+        help="run as a Prefect flow, on a temporary server if none is configured; default: only "
+        "if one is configured",
+    )

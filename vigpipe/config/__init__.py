@@ -1,10 +1,9 @@
 """The config: inert, validated data, from a YAML file that flags override."""
+# ruff: noqa: RUF012 (pydantic copies each default)
 
 import os
 import re
-import unicodedata
 from collections.abc import Iterable, Mapping
-from difflib import get_close_matches
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -15,83 +14,56 @@ from pydantic import (
     Field,
     ValidationError,
     field_validator,
+    model_serializer,
     model_validator,
 )
 
 from vigpipe.config.file import read_config_file, spelling
 from vigpipe.config.scope import matches
+from vigpipe.config.values import (
+    Count,
+    Lower,
+    Number,
+    NumberByBand,
+    OneOrMore,
+    Section,
+    Text,
+    Texts,
+    listed,
+    unknown,
+)
 from vigpipe.errors import VigpipeError
 from vigpipe.methods import check_choices
 from vigpipe.optics.transfer import parse_transfer
-from vigpipe.text import number
 
-VERSION = 1
+VERSION = 2
+PROFILE_WORDS = ("lensfun", "estimate")
+"""What `profiles` takes beside paths, where no path of that name exists."""
 _DIMS = ("image", "y", "x", "channel", "band")
-_PATHS = ("source", "out", "profiles", "metadata", "darks", "paths")
-_LATER_SETTINGS = ("overlaps", "tone_curve", "darks", "subtract_black", "output", "overrides")
-"""Left out of `Config.settings` at their defaults, so that an OUT from before them stays valid."""
-_NOT_FOR_SOME_PATHS = {
-    *("write", "output", "subtract_black", "dims", "variable"),
-    *("max_megapixels", "metadata", "overrides"),
+_PATHS = ("source", "out", "metadata", "darks", "paths")
+_ALWAYS_RECORDED = {
+    *("write", "method", "model", "transfer", "options", "cautious", "black_level", "white_level"),
+    *("max_gain", "sample", "factory", "profiles", "metadata", "grouping", "dims", "variable"),
+    *("max_megapixels", "tolerance_stops"),
 }
-"""Settings of the whole source or output, which no override may change."""
+"""The first release's settings. Any other is recorded only if it is not at its default, so that
+adding a key does not outdate an existing OUT."""
+_OF_THE_WHOLE_RUN = {
+    *("write", "output", "subtract_black", "dims", "variable"),
+    *("max_megapixels", "metadata", "aliases", "overrides"),
+}
+"""Settings that no override may change."""
 _OF_ONE_OUTPUT = {"max_gain", "tolerance_stops"}
 """Settings that no profile depends on, so that overriding them splits no group."""
 
 
-def _lower(value: Any) -> Any:
-    return unicodedata.normalize("NFKC", value).strip().lower() if isinstance(value, str) else value
-
-
-def _number(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("it must be a number")
-    return number(value) if isinstance(value, str) else value
-
-
-def _glob(value: Any) -> Any:
-    """A folder may be named by its year, which YAML reads as a number."""
-    if isinstance(value, str) and not value.strip():
-        raise ValueError("a glob cannot be empty")
-    return str(value) if type(value) is int or isinstance(value, Path) else value
-
-
-def _nearest(name: str, names: Any) -> str:
-    close = get_close_matches(name, names, 1)
-    return f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(names)}"
-
-
-_Lower, _Number = BeforeValidator(_lower), BeforeValidator(_number)
-Number = Annotated[float, Field(allow_inf_nan=False), _Number]
-Count = Annotated[int, Field(ge=1), _Number]
-Glob = Annotated[str, BeforeValidator(_glob)]
-Globs = Annotated[
-    list[Glob], BeforeValidator(lambda given: given if isinstance(given, list | tuple) else [given])
-]
-
-
-class _Section(BaseModel):
-    model_config = ConfigDict(frozen=True, defer_build=True, hide_input_in_errors=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _known_keys(cls, given: Any) -> Any:
-        if not isinstance(given, Mapping):
-            return given
-        names, values = [each.alias or name for name, each in cls.model_fields.items()], {}
-        for key, value in given.items():
-            name = spelling(key)
-            if name not in names:
-                raise ValueError(f"unknown key {key!r}; {_nearest(name, names)}")
-            if value is not None:
-                values[name] = value
-        return values
-
-
-class Grouping(_Section):
-    by: Annotated[Literal["tags", "folder", "image"], _Lower] = "tags"
+class Grouping(Section):
+    by: Annotated[Literal["tags", "folder", "image"], Lower] = "tags"
+    """`tags` groups by camera, lens and setting; `folder` and `image` split these groups."""
     pattern: str | None = None
+    """A regular expression for paths, whose named parts give tags or a `group`."""
     pool_untagged: bool = True
+    """Whether images with no camera tags are grouped by folder and size, or each stands alone."""
 
     @field_validator("pattern")
     @classmethod
@@ -100,26 +72,69 @@ class Grouping(_Section):
             names = re.compile(pattern).groupindex
         except re.error as error:
             raise ValueError(f"it is not a regular expression: {error}") from None
-        known = ["group", "make", "camera", "serial", "lens", "focal_length", "aperture", "band"]
-        for name in set(names) - set(known):
-            raise ValueError(f"unknown part {name!r}; {_nearest(name, known)}")
+        for name in names.keys() - Where.model_fields:
+            raise unknown("part", name, Where.model_fields)
         return pattern
 
 
-class OutputLayout(_Section):
+class OutputLayout(Section):
     """How corrected pixels are stored. What is left out follows the source."""
 
-    dtype: Annotated[Literal["float32"] | None, _Lower] = None
+    dtype: Annotated[Literal["float32"] | None, Lower] = None
+    """`float32` writes floats, in which nothing clips; by default the source's type is kept."""
     chunks: Count | dict[str, Count] | list[Count] | None = None
+    """Zarr chunk lengths by dimension name or as a list, or a number of frames."""
     shards: Literal[False] | Count | dict[str, Count] | list[Count] | None = None
-    codec: Annotated[Literal["lz4", "zstd", "gzip", "none"] | None, _Lower] = None
+    """Zarr shard lengths, given like `chunks`, or `false` for no shards."""
+    codec: Annotated[Literal["lz4", "zstd", "gzip", "none"] | None, Lower] = None
+    """The Zarr compression: `lz4`, which is the default, `zstd`, `gzip` or `none`."""
+
+
+def _setting(value: Any) -> Any:
+    """As a report shows it: `f/2.8` or `24 mm`."""
+    return re.sub(r"(?i)^\s*[fƒ]\s*/?|mm\s*$", "", value) if isinstance(value, str) else value
+
+
+_Settings = Annotated[list[Annotated[Number, Field(gt=0), BeforeValidator(_setting)]], OneOrMore]
+
+
+class Where(Section):
+    """Tags that an image must all have. Each takes one value, or a list of which any will do."""
+
+    group: Texts = []
+    """The group's name from a table or pattern or, with no camera tags, its folder or array."""
+    make: Texts = []
+    """The camera's maker."""
+    camera: Texts = []
+    """The camera's model, with or without its maker's name."""
+    serial: Texts = []
+    """The camera's serial number."""
+    lens: Texts = []
+    """The lens or objective, with or without its maker's name."""
+    focal_length: _Settings = []
+    """The focal length in mm."""
+    aperture: _Settings = []
+    """The f-number."""
+    band: Texts = []
+    """The band or channel."""
+
+    @model_validator(mode="after")
+    def _has_values(self) -> Self:
+        if not self.model_fields_set or not all(getattr(self, k) for k in self.model_fields_set):
+            raise ValueError("it should give each tag a value, as in {lens: Prime 85}")
+        return self
 
 
 class Override(BaseModel):
-    """Settings for the paths that match a glob. One with no value goes back to its default."""
+    """Other settings for some images. A setting with no value goes back to its default."""
 
-    model_config = ConfigDict(frozen=True, extra="allow", hide_input_in_errors=True)
-    match: Glob
+    model_config = ConfigDict(**Section.model_config, extra="allow")  # type: ignore[misc]
+    match: Text | None = None
+    """A glob that the image's path must match."""
+    where: Where | None = None
+    """Tags that the image must have, such as `lens`, `camera`, `aperture` or `band`."""
+    skip: bool | None = None
+    """`true` leaves these images uncorrected, with the status `skipped`."""
 
     @model_validator(mode="before")
     @classmethod
@@ -127,51 +142,118 @@ class Override(BaseModel):
         if not isinstance(given, Mapping):
             return given
         values = {spelling(key): value for key, value in given.items()}
-        names = ["match", *sorted(Settings.model_fields.keys() - _NOT_FOR_SOME_PATHS)]
+        names = [*cls.model_fields, *sorted(Settings.model_fields.keys() - _OF_THE_WHOLE_RUN)]
         for name in values.keys() - names:
             if name in Config.model_fields:
                 raise ValueError(f"{name} holds for the whole run, and cannot be overridden")
-            raise ValueError(f"unknown key {name!r}; {_nearest(name, names)}")
+            if name in Where.model_fields:
+                raise ValueError(f"{name} is a tag, so it goes under `where`")
+            raise unknown("key", name, names)
+        if values.get("match") is None and values.get("where") is None:
+            raise ValueError("say which images it is for, with `match` or `where`")
+        if values.get("profiles") is not None:
+            values["profiles"] = _sources(values["profiles"])
         return {k: os.fspath(v) if isinstance(v, Path) else v for k, v in values.items()}
+
+    @model_serializer
+    def _as_given(self) -> dict[str, Any]:
+        where = self.where and self.where.model_dump(exclude_defaults=True)
+        own = {"match": self.match, "where": where, "skip": self.skip}
+        return {name: value for name, value in own.items() if value is not None} | self.changes
 
     @property
     def changes(self) -> dict[str, Any]:
         return self.model_extra or {}
 
 
-class Settings(_Section):
+def _sources(given: Any) -> Any:
+    """One source is kept as itself, as the released versions record it."""
+    sources = [os.fspath(each) if isinstance(each, os.PathLike) else each for each in listed(given)]
+    if not all(isinstance(each, str) for each in sources):
+        raise ValueError("it should be a path, a URL, `lensfun` or `estimate`, or a list of them")
+    if len(sources) > 1 and not all(map(str.strip, sources)):
+        raise ValueError("a source cannot be empty")
+    return sources[0] if len(sources) == 1 else sources or None
+
+
+def _aliases(given: Any) -> Any:
+    """Lists of names may stand for the mapping, each led by its usual name."""
+    if not isinstance(given, list | tuple):
+        return given
+    lists = given if all(isinstance(each, list | tuple) for each in given) else [given]
+    aliases: dict[str, list[Any]] = {}
+    for names in lists:
+        if len(names) < 2 or not all(isinstance(each, str | int) for each in names):
+            raise ValueError("it should map each name to its other names, as in {name: [other]}")
+        aliases.setdefault(names[0], []).extend(names[1:])
+    return aliases
+
+
+class Settings(Section):
     """What changes results. The catalogue records these."""
 
-    write: Annotated[Literal["zarr", "files", "none"] | None, _Lower] = None
-    method: Annotated[str, _Lower] = "auto"
-    model: Annotated[str, _Lower] = "auto"
-    transfer: Annotated[str, _Lower] = "auto"
+    write: Annotated[Literal["zarr", "files", "none"] | None, Lower] = None
+    """`files`, `zarr`, or `none` for profiles and a report alone; by default, the source's kind."""
+    instrument: Annotated[Literal["auto", "camera", "microscope"], Lower] = "auto"
+    """`camera` or `microscope` chooses the priors; `auto` decides from the tags and images."""
+    method: Annotated[str, Lower] = "auto"
+    """How the fall-off is estimated: `auto`, `gradient`, or one of the published methods."""
+    model: Annotated[str, Lower] = "auto"
+    """The shape that is fitted: `auto`, a radial formula, or `field` for any smooth shape."""
+    transfer: Annotated[str, Lower] = "auto"
+    """How stored values encode light: `auto`, `srgb`, `linear`, or one like `gamma:2.2`."""
     options: dict[str, bool | float] = {}
+    """A published method's options, as in `{fixed_centre: true}`."""
     cautious: bool = True
-    black_level: Number | None = None
+    """Whether to correct less when the estimate is uncertain."""
+    strength: Annotated[Number, Field(ge=0, le=1)] = 1.0
+    """The share of the loss to correct, from 0 to 1."""
+    normalise: Annotated[Literal["peak", "mean"], Lower] = "peak"
+    """`peak` keeps the brightest part of the frame as it is, and `mean` its mean brightness."""
+    black_level: NumberByBand | None = None
+    """The stored value of no light, or one for each band by name; else from tags or estimated."""
     white_level: Annotated[Number, Field(gt=0)] | None = None
+    """The stored value at which a pixel is saturated; else from tags, or the type's largest."""
     max_gain: Annotated[Number, Field(ge=1, le=1024)] = 16.0
+    """The most that a pixel's light is multiplied by, from 1 to 1024."""
     sample: Count | None = None
+    """The most images that a group is fitted on; by default it depends on their size."""
     overlaps: bool = True
+    """Whether overlapping frames are matched and used in the estimate."""
     tone_curve: bool = True
+    """Whether the camera's tone curve is estimated; `false` takes `transfer` as exact."""
     darks: str | None = None
+    """The path or URL of a dark frame, or of a folder of them."""
     subtract_black: bool = False
+    """Whether the black level is left off the output, so that no light is zero."""
     output: OutputLayout = Field(default_factory=OutputLayout)
+    """How corrected pixels are stored."""
     factory: bool = True
-    profiles: str | None = None
+    """Whether a calibration that the camera stored in the file is used in place of an estimate."""
+    profiles: Annotated[str | list[str] | None, BeforeValidator(_sources)] = None
+    """Sources to try in order: OUTs, libraries, saved profiles, flats, `lensfun` or `estimate`."""
+    aliases: Annotated[dict[Text, Texts], BeforeValidator(_aliases)] = {}
+    """Lens or camera names that mean the same, as in `{name: [other name]}`."""
     metadata: str | None = None
+    """The path or URL of a CSV table that gives cameras, lenses or groups by path."""
     grouping: Grouping = Field(default_factory=Grouping)
-    dims: dict[Annotated[str, _Lower], str | list[str]] = {}
+    """Which images share one profile."""
+    dims: dict[Annotated[str, Lower], str | list[str]] = {}
+    """A Zarr source's names for `image` (one or a list), `band`, `y`, `x` and `channel`."""
     variable: str | None = None
+    """The one Zarr variable to correct; by default, all that hold images."""
     max_megapixels: Annotated[Number, Field(gt=0)] = 500.0
+    """The largest frame that is decoded; a larger one fails."""
     tolerance_stops: Annotated[Number, Field(ge=0)] = 0.02
+    """How far a new fit may move a profile before its outputs are rewritten."""
     overrides: list[Override] = []
+    """Other settings for the images that `match` a glob, or have the tags in `where`."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         check_choices(self.method, self.model, self.options)
         for name in self.dims.keys() - _DIMS:
-            raise ValueError(f"dims: unknown key {name!r}; {_nearest(name, _DIMS)}")
+            raise ValueError(f"dims: {unknown('key', name, _DIMS)}")
         for name, names in self.dims.items():
             if isinstance(names, list) and name != "image":
                 raise ValueError(f"dims: {name} takes one name; only image takes a list")
@@ -179,21 +261,34 @@ class Settings(_Section):
                 raise ValueError("dims: image must list one or more dimensions, each once")
         if self.transfer != "auto":
             parse_transfer(self.transfer)
-        if self.white_level and (self.black_level or 0) >= self.white_level:
+        black = self.black_level
+        highest = max(black.values()) if isinstance(black, dict) else black or 0
+        if self.white_level and highest >= self.white_level:
             raise ValueError("black_level must be below white_level")
         return self
 
+    @property
+    def sources(self) -> list[str]:
+        """`profiles`, as a list."""
+        return listed(self.profiles) if self.profiles else []
 
-class Cluster(_Section):
+
+class Cluster(Section):
     name: str = Field(alias="class")
+    """The import path of a Dask cluster class to start for the run."""
     options: dict[str, Any] = {}
+    """The keyword arguments of that class."""
 
 
-class Schedule(_Section):
+class Schedule(Section):
     cron: str | None = None
+    """When `vigpipe serve` runs, as a cron expression."""
     interval_seconds: Annotated[Number, Field(gt=0)] | None = None
+    """The time between the runs of `vigpipe serve`, in place of `cron`."""
     timezone: str = "UTC"
+    """The time zone of `cron`, such as `Europe/Paris`."""
     name: str = "vigpipe"
+    """The name of the Prefect deployment."""
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
@@ -206,28 +301,41 @@ class Config(Settings):
     """The settings, with where, when and on what a run takes place."""
 
     version: Count = VERSION
+    """The version of the config's format."""
     source: str | None = None
+    """The archive that `vigpipe serve` corrects; other commands take it as an argument."""
     out: str | None = None
-    include: Globs = []
-    exclude: Globs = []
+    """Where `vigpipe serve` writes; other commands take it as an argument."""
+    include: Texts = []
+    """Globs for the only paths that the run looks at."""
+    exclude: Texts = []
+    """Globs for the paths that the run leaves out."""
     paths: str | None = None
+    """The path or URL of a list of the only files to look at, so that the source is not listed."""
     prune: bool = False
+    """Whether the outputs whose source has gone are deleted."""
+    max_rewrites: Annotated[int, Field(ge=0, strict=True)] | None = None
+    """Stop, before replacing any, if more than this many existing outputs would be rewritten."""
     workers: Count | None = None
+    """The number of threads or, with `cluster`, of its workers; by default, one for each core."""
     batch_size: Count = 64
+    """The most files, or blocks of Zarr frames, that one task writes."""
     scheduler: str | None = None
+    """The address of a running Dask scheduler, which takes precedence over `cluster`."""
     cluster: Cluster | None = None
+    """A Dask cluster to start for the run."""
     schedule: Schedule | None = None
+    """When `vigpipe serve` runs."""
 
     @property
     def settings(self) -> dict[str, Any]:
+        """As they are recorded, and compared between runs."""
         defaults = Settings()
-        unused = {
-            name for name in _LATER_SETTINGS if getattr(self, name) == getattr(defaults, name)
-        }
-        return self.model_dump(include=set(Settings.model_fields) - unused)
+        changed = {n for n in Settings.model_fields if getattr(self, n) != getattr(defaults, n)}
+        return self.model_dump(include=_ALWAYS_RECORDED | changed)
 
     def overrides_of(self, path: str) -> tuple[Override, ...]:
-        return tuple(each for each in self.overrides if matches(each.match, path))
+        return tuple(e for e in self.overrides if e.match and matches(e.match, path))
 
     def overridden(self, overrides: Iterable[Override]) -> "Config":
         """With these in force, the later before the earlier, and no others."""
@@ -242,7 +350,7 @@ class Config(Settings):
 
     def label_of(self, overrides: Iterable[Override]) -> str:
         """What sets the groups under these overrides apart. `under_label` undoes it."""
-        globs = (each.match for each in overrides if each.changes.keys() - _OF_ONE_OUTPUT)
+        globs = (str(each.match) for each in overrides if each.changes.keys() - _OF_ONE_OUTPUT)
         return "\n".join(dict.fromkeys(globs))
 
     def under_label(self, label: str) -> "Config":
@@ -288,12 +396,21 @@ def _validated(given: dict[str, Any], origin: str) -> Config:
 
 def _with_paths_from(file: Path, given: Any) -> Any:
     """A schedule runs in some other folder, so a file's paths start from the file."""
+
+    def path(text: Any) -> Any:
+        if not (isinstance(text, str) and text.strip()) or "://" in text:
+            return text
+        return str(file.absolute().parent / Path(text).expanduser())
+
+    def source(text: Any) -> Any:
+        return text if text in PROFILE_WORDS and not Path(path(text)).exists() else path(text)
+
     if not isinstance(given, dict):
         return given
     given = {spelling(key): value for key, value in given.items()}
-    for name in _PATHS:
-        if isinstance(given.get(name), str) and given[name] and "://" not in given[name]:
-            given[name] = str(file.absolute().parent / Path(given[name]).expanduser())
+    given |= {name: path(given[name]) for name in _PATHS if name in given}
+    if given.get("profiles"):
+        given["profiles"] = list(map(source, listed(given["profiles"])))
     if isinstance(given.get("overrides"), list):
         given["overrides"] = [_with_paths_from(file, each) for each in given["overrides"]]
     return given
