@@ -30,7 +30,8 @@ def export(profiles: Sequence["LensProfile"], format: str) -> "Export":
         raise VigpipeError(f"unknown format {format!r}; use one of {', '.join(FORMATS)}")
     from vigpipe.exchange.documents import assemble
 
-    return assemble(profiles, import_module(f"{__name__}.{format}").write)
+    module = "lensfun_export" if format == "lensfun" else format
+    return assemble(profiles, import_module(f"{__name__}.{module}").write)
 
 
 def __getattr__(name: str) -> ModuleType:
