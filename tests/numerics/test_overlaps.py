@@ -10,6 +10,8 @@ from scenes import SHAPE, bowl, error_stops, offsets, scene
 from surveys import coded, flight, tiles, view
 
 import vigpipe
+from vigpipe.checks.finding import Finding, Fitted
+from vigpipe.checks.table import check_profile
 from vigpipe.inference.decision import fit_profile
 from vigpipe.inference.group import pool_group
 from vigpipe.inference.measure import measure
@@ -118,7 +120,8 @@ def test_a_correction_that_held_out_pairs_belie_is_not_applied():
     sample = sample_of(flight(bowl(1.0)))
     pooled, clean = (pool_group(each, Recipe()) for each in (sample, sample_of(flight(bowl(0.0)))))
     assert fit_profile(pooled, Recipe()).strength == 1
-    belied = fit_profile(replace(pooled, held_out=clean.held_out), Recipe())
+    fitted = Fitted(replace(pooled, held_out=clean.held_out), Finding(), Recipe())
+    belied, _ = check_profile(fit_profile(pooled, Recipe()), fitted)
     assert (belied.strength, "would make worse" in belied.reason) == (0, True)
 
 

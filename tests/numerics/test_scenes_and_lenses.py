@@ -9,11 +9,11 @@ from surveys import coded, flight
 import vigpipe
 from vigpipe.checks.drift import drift_stops
 from vigpipe.checks.outliers import check_image, verdict
+from vigpipe.estimation.loaded import fit_sample
 from vigpipe.inference.decision import fit_profile
 from vigpipe.inference.group import pool_group
 from vigpipe.inference.measure import measure
 from vigpipe.inference.recipe import Recipe
-from vigpipe.inference.remarks import remarks
 from vigpipe.inference.sample import Sample
 from vigpipe.optics.transfer import Encoding
 
@@ -24,11 +24,14 @@ def grain(rng, size_px=1.5):
     return np.exp(gaussian_filter(rng.normal(size=SHAPE), size_px))
 
 
-def fitted(images, transfer, **more):
+def sample_of(images, transfer, **more):
     measurements = [measure(image, Encoding(transfer), "auto", preview=False) for image in images]
-    sample = Sample(measurements, 1.5, Encoding(transfer), images[0].dtype, **more)
-    pooled = pool_group(sample, Recipe())
-    return pooled, fit_profile(pooled, Recipe())
+    return Sample(measurements, 1.5, Encoding(transfer), images[0].dtype, **more)
+
+
+def fitted(images, transfer, **more):
+    estimate = fit_sample(sample_of(images, transfer, **more), Recipe(tone_curve=False))
+    return estimate, estimate.profile
 
 
 def test_a_shared_tilt_is_the_sun_for_a_camera_and_the_lamp_for_a_microscope():
@@ -40,7 +43,8 @@ def test_a_shared_tilt_is_the_sun_for_a_camera_and_the_lamp_for_a_microscope():
 
 def test_untagged_photos_under_a_bright_sky_are_not_relit():
     rng = np.random.default_rng(0)
-    lighting = [bowl(1 + 0.25 * (-1) ** n) * 2 ** -(rng.uniform(0.2, 0.8) * Y) for n in range(14)]
+    losses = rng.permutation(np.linspace(0.6, 1.4, 14))
+    lighting = [bowl(each) * 2 ** -(rng.uniform(0.2, 0.8) * Y) for each in losses]
     profile = vigpipe.estimate([photo(*each) for each in enumerate(lighting)])
     assert error_stops(profile, bowl(1.0)) < 0.05
 
@@ -68,10 +72,10 @@ def test_subjects_that_are_red_in_the_middle_are_no_colour_shading():
 def test_one_specimen_in_the_middle_is_left_alone_and_the_run_says_why():
     rng = np.random.default_rng(0)
     embryo = 200 + 3000 * np.exp(-(X**2 + Y**2) / 0.2) * grain(rng)
-    pooled, profile = fitted([rng.poisson(embryo).astype("u2") for _ in range(8)], "linear")
+    estimate, profile = fitted([rng.poisson(embryo).astype("u2") for _ in range(8)], "linear")
     assert (profile.strength, profile.corner_interval[0]) == (0, 0)
     assert "one scene" in profile.reason
-    assert "8 images that were measured show about 1 scene" in next(remarks(pooled, profile))
+    assert "8 images that were measured show about 1 scene" in estimate.warnings[0]
 
 
 def test_a_spheroid_in_every_well_is_left_alone_and_a_hot_spot_is_not():
@@ -92,7 +96,9 @@ def test_a_spheroid_in_every_well_is_left_alone_and_a_hot_spot_is_not():
 def test_untagged_photos_of_even_crops_keep_their_sunny_side():
     rng, light = np.random.default_rng(0), bowl(0.6) * np.exp2(0.35 * X)
     crops = [(0.25 * grain(rng) ** 0.3 * light)[..., None] * [0.7, 1, 0.5] for _ in range(12)]
-    pooled, profile = fitted(list(map(coded, crops)), "srgb")
+    sample = sample_of(list(map(coded, crops)), "srgb")
+    pooled = pool_group(sample, Recipe())
+    profile = fit_profile(pooled, Recipe())
     assert pooled.camera and error_stops(profile, bowl(0.6)) < 0.04
 
 
@@ -117,9 +123,9 @@ def test_a_dark_level_that_nothing_shows_widens_the_interval():
     frames = [
         rng.poisson(2000 * grain(rng) ** 0.3 * bowl(1.5) + 400).astype("u2") for _ in range(12)
     ]
-    pooled, profile = fitted(frames, "linear")
+    estimate, profile = fitted(frames, "linear")
     assert profile.corner_stops < 1.3 < 1.5 < profile.corner_interval[1]
-    assert "dark level is unknown" in next(remarks(pooled, profile))
+    assert "dark level is unknown" in estimate.warnings[0]
     assert vigpipe.estimate(frames, black_level=400).corner_interval[1] < 1.7
 
 

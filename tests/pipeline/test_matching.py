@@ -6,8 +6,8 @@ from scenes import bowl, by_path, jpeg, save, shoot
 from surveys import flight
 
 import vigpipe
+from vigpipe.estimation import driver
 from vigpipe.features.overlap import pairing
-from vigpipe.pipeline import fit
 
 
 def fly(folder, numbers):
@@ -40,14 +40,14 @@ def test_a_rerun_matches_only_new_pairs(tmp_path, monkeypatch):
 
 
 def test_a_fit_that_breaks_down_fails_only_its_group(tmp_path, monkeypatch):
-    pool_group = fit.pool_group
+    pool_group = driver.pool_group
 
     def breaking(sample, *rest):
         if len(sample.usable) == 3:
             raise np.linalg.LinAlgError("Singular matrix")
         return pool_group(sample, *rest)
 
-    monkeypatch.setattr(fit, "pool_group", breaking)
+    monkeypatch.setattr(driver, "pool_group", breaking)
     shoot(tmp_path / "in", 3, aperture=2)
     shoot(tmp_path / "in", 5, aperture=8, first=3)
     catalogue = vigpipe.run(tmp_path / "in", tmp_path / "out").catalogue

@@ -9,12 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from vigpipe.api.labelled import Labelled
-from vigpipe.inference.decision import fit_profile
-from vigpipe.inference.group import pool_group
+from vigpipe.errors import VigpipeError
+from vigpipe.estimation.loaded import fit_sample
 from vigpipe.inference.measure import measure
 from vigpipe.inference.recipe import Recipe
-from vigpipe.inference.sample import Sample, find_overlaps
-from vigpipe.inference.tone_fit import fit_tone
+from vigpipe.inference.sample import Sample
 from vigpipe.io.axes import Dims
 from vigpipe.methods import check_choices
 from vigpipe.optics.arrays import Pixels, with_channels
@@ -56,15 +55,13 @@ def estimate(
 
     Images that show nothing give a profile that corrects nothing and has a `reason`.
     """
-    recipe = Recipe(method, model, cautious, dict(options or {}))
+    recipe = Recipe(method, model, cautious, dict(options or {}), overlaps, tone_curve)
     check_choices(method, model, recipe.options)
     encoding = Encoding(transfer, black_level or 0.0, white_level)
     of_frames = partial(
         _estimate,
         recipe=recipe,
         knows_black=black_level is not None,
-        overlaps=overlaps,
-        tone_curve=tone_curve,
     )
     if not _is_labelled(images):
         return of_frames(_frames(images), encoding)
@@ -84,8 +81,6 @@ def _estimate(
     *,
     recipe: Recipe,
     knows_black: bool,
-    overlaps: bool,
-    tone_curve: bool,
 ) -> Profile:
     frames = map(_checked, images)
     first = next(frames, None)
@@ -104,11 +99,10 @@ def _estimate(
         measurements.append(measure(image, encoding, recipe.method, preview=preview))
     aspect = first.shape[1] / first.shape[0]
     sample = Sample(measurements, aspect, encoding, first.dtype, knows_black)
-    if overlaps:
-        sample = replace(sample, overlaps=find_overlaps(measurements, tagged_camera=False))
-    sample = sample.without_overlay()
-    tone = fit_tone([sample]) if tone_curve and not recipe.published else None
-    return fit_profile(pool_group(sample, recipe, tone), recipe)
+    found = fit_sample(sample, recipe)
+    if found.profile is None:
+        raise VigpipeError(found.refusal)
+    return found.profile
 
 
 def correct(

@@ -4,8 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from vigpipe.checks.finding import Fitted
+from vigpipe.features.overlap.pairing import Pair
+from vigpipe.inference.decision import withheld
 from vigpipe.inference.likelihood import Likelihood
-from vigpipe.optics.arrays import with_channels
+from vigpipe.inference.sample import Sample
+from vigpipe.optics.arrays import Floats, with_channels
 from vigpipe.optics.profile import Profile, corrected_stops
 
 CLEARLY_WORSE = 4.0
@@ -15,7 +19,7 @@ SHAPELY_STOPS = 0.1
 
 
 @dataclass(frozen=True)
-class Proof:
+class HoldOut:
     """The corner loss that the held-out pairs show, in the mid-tones."""
 
     before_stops: float
@@ -23,7 +27,7 @@ class Proof:
     worse: bool
 
 
-def prove(profile: Profile, held_out: Likelihood | None) -> Proof | None:
+def hold_out(profile: Profile, held_out: Likelihood | None) -> HoldOut | None:
     """The loss is the likeliest multiple of the correction's own shape."""
     if held_out is None:
         return None
@@ -34,4 +38,26 @@ def prove(profile: Profile, held_out: Likelihood | None) -> Proof | None:
     shape = applied / corner if corner > SHAPELY_STOPS else basis.trends[:, 0]
     before, after = held_out.along(shape)[0], held_out.less(applied).along(shape)[0]
     rise = applied @ held_out.precision @ applied - 2 * applied @ held_out.score
-    return Proof(before, after, bool(rise > CLEARLY_WORSE and np.abs(after) > np.abs(before)))
+    return HoldOut(before, after, bool(rise > CLEARLY_WORSE and np.abs(after) > np.abs(before)))
+
+
+def limit(profile: Profile, fitted: Fitted) -> Profile:
+    found = hold_out(profile, fitted.pooled.held_out)
+    if not (found and found.worse):
+        return profile
+    return withheld(
+        profile,
+        f"overlapping frames show a loss of {found.before_stops:.2f} stops, which the estimate "
+        f"of {profile.corner_stops:.2f} would make worse",
+    )
+
+
+def widest_pair(sample: Sample) -> tuple[Pair, Floats] | None:
+    """The held-out pair whose points span most, which makes the best picture, and its matrix."""
+
+    def reach(pair: Pair) -> float:
+        squares = (sample.overlaps[pair].places ** 2).sum(axis=2)
+        return float(np.abs(squares[:, 0] - squares[:, 1]).sum())
+
+    pair = max(sample.held_out, key=reach, default=None)
+    return None if pair is None else (pair, sample.overlaps[pair].matrix)

@@ -1,17 +1,15 @@
 """Hold one image against its group's profile: at a glance, and in full if that raises a doubt."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from math import hypot
 
 import numpy as np
 
 from vigpipe.checks.screening import BLOWN, glance, taps_of
 from vigpipe.errors import NoEstimateError
 from vigpipe.features.gradient.cells import measure_cells
-from vigpipe.features.gradient.noise import LIGHTING_STOPS, Pairs, weigh_pairs
-from vigpipe.inference.basis import Basis
+from vigpipe.features.gradient.noise import Pairs, weigh_pairs
+from vigpipe.inference.departure import error_of, excess_of
 from vigpipe.inference.evidence.tone import undo_tone
 from vigpipe.inference.overlays import beside_overlay
 from vigpipe.methods import METHODS
@@ -24,8 +22,7 @@ from vigpipe.optics.transfer import Encoding
 RINGS = 12
 """Of equal width, from the frame's middle to its corners."""
 CELLS_ACROSS = 40
-MOST_FOR_SCATTER = 32
-"""These two keep the check quick."""
+"""This keeps the check quick."""
 ODD = 6.0
 """Standard errors from its group, past which an image is an outlier. By trial."""
 LACKING, FLATTER = 4.0, 5.0
@@ -34,8 +31,6 @@ how many times better no fall-off must suit its pairs. On 640 everyday photos un
 mistake 2 in 640 for strays, and catch about half of the true ones."""
 FEWEST_TO_JUDGE = 5
 """Images that a group needs, for one of them to be the odd one. By judgement."""
-LEAST_ERROR_STOPS = 0.06
-"""Real frames of one lens differ by this much, with focus distance and exposure. By judgement."""
 DOUBTFUL, DOUBTFUL_IF_WEAK = 4.0, 2.0
 """Standard errors at a glance from which an image is checked in full, and the same if it shows
 under half of the fall-off. By trial: about one everyday photo in ten is."""
@@ -74,7 +69,7 @@ def _at_a_glance(image: Pixels, encoding: Encoding, profile: Profile) -> Check |
     excess, precision, share = glance(np.ascontiguousarray(image), *setup, rings)
     if share < FEWEST_GLANCED:
         return None
-    return Check(corner + excess, _error(precision, corner), tuple(rings.tolist()))
+    return Check(corner + excess, error_of(precision, corner), tuple(rings.tolist()))
 
 
 @lru_cache(maxsize=16)
@@ -119,7 +114,7 @@ def _in_full(image: Pixels, encoding: Encoding, profile: Profile) -> Check:
     pairs = weigh_pairs(cells)
     if profile.vignetting.tone:
         cells, pairs = undo_tone(cells, pairs, profile.vignetting.tone)
-    excess, error = _excess(pairs, expected, shape, corner)
+    excess, error = excess_of(pairs, expected, shape, corner)
     is_flat = corner + excess < corner / 3 and _looks_flat(pairs, expected, shape)
     usable, stops = cells.usable.ravel(), cells.stops.ravel()
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -149,42 +144,11 @@ def verdict(check: Check, profile: Profile, scatter: float) -> tuple[str, bool]:
     return remark, False
 
 
-def scatter_of(images: Sequence[Pairs], basis: Basis, loss: Floats) -> tuple[float, float]:
-    """How far images lie from `loss`: in their own error bars (at least 1), and in stops."""
-    bowl, corner = basis.trends[:, 0], float(np.ptp(basis.to_values @ loss))
-    results = []
-    for pairs in images[:: -(-len(images) // MOST_FOR_SCATTER)]:
-        expected, shape = (basis.plane(pairs.layout.shape, each) for each in (loss, bowl))
-        results.append(_excess(pairs, expected, shape, corner))
-    excess, error = np.abs(results).T
-    # Seven in ten of a normal distribution lie within about one standard deviation.
-    return max(float(np.quantile(excess / error, 0.7)), 1.0), float(np.quantile(excess, 0.7))
-
-
 def _looks_flat(pairs: Pairs, expected: Floats, shape: Floats) -> bool:
     """A scene that is brighter outwards may cancel a fall-off, but seldom so exactly."""
     leverage = pairs.layout.differences(shape) ** 2
     as_it_is, corrected = (pairs.weights(loss) @ leverage for loss in (0 * expected, expected))
     return bool(as_it_is > FLATTER * corrected)
-
-
-def _excess(pairs: Pairs, expected: Floats, shape: Floats, corner: float) -> tuple[float, float]:
-    """The stops of corner loss that an image shows beyond `expected`, and their standard error.
-
-    `expected` is a loss at the cells, and `shape` its growth with each stop in the corners.
-    """
-    misfit, weights = pairs.difference - pairs.layout.differences(expected), pairs.trust
-    per_stop = pairs.layout.differences(shape)
-    for _ in range(5):
-        weighted = weights * per_stop
-        precision = float(weighted @ per_stop) + 0.01
-        excess = float(weighted @ misfit) / precision
-        weights = pairs.weights(expected + np.float32(excess) * shape)
-    return excess, _error(precision, corner)
-
-
-def _error(precision: float, corner: float) -> float:
-    return hypot(precision**-0.5, LIGHTING_STOPS[0], LEAST_ERROR_STOPS * (1 + corner))
 
 
 @lru_cache(maxsize=16)

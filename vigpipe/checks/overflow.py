@@ -9,6 +9,9 @@ from math import log2
 
 import numpy as np
 
+from vigpipe.checks.finding import Finding, Fitted
+from vigpipe.inference.group import FEW_SCENES
+from vigpipe.inference.recipe import Recipe
 from vigpipe.inference.sample import Sample
 from vigpipe.optics.arrays import Floats, with_channels
 from vigpipe.optics.gain import MAX_GAIN
@@ -21,7 +24,19 @@ CLEAR_STOPS = 0.15
 """An estimate that is right brings a blown sky back to about white, and not exactly to it."""
 
 
-def shown_light(sample: Sample) -> Floats | None:
+def find(sample: Sample, finding: Finding, recipe: Recipe) -> tuple[Sample, Finding]:
+    is_lone = sample.shares.sum() < FEW_SCENES
+    return sample, replace(finding, lone_frame=_shown_light(sample) if is_lone else None)
+
+
+def limit(profile: Profile, fitted: Fitted) -> Profile:
+    shown = fitted.finding.lone_frame
+    if shown is None or fitted.pooled.overlaps or not fitted.is_alone:
+        return profile
+    return _held_back(profile, shown)
+
+
+def _shown_light(sample: Sample) -> Floats | None:
     """(row, column, channel) of its first frame, 1 at white. None for floats, which have no top."""
     if sample.dtype.kind == "f":
         return None
@@ -31,8 +46,8 @@ def shown_light(sample: Sample) -> Floats | None:
     return light / encoding.light(np.array(white), sample.dtype)
 
 
-def held_back(profile: Profile, shown: Floats) -> Profile:
-    """With no more strength than a frame of this `shown_light` has room for."""
+def _held_back(profile: Profile, shown: Floats) -> Profile:
+    """With no more strength than a frame of this `_shown_light` has room for."""
     vignetting = profile.vignetting
     light = vignetting.tone.undo(shown) if vignetting.tone else shown
     room = CLEAR_STOPS - np.log2(np.clip(light, 1e-30, 1))

@@ -6,11 +6,12 @@ variance (Otsu 1979), and the halves are two kinds only if the gap dwarfs their 
 
 from dataclasses import replace
 from itertools import compress
-from typing import NamedTuple
 
 import numpy as np
 
+from vigpipe.checks.finding import Finding
 from vigpipe.features.gradient.noise import Pairs
+from vigpipe.inference.recipe import Recipe
 from vigpipe.inference.sample import Sample
 from vigpipe.optics.arrays import Floats, Mask
 from vigpipe.optics.geometry import Grid
@@ -28,43 +29,36 @@ LACKING_SHARE = 0.3
 _REMEDY = "Name each kind's `band` with --metadata, or with `grouping.pattern` in a config."
 
 
-class TwoKinds(NamedTuple):
-    """What to tell the user. Empty if the images are of one kind."""
-
-    reason: str = ""
-    """Why that corrects some images too little."""
-    remarks: tuple[str, ...] = ()
-
-
-def find_kinds(sample: Sample) -> tuple[Sample, TwoKinds]:
+def find(sample: Sample, finding: Finding, recipe: Recipe) -> tuple[Sample, Finding]:
     """The sample to fit on: the weaker of two kinds, or both if only their tilt differs."""
     if len(sample.usable) < 2 * FEWEST_SCENES or sample.shares.sum() < 2 * FEWEST_SCENES:
-        return sample, TwoKinds()
+        return sample, finding
     trends = np.array(parallel_map(lambda pairs: _trends(pairs, sample.aspect), sample.pairs()))
     # Outdoors a tilt tells nothing, since it turns with the camera's heading.
     is_outdoors = sample.tagged_camera or sample.is_picture
     second = _second_kind(trends[:, :1] if is_outdoors else trends, sample.shares)
     if second is None:
-        return sample, TwoKinds()
+        return sample, finding
     bowls = [float(np.median(trends[kind, 0])) for kind in (second, ~second)]
     weaker, (weak, strong) = second if bowls[0] < bowls[1] else ~second, sorted(bowls)
     if weak < strong / 3 and weaker.mean() < LACKING_SHARE:
-        return sample, TwoKinds()
+        return sample, finding
     if strong - weak < LEAST_GAP_STOPS:
         remark = (
             f"The images are of two kinds, lit from different sides, and get one curve. {_REMEDY}"
         )
-        return sample, TwoKinds(remarks=(remark,))
+        return sample, replace(finding, warnings=(remark,))
     losses = f"{weak:.1f} and {strong:.1f} stops in the corners"
     if _dark_level_explains(sample, weaker, weak, strong):
         remark = (
             f"Dim and bright images show {losses}. A dark level does that, so they were taken for "
             "one light path. If they are two channels, name them with --metadata."
         )
-        return sample, TwoKinds(remarks=(remark,))
+        return sample, replace(finding, warnings=(remark,))
     reason = "its group's images are of two kinds, and all get the weaker curve"
     remark = f"The images are of two kinds, with {losses}, and all get the weaker curve. {_REMEDY}"
-    return _without(sample, set(compress(sample.usable, ~weaker))), TwoKinds(reason, (remark,))
+    weaker_only = _without(sample, set(compress(sample.usable, ~weaker)))
+    return weaker_only, replace(finding, reason=reason, warnings=(remark,))
 
 
 def _dark_level_explains(sample: Sample, weaker: Mask, weak: float, strong: float) -> bool:

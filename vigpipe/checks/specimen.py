@@ -5,18 +5,52 @@ fastest; and the frames differ in their middles, while their backgrounds are ali
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from vigpipe.checks.finding import Finding, Fitted
 from vigpipe.features.gradient.cells import Cells
+from vigpipe.inference.decision import withheld
+from vigpipe.inference.group import FEW_SCENES
+from vigpipe.inference.recipe import Recipe
+from vigpipe.inference.sample import Sample
 from vigpipe.optics.arrays import Floats
 from vigpipe.optics.geometry import radius
+from vigpipe.optics.profile import Profile
 
 FEWEST_FRAMES, LEAST_STOPS = 4, 0.2
 MOST_OUTER_SHARE, LEAST_UNEVENNESS = 0.3, 3.0
 """The share of the loss that lies past 0.6 of the radius, and how many times more the middles
 differ than the edges. Simulated spheroids gave under 0.3 and over 3.8; real tiles over 0.5 and
 under 2."""
+SPECIMEN_STOPS = 1.5
+"""One view of a specimen that seems to lose more is likelier to be bright itself. By judgement."""
+ONE_SPECIMEN = (
+    "the frames show one scene, whose own brightness cannot be told from the illumination; "
+    "add other fields of view or a flat field, or name the model `field` if it is evenly bright"
+)
+CENTRED_SPECIMEN = (
+    "the frames have a bright specimen in the middle, which cannot be told from the illumination; "
+    "add empty fields of view or a flat field"
+)
+
+
+def find(sample: Sample, finding: Finding, recipe: Recipe) -> tuple[Sample, Finding]:
+    found = has_centred_specimen(list(sample.usable.values()), sample.aspect)
+    return sample, replace(finding, has_specimen=found)
+
+
+def limit(profile: Profile, fitted: Fitted) -> Profile:
+    """A microscopist puts the specimen in the middle, where it looks like a strong fall-off."""
+    pooled = fitted.pooled
+    if fitted.recipe.model != "auto" or pooled.camera or pooled.overlaps:
+        return profile
+    if pooled.scenes < FEW_SCENES and replace(profile, strength=1.0).corner_stops > SPECIMEN_STOPS:
+        return withheld(profile, ONE_SPECIMEN)
+    if fitted.finding.has_specimen and not pooled.has_dark_level:
+        return withheld(profile, CENTRED_SPECIMEN)
+    return profile
 
 
 def has_centred_specimen(images: Sequence[Cells], aspect: float) -> bool:

@@ -9,11 +9,15 @@ where t runs from −1 to 1 within each tile. The quartic takes up a single lens
 """
 
 from collections.abc import Collection
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
+from vigpipe.checks.finding import Finding
 from vigpipe.features.gradient.cells import Cells
+from vigpipe.inference.recipe import Recipe
+from vigpipe.inference.sample import Sample
 from vigpipe.optics.arrays import Floats
 
 CELLS_A_TILE = 4
@@ -26,6 +30,12 @@ LEAST_IN_EACH_STRIP = 0.4
 """Of the pattern's mean strength. A seam crosses the whole frame, and an object does not."""
 EXPLAINED_ALONG_ONE, EXPLAINED_ALONG_BOTH = 0.85, 0.55
 """Shares of what the trend leaves. Set above what single frames of microscopes and photos reach."""
+
+
+def find(sample: Sample, finding: Finding, recipe: Recipe) -> tuple[Sample, Finding]:
+    if sample.tagged_camera or not recipe.cautious:
+        return sample, finding
+    return sample, replace(finding, refusal=why_stitched(sample.usable.values()))
 
 
 def why_stitched(images: Collection[Cells]) -> str:

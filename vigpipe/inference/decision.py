@@ -4,10 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from vigpipe.checks.holdout import prove
-from vigpipe.checks.overflow import held_back
 from vigpipe.errors import NoEstimateError
-from vigpipe.inference.group import FEW_SCENES, Pooled
+from vigpipe.inference.group import Pooled
 from vigpipe.inference.posterior import Posterior, posterior_of
 from vigpipe.inference.priors import Mixture
 from vigpipe.inference.recipe import Recipe
@@ -22,17 +20,7 @@ MOST_DOUBT = 0.35
 """The chance of a negligible loss past which a group is left alone. By trial."""
 CAUTION = 0.44
 """The quantile of the loss that is corrected: a little under the median. By judgement."""
-SPECIMEN_STOPS = 1.5
-"""One view of a specimen that seems to lose more is likelier to be bright itself. By judgement."""
 NO_FALLOFF = "no clear fall-off"
-ONE_SPECIMEN = (
-    "the frames show one scene, whose own brightness cannot be told from the illumination; "
-    "add other fields of view or a flat field, or name the model `field` if it is evenly bright"
-)
-CENTRED_SPECIMEN = (
-    "the frames have a bright specimen in the middle, which cannot be told from the illumination; "
-    "add empty fields of view or a flat field"
-)
 
 
 def fit_profile(
@@ -60,19 +48,7 @@ def fit_profile(
         profile = with_vignetting(profile, shading=shading)
     low, high = profile.corner_interval
     profile = replace(profile, corner_interval=(low, high + pooled.hidden_stops(high)))
-    if recipe.cautious and recipe.model == "auto" and (reason := _why_specimen(pooled, profile)):
-        return _withheld(profile, reason)
-    profile = with_caution(profile, posterior, recipe)
-    if recipe.cautious and pooled.lone_frame is not None and not neighbours:
-        profile = held_back(profile, pooled.lone_frame)
-    proof = prove(profile, pooled.held_out)
-    if recipe.cautious and proof and proof.worse:
-        return _withheld(
-            profile,
-            f"overlapping frames show a loss of {proof.before_stops:.2f} stops, which the estimate "
-            f"of {profile.corner_stops:.2f} would make worse",
-        )
-    return profile
+    return with_caution(profile, posterior, recipe)
 
 
 def with_posterior(blank: Profile, posterior: Posterior) -> Profile:
@@ -100,15 +76,7 @@ def with_caution(profile: Profile, posterior: Posterior, recipe: Recipe) -> Prof
     return replace(profile, strength=strength, reason=reason)
 
 
-def _why_specimen(pooled: Pooled, profile: Profile) -> str:
-    """A microscopist puts the specimen in the middle, where it looks like a strong fall-off."""
-    is_one_view = pooled.scenes < FEW_SCENES and not pooled.overlaps
-    if is_one_view and not pooled.camera and profile.corner_stops > SPECIMEN_STOPS:
-        return ONE_SPECIMEN
-    return CENTRED_SPECIMEN if pooled.has_specimen else ""
-
-
-def _withheld(profile: Profile, reason: str) -> Profile:
+def withheld(profile: Profile, reason: str) -> Profile:
     """The estimate is in doubt, so the interval reaches down to no loss at all."""
     interval = 0.0, profile.corner_interval[1]
     return replace(profile, strength=0.0, reason=reason, corner_interval=interval)

@@ -7,16 +7,13 @@ from statistics import mode
 
 import numpy as np
 
-from vigpipe.checks.outliers import scatter_of
-from vigpipe.checks.overflow import shown_light
-from vigpipe.checks.specimen import has_centred_specimen
-from vigpipe.checks.stitched import why_stitched
 from vigpipe.features.gradient.cells import Cells
 from vigpipe.features.gradient.noise import Pairs, weigh_pairs
 from vigpipe.inference import bias
 from vigpipe.inference.basis import Basis
 from vigpipe.inference.colour import fit_colour
 from vigpipe.inference.dark import Dark, find_dark
+from vigpipe.inference.departure import scatter_of
 from vigpipe.inference.evidence.gradients import gradient_likelihood
 from vigpipe.inference.evidence.objects import has_lit_background, object_likelihood
 from vigpipe.inference.evidence.overlaps import Points, overlap_likelihood
@@ -68,10 +65,8 @@ class Pooled:
     """The corner loss's standard error, by how far the images' own estimates lie apart."""
     doubtful_dark: float = 0.0
     """The share of the light in the frame's middle that may be a dark level, for all one knows."""
-    lone_frame: Floats | None = None
-    """Its cells' shown light, 1 at white, if the group is one scene whose values can overflow."""
-    has_specimen: bool = False
-    """Whether something bright in the middle of each frame may pass for the fall-off."""
+    has_dark_level: bool = False
+    """Whether the frames showed one that nobody had stated."""
 
     def hidden_stops(self, seen_stops: float) -> float:
         """A dark level P hides loss: corners that show V of the light have (V − P) / (1 − P)."""
@@ -105,13 +100,9 @@ class _Light:
 
 
 def pool_group(sample: Sample, recipe: Recipe, tone: ToneCurve | None = None) -> Pooled:
-    blank = _blank(sample, recipe, tone)
     if not sample.usable:
         problems = sorted(each.problem for each in sample.measurements)
-        return Pooled(replace(blank, reason=mode(problems)))
-    may_be_stitched = recipe.cautious and not sample.tagged_camera
-    if may_be_stitched and (reason := why_stitched(sample.usable.values())):
-        return Pooled(replace(blank, reason=reason))
+        return unpooled(sample, recipe, tone, mode(problems))
     basis, shares = sample.basis, sample.shares
     blocks = time_blocks([sample.times[index] for index in sample.usable] if sample.times else [])
     light, dark = _Light.of(sample, tone), Dark()
@@ -146,12 +137,11 @@ def pool_group(sample: Sample, recipe: Recipe, tone: ToneCurve | None = None) ->
             for each in (likelihood, scenes)
         )
 
-    blank = _with_dark(blank, dark, sample)
+    blank = _with_dark(_blank(sample, recipe, tone), dark, sample)
     if not recipe.published:
         colour = fit_colour(light.cells, light.pairs, shares, light.points, basis, camera=camera)
         blank = with_vignetting(blank, colour=colour)
     may_be_field = recipe.model == "field" or (recipe.model == "auto" and not camera)
-    is_unproven = not (camera or overlaps or dark)
     return Pooled(
         blank,
         likelihood,
@@ -167,9 +157,13 @@ def pool_group(sample: Sample, recipe: Recipe, tone: ToneCurve | None = None) ->
         scatter=scatter,
         least_error_stops=0.0 if overlaps else least_error,
         doubtful_dark=dark.doubt,
-        has_specimen=is_unproven and has_centred_specimen(light.cells, sample.aspect),
-        lone_frame=shown_light(sample) if shares.sum() < FEW_SCENES and not overlaps else None,
+        has_dark_level=bool(dark),
     )
+
+
+def unpooled(sample: Sample, recipe: Recipe, tone: ToneCurve | None, reason: str) -> Pooled:
+    """For a group from which no fall-off can be fitted."""
+    return Pooled(replace(_blank(sample, recipe, tone), reason=reason))
 
 
 def _blank(sample: Sample, recipe: Recipe, tone: ToneCurve | None) -> Profile:

@@ -12,6 +12,8 @@ class Recipe:
     model: str = "auto"
     cautious: bool = True
     options: dict[str, float] = field(default_factory=dict)
+    overlaps: bool = True
+    tone_curve: bool = True
 
     @property
     def published(self) -> bool:

@@ -12,9 +12,9 @@ import numpy as np
 
 from vigpipe import __version__, report
 from vigpipe.checks.drift import drift_stops
-from vigpipe.inference.remarks import applied_parts
 from vigpipe.io.zarr.hierarchy import documents_of, new_group
 from vigpipe.io.zarr.tables import Column, Table, slab_rows, write_table
+from vigpipe.optics.parts import applied_parts
 from vigpipe.optics.profile import Profile
 from vigpipe.pipeline import rows
 from vigpipe.pipeline.context import Run

@@ -83,20 +83,17 @@ def run_stages(
         run.workspace.records.delete(_FINISHED)
 
         from vigpipe.pipeline.catalogue import catalogue
-        from vigpipe.pipeline.fit import Fit, fit
+        from vigpipe.pipeline.estimate import estimate
+        from vigpipe.pipeline.fit import Fit
         from vigpipe.pipeline.group import group
-        from vigpipe.pipeline.match import match
         from vigpipe.pipeline.measure import measure
-        from vigpipe.pipeline.tone import tone
         from vigpipe.pipeline.write import write
 
         groups, measured = call(group, run), set()
         fits: dict[GroupKey, Fit] = {}
         for own, alike in groups.by_settings(run):  # only overrides make more than one
             measured |= call(measure, own, alike)
-            samples = call(match, own, alike, measured)
-            tones = call(tone, own, samples)
-            fits |= call(fit, own, samples, tones, _given(own.config, givens))
+            fits |= estimate(own, alike, measured, _given(own.config, givens), call)
         written = call(write, run, groups, fits)
         summary = call(catalogue, run, groups, fits, published)
 

@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from vigpipe.estimation.driver import Group
 from vigpipe.inference.measure import Measurement
 from vigpipe.inference.priors import LensSetting
 from vigpipe.inference.sample import Sample
@@ -20,8 +21,6 @@ RUN = 8
 ALONE = 3
 """An image is this many times likelier to be sampled with its run than by itself. So a quarter of
 a sample is spread widely, for the sake of different scenes. By judgement, as is `RUN`."""
-BREAKDOWNS = (ArithmeticError, LookupError, ValueError, AssertionError)
-"""How numerics fail. NumPy's `LinAlgError` is a `ValueError`."""
 _NUMBER = re.compile(r"(\d{1,18})")
 _CLOCK_DIGITS = 6
 
@@ -63,14 +62,13 @@ def in_order(sample: Iterable[Sampled]) -> list[Sampled]:
 
 
 @dataclass(frozen=True, eq=False)
-class StoredSample:
+class StoredSample(Group):
     """All that a worker needs to load a group's `Sample`."""
 
+    workspace: Workspace
     group: ImageGroup
     frames: list[Sampled]
     """Those that were measured, in order."""
-    overlaps: str = ""
-    """The name of what matching found, if it was done."""
 
     @property
     def names(self) -> list[str]:
@@ -83,14 +81,11 @@ class StoredSample:
         levels = vars(group.encoding), group.black_level_known
         return [group.key, levels, group.tags.is_camera, self.frames, self.overlaps]
 
-    def measurements(self, workspace: Workspace) -> list[Measurement]:
+    def load(self) -> Sample:
+        key, workspace = self.group.key, self.workspace
         arrays = workspace.records.map(partial(load_statistics, workspace), self.names)
-        return list(map(Measurement.from_arrays, arrays))
-
-    def load(self, workspace: Workspace) -> Sample:
-        key = self.group.key
         return Sample(
-            self.measurements(workspace)
+            list(map(Measurement.from_arrays, arrays))
             or [Measurement(None, {}, "none of its images could be read")],
             key.aspect,
             self.group.encoding,
@@ -100,4 +95,4 @@ class StoredSample:
             self.group.tags.is_camera,
             load_overlaps(workspace, self.overlaps, self.names) if self.overlaps else {},
             None if key.lens_correction == "on" else LensSetting(key.focal_length, key.aperture),
-        ).without_overlay()
+        )

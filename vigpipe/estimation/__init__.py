@@ -1,0 +1,1 @@
+"""The one driver of the estimate, which `run`, `fit` and `estimate` share."""

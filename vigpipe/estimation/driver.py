@@ -1,0 +1,176 @@
+"""From measured images to profiles: each group's overlaps, each camera's tone curve, each lens.
+
+The steps are plain functions of the groups that they are given. `fit_groups` alone orders them, and
+leaves it to its caller where they run and whether their results are kept.
+"""
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeAlias, TypeVar
+
+from vigpipe.checks.holdout import HoldOut, hold_out, widest_pair
+from vigpipe.checks.table import Fitted, check_profile, check_sample
+from vigpipe.features.overlap.pairing import Pair
+from vigpipe.features.overlap.points import Overlap
+from vigpipe.inference.group import pool_group, unpooled
+from vigpipe.inference.lens import Member, fit_lens
+from vigpipe.inference.recipe import Recipe
+from vigpipe.inference.sample import Sample, find_overlaps
+from vigpipe.inference.surface import Setting
+from vigpipe.inference.tone_fit import MOST_GROUPS, fit_tone
+from vigpipe.optics.arrays import Floats
+from vigpipe.optics.profile import Profile
+from vigpipe.optics.tone import ToneCurve
+
+BREAKDOWNS = (ArithmeticError, LookupError, ValueError, AssertionError)
+"""How numerics fail. NumPy's `LinAlgError` is a `ValueError`."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Group(ABC):
+    """Measured images that share one fall-off. A subclass says where the measurements are."""
+
+    size: int
+    can_overlap: bool = True
+    camera: Hashable | None = None
+    """Groups with the same one share a tone curve. With none, the group has no curve."""
+    lens: Hashable | None = None
+    """Groups with the same one are fitted together. With none, no profile is wanted."""
+    focal_length: float = 0.0
+    aperture: float = 0.0
+    body: str = ""
+    overlaps: Any = None
+    """What the step `match` returned: the overlaps, or where they are kept."""
+    tone: ToneCurve | None = None
+
+    @abstractmethod
+    def load(self) -> Sample: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A group's profile, and what is known of its worth."""
+
+    profile: Profile | None = None
+    refusal: str = ""
+    """Why there is no profile."""
+    evidence: Setting | None = None
+    scatter: float = 1.0
+    scene_count: float = 0.0
+    held_out: HoldOut | None = None
+    seam: tuple[Pair, Floats] | None = None
+    """A held-out pair of frames, and the matrix from the first to the second."""
+    warnings: tuple[str, ...] = ()
+
+
+Key = TypeVar("Key")
+Step: TypeAlias = Callable[[str, Callable[[list[Any]], Any], list[list[Any]]], list[Any]]
+"""Given a step's name, its function and some lists of groups, returns a result for each list."""
+
+
+def in_memory(name: str, function: Callable[[list[Any]], Any], jobs: list[list[Any]]) -> list[Any]:
+    return [function(groups) for groups in jobs]
+
+
+def fit_groups(
+    groups: Mapping[Key, Group], recipe: Recipe, step: Step = in_memory
+) -> tuple[dict[Key, ToneCurve | None], dict[Key, Any]]:
+    """Each group's tone curve, and its `Estimate` in whatever form `step` returns that."""
+    groups = dict(groups)
+
+    def apply(name: str, function: Callable[..., Any], jobs: list[list[Key]]) -> Iterable[Any]:
+        results = step(name, function, [[groups[key] for key in keys] for keys in jobs])
+        return zip(jobs, results, strict=True)
+
+    if recipe.overlaps and not recipe.published:
+        alone = [[key] for key, each in groups.items() if each.can_overlap and each.size > 1]
+        for [key], overlaps in apply("match", match, alone):
+            groups[key] = replace(groups[key], overlaps=overlaps)
+
+    if recipe.tone_curve and not recipe.published:
+        cameras = _sharing({key: each.camera for key, each in groups.items()})
+        largest = [
+            sorted(keys, key=lambda key: -groups[key].size)[:MOST_GROUPS] for keys in cameras
+        ]
+        for keys, (_, curve) in zip(cameras, apply("tone", tone, largest), strict=True):
+            groups |= {key: replace(groups[key], tone=curve) for key in keys}
+
+    estimates: dict[Key, Any] = {}
+    lenses = _sharing({key: each.lens for key, each in groups.items()})
+    for keys, fitted in apply("fit", partial(fit, recipe), lenses):
+        estimates.update(zip(keys, fitted, strict=True))
+    return {key: each.tone for key, each in groups.items()}, estimates
+
+
+def match(groups: Sequence[Group]) -> dict[Pair, Overlap]:
+    """Of one group. The pairs that it already has are not tried again."""
+    [sample] = (group.load() for group in groups)
+    return find_overlaps(
+        sample.measurements, tagged_camera=sample.tagged_camera, known=sample.overlaps
+    )
+
+
+def tone(groups: Sequence[Group]) -> ToneCurve | None:
+    """Of one camera. A group whose numerics break down is left out, and fails in its own fit."""
+
+    def is_sound(sample: Sample) -> bool:
+        try:
+            fit_tone([sample])
+        except BREAKDOWNS:
+            return False
+        return True
+
+    samples = [group.load().without_overlay() for group in groups]
+    try:
+        return fit_tone(samples)
+    except BREAKDOWNS:
+        return fit_tone(list(filter(is_sound, samples)))
+
+
+def fit(recipe: Recipe, groups: Sequence[Group]) -> list[Estimate]:
+    """Of one lens. If the numerics break down, only the group at fault is refused a profile."""
+    try:
+        return _fit_together(recipe, groups)
+    except BREAKDOWNS as fault:
+        if len(groups) > 1:
+            return [fit(recipe, [group])[0] for group in groups]
+        cause = f"its group's fit broke down ({type(fault).__name__}: {fault})"
+        remedy = "try another `model`, or pass a known profile with --profiles"
+        return [Estimate(refusal=f"{cause}; {remedy}")]
+
+
+def _fit_together(recipe: Recipe, groups: Sequence[Group]) -> list[Estimate]:
+    members, findings, seams = [], [], []
+    for group in groups:  # one sample at a time, as a zoom's would not all fit in memory
+        sample, finding = check_sample(group.load().without_overlay(), recipe)
+        if finding.refusal:
+            pooled = unpooled(sample, recipe, group.tone, finding.refusal)
+        else:
+            pooled = pool_group(sample, recipe, group.tone)
+        members.append(Member(pooled, group.focal_length, group.aperture, group.body))
+        findings.append(finding)
+        seams.append(widest_pair(sample))
+
+    fits, estimates = fit_lens(members, recipe), []
+    settings = sum(evidence is not None for _, evidence in fits)
+    for member, finding, seam, (profile, evidence) in zip(
+        members, findings, seams, fits, strict=True
+    ):
+        pooled, is_alone = member.pooled, evidence is None or settings == 1
+        profile, warnings = check_profile(profile, Fitted(pooled, finding, recipe, is_alone))
+        held_out = hold_out(profile, pooled.held_out)
+        estimates.append(
+            Estimate(profile, "", evidence, pooled.scatter, pooled.scenes, held_out, seam, warnings)
+        )
+    return estimates
+
+
+def _sharing(shared: Mapping[Key, Hashable | None]) -> list[list[Key]]:
+    keys = defaultdict(list)
+    for key, value in shared.items():
+        if value is not None:
+            keys[value].append(key)
+    return list(keys.values())
