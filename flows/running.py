@@ -22,7 +22,7 @@ from vigpipe.storage import open_store
 from .artifacts import publish, publish_comparison
 from .monitor import monitored
 from .parameters import holds_secret
-from .tasks import batch_as_task, stage_as_task
+from .tasks import Stages, batch_as_task
 
 WITH_FAILURES = "CompletedWithFailures"
 
@@ -79,6 +79,6 @@ def _run(source: str, out: str, config: Config, also: Progress | None) -> Summar
     token = as_task.set(batch_as_task)
     try:
         with monitored(also) as progress:
-            return run_stages(source, out, config, progress, stage_as_task)
+            return run_stages(source, out, config, progress, Stages())
     finally:
         as_task.reset(token)

@@ -14,6 +14,7 @@ import vigpipe
 from vigpipe import VigpipeError
 from vigpipe.config import load_config
 from vigpipe.execution import cluster as feeding
+from vigpipe.execution import connection
 from vigpipe.pipeline.opening import open_run
 from vigpipe.pipeline.run import run_stages
 
@@ -113,7 +114,7 @@ def test_a_disk_that_workers_do_not_share_is_refused(
 
 
 def test_a_run_does_not_hang_without_workers_or_its_scheduler(photos, tmp_path, monkeypatch):
-    monkeypatch.setattr(feeding, "CONNECT_SECONDS", 5)
+    monkeypatch.setattr(connection, "CONNECT_SECONDS", 5)
     with started_cluster(tmp_path, 0) as empty:
         with monkeypatch.context() as patch, pytest.raises(VigpipeError, match="no workers"):
             patch.setattr(feeding, "WAIT_FOR_WORKERS_SECONDS", 0)

@@ -1,120 +1,88 @@
-"""Reach or start a Dask distributed cluster, and keep it fed with batches."""
+"""Keep a Dask distributed cluster supplied with batches."""
 
-import os
 import time
-from collections.abc import Callable, Iterator, Mapping, Sized
+import warnings
+from collections.abc import Callable, Iterator, Sized
 from concurrent.futures import CancelledError
-from contextlib import ExitStack, contextmanager, suppress
-from functools import cache, partial
-from importlib import import_module
+from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import islice
 from queue import Empty, SimpleQueue
-from typing import Any
+from threading import Lock
+from typing import Any, NamedTuple
+from uuid import uuid4
 
-from distributed import Client, Future, KilledWorker, WorkerPlugin
+import cloudpickle
+from distributed import Client, Future, KilledWorker
 from distributed.client import ClosedClientError
 from threadpoolctl import threadpool_limits
 
-from vigpipe.config import Cluster, Config
 from vigpipe.errors import TransientError, VigpipeError
 from vigpipe.runtime.cancellation import check_for_stop
 
-CONNECT_SECONDS = 30
 STOP_SECONDS = 20
 """Kubernetes and Prefect kill a process 30 s after they ask it to stop."""
 WAIT_FOR_WORKERS_SECONDS = 600
-LOOK_EVERY_SECONDS = 1.0
-WINDOW_A_THREAD = 2
+POLL_SECONDS = 1.0
+WINDOW_PER_THREAD = 2
 LEAST_WINDOW = 8
 
 
-@contextmanager
-def open_cluster(config: Config) -> Iterator["Feeder"]:
-    with ExitStack() as resources:
-        if config.cluster and not config.scheduler:
-            make = cluster_class(config.cluster)
-            try:
-                cluster = resources.enter_context(make(**config.cluster.options))
-                if config.workers:
-                    cluster.scale(config.workers)
-                client = Client(cluster, timeout=CONNECT_SECONDS, set_as_default=False)
-                client.register_plugin(_Shield(os.getpid()))
-            except Exception as error:  # the class is the user's, and so are its errors
-                cause = _without(config.cluster.options, f"{type(error).__name__}: {error}")
-                raise VigpipeError(
-                    f"cannot start the cluster {config.cluster.name}: {' '.join(cause.split())}"
-                ) from None
-        else:
-            client = _connect(str(config.scheduler))
-        feeder = Feeder(resources.enter_context(client))
-        resources.callback(feeder.wait_until_idle)
-        yield feeder
+class Job(NamedTuple):
+    stage: str
+    function: Future
+    """Of a `_Pickled`. Each batch's task depends on it, so Dask copies it to a worker once."""
 
 
-class _Shield(WorkerPlugin):
-    """Takes workers that are our children out of our process group, to all of which Ctrl-C goes.
-
-    They would die in the middle of a batch, each with a traceback. We stop them ourselves.
-    """
-
-    def __init__(self, parent: int) -> None:
-        self.parent = parent
-
-    def setup(self, worker: object) -> None:
-        if os.name == "posix" and os.getppid() == self.parent:
-            with suppress(PermissionError):  # it leads a session of its own already
-                os.setpgid(0, 0)
-
-
-def cluster_class(cluster: Cluster) -> Any:
-    module, _, name = cluster.name.rpartition(".")
-    try:
-        return getattr(import_module(module), name)
-    except (ImportError, AttributeError, TypeError, ValueError) as error:
-        raise VigpipeError(
-            f"cannot import the cluster class {cluster.name}: {error}; "
-            "name an installed one, such as distributed.LocalCluster"
-        ) from None
-
-
-class Feeder:
-    """Hands batches to a cluster."""
-
+class Submitter:
     def __init__(self, client: Client) -> None:
         self._client = client
         self._abandoned: list[Future] = []
+        self._threads, self._polled, self._last_had_workers = 0, -POLL_SECONDS, 0.0
 
-    def map(
-        self, function: Callable[[Any], Any], batches: Iterator[Sized]
-    ) -> Iterator[tuple[int, Any]]:
-        """Each batch's length and result. A new batch is handed over for each that ends.
+    def send(self, stage: str, function: Callable[[Any], Any]) -> Job:
+        """As a task. Scattered data would need a worker now, and be lost when that one dies."""
+        self._last_had_workers = time.monotonic()
+        pickled, key = cloudpickle.dumps(function), f"{stage}-shared-{uuid4().hex}"
+        with self._connected(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # it advises sending it once
+            return Job(stage, self._client.submit(_Pickled, pickled, key=key))
 
-        After a batch fails, the window is seen out: Dask cannot stop one that has begun.
+    def map(self, job: Job, batches: Iterator[Sized]) -> Iterator[tuple[int, Any]]:
+        """Each batch's length and result. A new batch is submitted for each that ends.
+
+        After a batch fails, the others are waited for: Dask cannot stop one that has begun.
         """
-        window, failure = _Window(self._client, function), None
+        sizes: dict[Future, int] = {}
+        ended: SimpleQueue[Future] = SimpleQueue()
+        failure = None
         try:
-            window.top_up(batches)
-            while window.sizes:
-                future = window.next_ended()
+            while True:
+                room = 0 if failure else max(WINDOW_PER_THREAD * self._threads, LEAST_WINDOW)
+                for batch in islice(batches, max(room - len(sizes), 0)):
+                    future = self._submit(job, batch)
+                    sizes[future] = len(batch)
+                    future.add_done_callback(ended.put)
+                if not sizes:
+                    break
+                future = self._wait(ended)
                 try:
-                    ended = window.take(future)
+                    done = sizes.pop(future), self._result(future)
                 except Exception as error:
                     failure = failure or error
                 else:
-                    yield ended
-                if not failure:
-                    window.top_up(batches)
+                    yield done
         finally:
-            self._abandoned += window.sizes
+            self._abandoned += sizes
         if failure:
             raise failure
 
-    def call(self, function: Callable[[Any], Any], batch: Sized) -> Any:
-        [(_, result)] = self.map(function, iter([batch]))
+    def call(self, job: Job, batch: Sized) -> Any:
+        [(_, result)] = self.map(job, iter([batch]))
         return result
 
     def width(self) -> int:
-        """Its threads, or a guess while its workers are still starting."""
+        """The cluster's threads, or a guess while its workers are still starting."""
         with suppress(OSError, ClosedClientError):  # the next batch reports a lost scheduler
             return sum(self._client.nthreads().values()) or LEAST_WINDOW
         return LEAST_WINDOW
@@ -128,47 +96,33 @@ class Feeder:
                     return
                 time.sleep(0.1)
 
+    def _submit(self, job: Job, batch: Sized) -> Future:
+        # As an argument, the batch would be searched for futures and tasks.
+        task, key = partial(_run_batch, batch), f"{job.stage}-{uuid4().hex}"
+        with self._connected():
+            return self._client.submit(task, job.function, key=key)
 
-class _Window:
-    """The batches that the cluster has been given."""
-
-    def __init__(self, client: Client, function: Callable[[Any], Any]) -> None:
-        self._client, self._function = client, function
-        self.sizes: dict[Future, int] = {}
-        self._ended: SimpleQueue[Future] = SimpleQueue()
-        self._room = LEAST_WINDOW
-        self._looked = self._last_had_workers = time.monotonic()
-
-    def top_up(self, batches: Iterator[Sized]) -> None:
-        for batch in islice(batches, max(self._room - len(self.sizes), 0)):
-            with self._talking():
-                future = self._client.submit(partial(_on_worker, self._function, batch), pure=False)
-                self.sizes[future] = len(batch)
-                future.add_done_callback(self._ended.put)
-
-    def next_ended(self) -> Future:
+    def _wait(self, ended: SimpleQueue[Future]) -> Future:
         while True:
             check_for_stop()
-            if time.monotonic() - self._looked >= LOOK_EVERY_SECONDS:
-                self._look_at_workers()
+            if time.monotonic() - self._polled >= POLL_SECONDS:
+                self._count_threads()
             with suppress(Empty):
-                return self._ended.get(timeout=LOOK_EVERY_SECONDS)
+                return ended.get(timeout=POLL_SECONDS)
 
-    def _look_at_workers(self) -> None:
-        with self._talking():
-            threads = sum(self._client.nthreads().values())
-        self._room, self._looked = max(WINDOW_A_THREAD * threads, LEAST_WINDOW), time.monotonic()
-        if threads:
-            self._last_had_workers = self._looked
-        elif self._looked - self._last_had_workers > WAIT_FOR_WORKERS_SECONDS:
+    def _count_threads(self) -> None:
+        with self._connected():
+            self._threads, self._polled = sum(self._client.nthreads().values()), time.monotonic()
+        if self._threads:
+            self._last_had_workers = self._polled
+        elif self._polled - self._last_had_workers > WAIT_FOR_WORKERS_SECONDS:
             raise VigpipeError(
                 f"the Dask cluster has had no workers for {WAIT_FOR_WORKERS_SECONDS} s"
             )
 
-    def take(self, future: Future) -> tuple[int, Any]:
-        size = self.sizes.pop(future)
+    def _result(self, future: Future) -> Any:
         try:
-            with self._talking():
+            with self._connected():
                 result = future.result()
         except KilledWorker:
             raise TransientError(
@@ -176,10 +130,10 @@ class _Window:
             ) from None
         if isinstance(result, VigpipeError):
             raise result
-        return size, result
+        return result
 
     @contextmanager
-    def _talking(self) -> Iterator[None]:
+    def _connected(self) -> Iterator[None]:
         """A batch reports its own faults as vigpipe's errors, so these come from Dask."""
         try:
             if self._client.status != "running":
@@ -187,45 +141,35 @@ class _Window:
             yield
         except (CancelledError, ClosedClientError, OSError):
             raise VigpipeError(
-                "lost the Dask scheduler; once it is back, the same command goes on from here"
+                "lost the Dask scheduler; once it is back, run the same command to resume"
             ) from None
 
 
-def _connect(address: str) -> Client:
-    if "@" in address or "?" in address:
-        raise VigpipeError(
-            "the scheduler's address holds a password or token; "
-            "give credentials through Dask's own settings"
-        )
-    try:
-        return Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
-    except (OSError, ValueError, TypeError):
-        raise VigpipeError(f"no Dask scheduler answers at {address}") from None
+class _Pickled:
+    """A function that each worker unpickles once. Other workers get it as the client sent it,
+    without the caches and connections that it has gained since."""
+
+    def __init__(self, data: bytes) -> None:
+        self._data, self._loading = data, Lock()
+        self._function: Callable[[Any], Any] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Pickled, (self._data,)
+
+    def __sizeof__(self) -> int:
+        return 0  # or Dask would queue batches on the workers that have it, and leave others idle
+
+    def load(self) -> Callable[[Any], Any]:
+        with self._loading:
+            if self._function is None:
+                self._function = cloudpickle.loads(self._data)
+                threadpool_limits(1)  # only now, as it reaches only the libraries that are loaded
+            return self._function
 
 
-def _without(options: object, text: str) -> str:
-    """The text less any option that it quotes, since each may be a credential.
-
-    >>> _without({"env": {"KEY": "hunter2"}, "cores": 2}, "hunter2 is wrong for 2 cores")
-    '<hidden> is wrong for 2 cores'
-    """
-    if isinstance(options, Mapping | list | tuple):
-        for each in options.values() if isinstance(options, Mapping) else options:
-            text = _without(each, text)
-    elif len(value := str(options)) >= 4 and not isinstance(options, bool | None):
-        text = text.replace(value, "<hidden>").replace(repr(value)[1:-1], "<hidden>")
-    return text
-
-
-def _on_worker(function: Callable[[Any], Any], batch: Sized) -> Any:
+def _run_batch(batch: Sized, function: _Pickled) -> Any:
     """Our own errors come back as values, or the worker would log a traceback for each."""
-    _limit_threads()
     try:
-        return function(batch)
+        return function.load()(batch)
     except VigpipeError as error:
         return error
-
-
-@cache
-def _limit_threads() -> None:
-    threadpool_limits(1)

@@ -4,11 +4,9 @@ Only a window of batches is handed over at a time, so memory stays small for any
 Dask is imported at the first batch, which a rerun with nothing new never reaches.
 """
 
-import os
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sized
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from contextvars import ContextVar, copy_context
 from functools import partial
@@ -16,44 +14,41 @@ from itertools import islice
 from threading import Event, Lock
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from threadpoolctl import threadpool_limits
-
 from vigpipe.config import Config
 from vigpipe.execution.permit import Permit
+from vigpipe.execution.pool import pool_for
 from vigpipe.execution.progress import Progress, on_step
 from vigpipe.runtime.cancellation import Stopped, check_for_stop, stopping_when
 from vigpipe.runtime.parallel import using_threads
 from vigpipe.storage.lock import Held
 
 if TYPE_CHECKING:
-    from vigpipe.execution.cluster import Feeder
+    from vigpipe.execution.cluster import Submitter
 
-WINDOW_A_THREAD = 64
+WINDOW_PER_THREAD = 64
 BATCH_BYTES = 128 * 2**20
 """Of decoded pixels. A larger image makes a batch of its own."""
 MOST_TASKS = 200
-"""In one stage. Prefect's server falls behind a burst of many more."""
-TASKS_AT_ONCE = 16
-"""On a cluster, where each has a thread here that only waits."""
+"""Prefect tasks in one stage. Its server falls behind a burst of many more."""
 
 Batch = TypeVar("Batch", bound=Sized)
 Result = TypeVar("Result")
 T = TypeVar("T")
 
-as_task: ContextVar[Callable[[str, Callable[[], Any]], Any]] = ContextVar("as_task")
-"""Set inside a flow. It makes a call under a name that an operator sees."""
+as_task: ContextVar[Callable[[str, str, Callable[[], Any]], Any]] = ContextVar("as_task")
+"""Set inside a flow. Given a stage and a title, it makes a call as a Prefect task."""
 
 
 class Executor:
+    """Runs one run's batches, and counts them."""
+
     def __init__(self, config: Config, progress: Progress | None = None) -> None:
-        self._config, self._progress = config, progress
-        self._resources, self._turn = ExitStack(), Lock()
-        self._count = config.workers or _usable_cores()
-        self._threads: ThreadPoolExecutor | None = None
-        self._cluster: Feeder | None = None
-        self._closed = Event()
-        self.is_remote = bool(config.scheduler or config.cluster)
+        self._progress, self._counting = progress, Lock()
+        self._resources, self._closed = ExitStack(), Event()
+        self._pool = self._resources.enter_context(pool_for(config))
+        self._cluster: Submitter | None = None
         self._handled: Counter[str] = Counter()
+        self.is_remote = self._pool.is_remote
         self.failed: Counter[str] = Counter()
         """How much of its work each stage says has failed."""
         self.lock: Held | None = None
@@ -67,49 +62,63 @@ class Executor:
 
     def width(self) -> int:
         """How many batches can run at once."""
-        return self._cluster.width() if self._cluster else self._count
+        return self._cluster.width() if self._cluster else self._pool.size
 
     def connect(self) -> None:
         """Refuse a wrong address or class now, before anything is written."""
-        if self._config.scheduler:
-            self._start()
-        elif self._config.cluster:
-            from vigpipe.execution.cluster import cluster_class
+        self._pool.check()
 
-            cluster_class(self._config.cluster)  # it may cost money, so it starts only for work
+    def map(self, *arguments: Any, name: Any = None, **options: Any) -> Iterator[Any]:
+        if isinstance(arguments[0], str):
+            stage, function, batches, total = arguments
+            return self._map(function, batches, stage=stage, total=total, title=name)
+        return self._map(*arguments, **options)
 
-    def map(
+    def _map(
         self,
-        stage: str,
-        function: Callable[[Batch], Result],
+        function: Callable[..., Result],
         batches: Iterable[Batch],
+        shared: tuple[Any, ...] = (),
+        *,
+        stage: str,
         total: int,
-        name: Callable[[Batch], str] | None = None,
+        title: Callable[[Batch], str] | None = None,
     ) -> Iterator[Result]:
-        """Each batch's result, in any order. `total` is the sum of the batches' lengths.
+        """`function(*shared, batch)` for each batch, in any order.
+
+        `shared` goes to each worker once. `stage` names the tasks, and `total` is the sum of the
+        batches' lengths. In a flow, batches with a `title` are Prefect tasks, unless they are many.
 
         If a batch fails, those that have begun end and give their results first. So a stage that
         is tried again does not overlap them, and does only what is left.
-
-        In a flow, batches that have a `name` become tasks of their own, unless they are many.
         """
         if not total:
             return
-        are_tasks = total <= MOST_TASKS and as_task in copy_context()
+        make_task = as_task.get(None) if total <= MOST_TASKS else None
         total += self._handled[stage]
-        self._advance(stage, 0, total)
+        advance = partial(self._advance, stage, total)
+        advance(0)
         self._start()
-        if self.permit:
-            function = partial(self.permit.call, function)
-        if name and are_tasks:
-            function = partial(self._call_as_task, name, function)
+        work: Callable[[Batch], Result] = partial(function, *shared)
+        if self._cluster:
+            job = self._cluster.send(
+                stage, partial(self.permit.call, work) if self.permit else work
+            )
+            work = partial(self._cluster.call, job)
+        if title and make_task:
+            yield from self._on_threads(
+                lambda batch: make_task(stage, title(batch), partial(work, batch)),
+                iter(batches),
+                stage,
+                advance,
+            )
         elif self._cluster:
-            for size, result in self._cluster.map(function, iter(batches)):
+            for size, result in self._cluster.map(job, iter(batches)):
                 yield result
                 self._check_lock()
-                self._advance(stage, size, total)
-            return
-        yield from self._map_on_threads(stage, function, iter(batches), total)
+                advance(size)
+        else:
+            yield from self._on_threads(work, iter(batches), stage, advance)
 
     def close(self) -> None:
         """Batches that are running stop at their next image, and this waits for them.
@@ -119,37 +128,34 @@ class Executor:
         self._closed.set()
         self._resources.close()
 
-    def _call_as_task(
-        self, name: Callable[[Batch], str], function: Callable[[Batch], Result], batch: Batch
-    ) -> Result:
-        call = partial(self._cluster.call, function) if self._cluster else function
-        return as_task.get()(name(batch), partial(call, batch))
-
-    def _map_on_threads(
-        self, stage: str, function: Callable[[Batch], Result], batches: Iterator[Batch], total: int
+    def _on_threads(
+        self,
+        work: Callable[[Batch], Result],
+        batches: Iterator[Batch],
+        stage: str,
+        advance: Callable[[int], None],
     ) -> Iterator[Result]:
         from dask.threaded import get
 
+        context, size = copy_context(), self._pool.size
         results: list[Result] = []
         failures: list[BaseException] = []
-        context = copy_context()
 
-        def do(batch: Batch, threads: int) -> None:
+        def task(batch: Batch, threads: int) -> None:
             try:
                 if not failures:
-                    work = partial(self._do, stage, function, batch, total, threads)
-                    results.append(context.copy().run(work))
+                    results.append(context.copy().run(self._do, work, batch, threads, advance))
             except (Exception, Stopped) as error:  # Dask would raise it while others still run
                 failures.append(error)
 
-        while window := list(islice(batches, WINDOW_A_THREAD * self._count)):
-            threads = 1 if self._cluster else max(self._count // len(window), 1)
+        while window := list(islice(batches, WINDOW_PER_THREAD * size)):
+            threads = 1 if self._cluster else max(size // len(window), 1)
             # Dask starts with the last key, and neighbouring batches often share their profile.
             graph = {
-                f"batch-{len(window) - at:06}": (partial(do, batch, threads),)
+                (stage, len(window) - at): (partial(task, batch, threads),)
                 for at, batch in enumerate(window)
             }
-            get(graph, list(graph), pool=self._threads, chunksize=1)
+            get(graph, list(graph), pool=self._pool.threads, chunksize=1)
             _return_freed_memory()
             yield from results
             results.clear()
@@ -158,39 +164,38 @@ class Executor:
 
     def _do(
         self,
-        stage: str,
-        function: Callable[[Batch], Result],
+        work: Callable[[Batch], Result],
         batch: Batch,
-        total: int,
         threads: int,
+        advance: Callable[[int], None],
     ) -> Result:
-        """One batch, on this thread. Its loops may spread over so many `threads`."""
+        """One batch, on this thread. Its loops may use so many `threads`."""
         steps = 0
 
         def step() -> None:
             nonlocal steps
             steps += 1
-            self._advance(stage, 1, total)
+            advance(1)
 
         on_step.set(step)
         try:
             with stopping_when(self._closed.is_set), using_threads(threads):
                 check_for_stop()
-                result = function(batch)
+                result = work(batch)
                 check_for_stop()  # the batch may have ended early, to keep what it had done
         except Exception:
-            with self._turn:
-                self._handled[stage] -= steps  # a second try does them again
+            if steps:
+                advance(-steps)  # a second try does them again
             raise
         self._check_lock()
         if steps < len(batch):
-            self._advance(stage, len(batch) - steps, total)
+            advance(len(batch) - steps)
         return result
 
-    def _advance(self, stage: str, size: int, total: int) -> None:
-        with self._turn:
+    def _advance(self, stage: str, total: int, size: int) -> None:
+        with self._counting:
             self._handled[stage] += size
-            if self._progress:
+            if self._progress and size >= 0:
                 self._progress(stage, self._handled[stage], total)
 
     def _check_lock(self) -> None:
@@ -198,17 +203,12 @@ class Executor:
             self.lock.check()
 
     def _start(self) -> None:
-        if self._threads:
-            return
-        # Linear algebra gets no threads of its own: they would fight ours, and change rounding.
-        self._resources.enter_context(threadpool_limits(1))
-        if self.is_remote:
-            from vigpipe.execution.cluster import open_cluster
+        self._pool.start()
+        if self._pool.client and not self._cluster:
+            from vigpipe.execution.cluster import Submitter
 
-            self._cluster = self._resources.enter_context(open_cluster(self._config))
-            self._count = TASKS_AT_ONCE
-        self._threads = ThreadPoolExecutor(self._count, "vigpipe")
-        self._resources.callback(self._threads.shutdown, cancel_futures=True)
+            self._cluster = Submitter(self._pool.client)
+            self._resources.callback(self._cluster.wait_until_idle)
 
 
 def batched(
@@ -242,7 +242,3 @@ def _return_freed_memory() -> None:
 
         if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
             trim(0)
-
-
-def _usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
