@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -57,6 +58,47 @@ def fit_lens(members: Sequence[Member], recipe: Recipe) -> list[tuple[Profile, S
             profile = fit_profile(member.pooled, recipe, neighbours.get(member), around)
         fits.append((profile, settings.get(member)))
     return fits
+
+
+@dataclass(frozen=True, eq=False)
+class Known:
+    """A fitted group, without its images."""
+
+    profile: Profile
+    focal_length: float
+    aperture: float
+    evidence: dict[str, Any]
+    """As the catalogue holds it. Empty if the group has none to share."""
+    archive: str = ""
+    """The scenes of one archive may mislead alike."""
+    weight: float = 1.0
+    """Less than 1 if some of its images are counted in another group too."""
+
+
+def combine(
+    known: Sequence[Known], wanted: Sequence[tuple[float, float]] = ()
+) -> dict[tuple[float, float], Profile]:
+    """One lens's profile at each focal length and aperture that is known or `wanted`."""
+    settings = [
+        Setting(
+            each.focal_length,
+            each.aperture,
+            *(each.weight * np.array(each.evidence[part]) for part in ("precision", "score")),
+        )
+        for each in known
+        if each.evidence
+    ]
+    ranked = sorted(known, key=lambda each: each.profile.image_count)
+    profiles = {}
+    for place in dict.fromkeys([*((each.focal_length, each.aperture) for each in known), *wanted]):
+        here = [each for each in ranked if (each.focal_length, each.aperture) == place]
+        if here and (len(known) == 1 or not any(each.evidence for each in here)):
+            profiles[place] = here[-1].profile
+        elif settings:
+            count = round(sum(each.weight * each.profile.image_count for each in here))
+            fitted = predict(settings, *place, (here or ranked)[-1].profile)
+            profiles[place] = replace(fitted, image_count=count)
+    return profiles
 
 
 def predict(
