@@ -21,5 +21,9 @@ class ImageError(VigpipeError):
     """One image cannot be read or written. The others go on."""
 
 
+class UnavailableError(ImageError):
+    """The cause lies outside the image and may pass, so the next run tries it again."""
+
+
 class NoEstimateError(VigpipeError):
     """A method cannot serve these images. The message says why."""

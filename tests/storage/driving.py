@@ -9,9 +9,9 @@ import numpy as np
 from PIL import Image
 
 from vigpipe.errors import ImageError
+from vigpipe.io.opening import open_sink, open_source
 from vigpipe.io.protocols import Gap, Item
 from vigpipe.io.zarr.wanted import Wanted
-from vigpipe.pipeline.opening import open_sink, open_source
 from vigpipe.storage import open_store
 
 
@@ -109,7 +109,7 @@ class Job:
         for item in due:
             path = item.entry.path
             try:
-                self.sizes[path] = on_a_worker.write(item, change)
+                self.sizes[path] = on_a_worker.write(item, change).size
                 wrote.append(path)
             except ImageError as error:
                 self.failed[path] = str(error)

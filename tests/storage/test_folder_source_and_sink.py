@@ -10,8 +10,8 @@ from storage.driving import Job, described, halve, keep, noise, picture, pixels_
 
 from vigpipe.errors import ImageError, StorageError, VigpipeError
 from vigpipe.io.frames import Frame
+from vigpipe.io.opening import open_sink
 from vigpipe.io.protocols import Entry, Item
-from vigpipe.pipeline.opening import open_sink
 from vigpipe.storage import open_store, remote
 from vigpipe.storage.local import LocalStore
 from vigpipe.storage.recent import Recent
@@ -169,7 +169,7 @@ def test_listing_a_folder_imports_nothing_slow(tmp_path):
     (tmp_path / "a.png").write_bytes(PNG)
     script = """
 import sys
-from vigpipe.pipeline.opening import open_sink, open_source
+from vigpipe.io.opening import open_sink, open_source
 from vigpipe.storage import open_store
 out = open_store("out")
 source = open_source(".", out=out, dims={}, variable=None, max_pixels=1)

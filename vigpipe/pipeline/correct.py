@@ -5,10 +5,10 @@ from math import isfinite
 
 from vigpipe.calibration.darks import levelled
 from vigpipe.checks.outliers import check_image, verdict
-from vigpipe.errors import OutageError, StorageError
+from vigpipe.errors import OutageError, StorageError, UnavailableError
 from vigpipe.io.files.formats.writing import Writing
 from vigpipe.io.labels import why_not_light_by_content
-from vigpipe.io.protocols import Gap, Item, Sink, Source
+from vigpipe.io.protocols import Gap, Item, Receipt, Sink, Source
 from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.gain import apply_gain
 from vigpipe.optics.profile import Profile
@@ -46,8 +46,10 @@ class Corrector:
     max_gain: float
     writing: Writing
 
-    def __call__(self, item: Item, treatments: tuple[Treatment, ...], basis: str) -> Output:
-        outcomes, size = [], 0
+    def __call__(
+        self, item: Item, treatments: tuple[Treatment, ...], basis: str
+    ) -> tuple[Output, str]:
+        outcomes, receipt = [], Receipt()
 
         def change(index: int, pixels: Pixels | Gap) -> Pixels | None:
             check_for_stop()
@@ -56,10 +58,10 @@ class Corrector:
             return changed
 
         if all(treatment.status == "failed" for treatment in treatments):
-            return Output(item.place, basis=basis, failure=treatments[0].reason)
+            return Output(item.place, basis=basis, failure=treatments[0].reason), ""
         try:
             if self.sink:
-                size = self.sink.write(item, change)
+                receipt = self.sink.write(item, change)
             else:
                 reduced = not any(treatment.darks for treatment in treatments)
                 frames = self.source.read(item, range(len(item.frames)), reduced=reduced)
@@ -67,15 +69,17 @@ class Corrector:
                     change(index, pixels)
         except IMAGE_FAULTS as fault:
             # Memory may be free next time, so that is tried again.
-            basis = "" if isinstance(fault, MemoryError) else basis
+            basis = "" if isinstance(fault, MemoryError | UnavailableError) else basis
             return Output(
                 item.place, basis=basis, failure=str(fault) or "it does not fit in memory"
-            )
+            ), ""
         except StorageError as error:
             if isinstance(error, OutageError) or (self.sink and self._is_readable(item)):
                 raise  # so the fault lies in a server or in OUT, and would strike every image
-            return Output(item.place, failure=str(error))
-        return Output(item.place, size, basis, tuple(outcomes))
+            return Output(item.place, failure=str(error)), ""
+        return Output(
+            item.place, receipt.size, basis, tuple(outcomes), checksum=receipt.output_hash
+        ), receipt.source_hash
 
     def _treat(self, pixels: Pixels | Gap, treatment: Treatment) -> tuple[Outcome, Pixels | None]:
         if isinstance(pixels, Gap) and pixels.is_fault:

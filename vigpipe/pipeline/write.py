@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from vigpipe.config.scope import Scope
 from vigpipe.execution.executor import batched
@@ -16,7 +16,6 @@ from vigpipe.pipeline.context import Run
 from vigpipe.pipeline.correct import Corrector
 from vigpipe.pipeline.fit import Fit
 from vigpipe.pipeline.group import Groupers, Groups
-from vigpipe.pipeline.identity import Witness
 from vigpipe.pipeline.opening import writing_of
 from vigpipe.pipeline.outputs import Deeds, Keeper
 from vigpipe.pipeline.plan import Plan
@@ -219,14 +218,14 @@ def _write_batch(
 
 
 def _write_entry(source: Source, sink: Sink | None, plan: Plan, record: Record) -> Record:
-    witness: Any = sink and Witness(source, sink)
     settings = plan.settings(record)
-    corrector = Corrector(source, witness, plan.workspace, settings.max_gain, writing_of(settings))
+    corrector = Corrector(source, sink, plan.workspace, settings.max_gain, writing_of(settings))
     treatments = plan.treatments(record)
-    output = corrector(record.item(plan.kind), treatments, plan.basis(record, treatments))
+    output, fingerprint = corrector(
+        record.item(plan.kind), treatments, plan.basis(record, treatments)
+    )
     if output.failure:  # an older copy is still there, and still traced to its profile
         output = replace(record.output(plan.kind), basis=output.basis, failure=output.failure)
-    elif witness:
-        output = replace(output, checksum=witness.checksum)
-        record = replace(record, fingerprint=witness.fingerprint)
+    elif sink:
+        record = replace(record, fingerprint=fingerprint)
     return record.with_output(plan.kind, output)

@@ -5,18 +5,18 @@ import re
 import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, count
 from tempfile import TemporaryFile
-from typing import TYPE_CHECKING, BinaryIO
+from typing import TYPE_CHECKING, BinaryIO, Literal
 
-from vigpipe.errors import ImageError, StorageError
+from vigpipe.errors import ImageError, StorageError, UnavailableError
 from vigpipe.io import naming
 from vigpipe.io.checksums import file_checksum
 from vigpipe.io.files import formats
 from vigpipe.io.files.formats.writing import AS_THE_SOURCE, Writing
 from vigpipe.io.frames import Frame
-from vigpipe.io.protocols import Change, Entry, Item, Items, Kind
+from vigpipe.io.protocols import Change, Entry, Item, Items, Kind, Receipt, Sink, Source
 from vigpipe.storage import KeyRefusedError, Obstacle, Store, Stored
 from vigpipe.storage.base import OWN_FOLDER
 from vigpipe.storage.scratch import scratch_database
@@ -59,7 +59,7 @@ def _why_skip_folder(name: str) -> str:
 
 
 @dataclass(frozen=True)
-class FolderSource:
+class FolderSource(Source):
     store: Store
     max_pixels: int
     avoid: Store | None = None
@@ -99,12 +99,6 @@ class FolderSource:
         is_inside = self.avoid and self.store.contains(self.avoid)
         return bool(self.avoid and is_inside and self.avoid.contains(self.store.child(folder)))
 
-    def has_replaced(self, path: str) -> bool:
-        return False
-
-    def has_overlapping_fields(self, path: str) -> bool:
-        return False
-
     def describe(self, entries: Sequence[Entry]) -> Iterator[Sequence[Frame] | Exception]:
         return self.store.map(self._describe, entries)
 
@@ -119,6 +113,10 @@ class FolderSource:
         with self.open(item.entry) as stream:
             yield from formats.read(stream, item.entry.path, indices, reduced=reduced)
 
+    def fingerprint(self, item: Item) -> str:
+        with self.open(item.entry) as stream:
+            return file_checksum(stream)
+
     def changed(
         self, item: Item, change: Change, writing: Writing = AS_THE_SOURCE
     ) -> Iterator["Pixels"]:
@@ -128,19 +126,21 @@ class FolderSource:
 
     @contextmanager
     def open(self, entry: Entry) -> Iterator[BinaryIO]:
-        """The file as it was listed. Raises `ImageError`, on leaving too, if it has changed."""
+        """The file as it was listed. Raises, on leaving too, if it has changed or gone."""
         try:
             with self.store.open_listed(Stored(entry.path, entry.size, entry.version)) as stream:
                 yield stream
         except FileNotFoundError:
-            raise ImageError("it was removed after it was listed") from None
+            raise UnavailableError("it was listed and then missing") from None
         except KeyRefusedError as error:
-            raise ImageError(str(error)) from error
+            raise UnavailableError(str(error)) from error
 
 
 @dataclass(frozen=True)
-class FilesSink:
+class FilesSink(Sink):
     """Each file under its own path and in its own format. A place is the output's key."""
+
+    mirrors_paths = True
 
     source: FolderSource
     store: Store
@@ -182,26 +182,21 @@ class FilesSink:
     def sizes(self) -> Iterator[tuple[str, int]]:
         return ((found.key, found.size) for found in self.store.list())
 
-    def has_new_layout(self) -> bool:
-        return False
+    def sizes_at(self, places: Sequence[str]) -> Iterator[tuple[str, int]]:
+        return ((each.key, each.size) for each in self.store.map(self.store.stat, places) if each)
 
-    def begin(self, items: Items, *, overwriting: bool) -> None:
-        """Each file appears whole or not at all, so there is nothing to prepare."""
-
-    def write(self, item: Item, change: Change) -> int:
-        return self.write_with_checksums(item, change)[0]
-
-    def write_with_checksums(self, item: Item, change: Change) -> tuple[int, str, str]:
-        """The stored bytes, and the checksums of the source and of the output."""
+    def write(self, item: Item, change: Change) -> Receipt:
+        """Each file appears whole or not at all."""
+        writing = replace(self.writing, profiles=item.profiles, written_by=item.written_by)
         try:
             # The source closes first, so a change to it is noticed before the output appears.
             with self.store.create(item.place) as target, self._whole(item.entry) as stream:
-                if not formats.rewrite(stream, item.entry.path, target, change, self.writing):
+                if not formats.rewrite(stream, item.entry.path, target, change, writing):
                     stream.seek(0)
                     shutil.copyfileobj(stream, target, 1024 * 1024)
-                return target.seek(0, 2), file_checksum(stream), file_checksum(target)
+                return Receipt(target.seek(0, 2), file_checksum(stream), file_checksum(target))
         except KeyRefusedError as error:
-            raise ImageError(str(error)) from error
+            raise UnavailableError(str(error)) from error
 
     @contextmanager
     def _whole(self, entry: Entry) -> Iterator[BinaryIO]:
@@ -222,8 +217,39 @@ class FilesSink:
     def delete(self, item: Item) -> None:
         self.store.delete(item.place)
 
-    def finish(self, items: Items) -> None:
-        """Each file was published as it was written."""
+    def checksum(self, item: Item) -> str:
+        with self.store.open(item.place) as stream:
+            return file_checksum(stream)
+
+    def condition(self, item: Item) -> Literal["ours", "edited", "unreadable"]:
+        size, receipt = dict(self.sizes_at([item.place])).get(item.place), item.receipt
+        if not size:
+            return "ours"
+        # vigpipe 0.1 kept only the size.
+        if size == receipt.size and receipt.output_hash in ("", self.checksum(item)):
+            return "ours"
+        return "edited" if self._is_image(item.place) else "unreadable"
+
+    def set_aside(self, place: str, folder: Store) -> None:
+        """Under a name that its content is part of, so that none replaces an earlier one."""
+        stem, ending = posixpath.splitext(place)
+        with self.store.open(place) as stream:
+            key = f"{stem}.{file_checksum(stream)[:8]}{ending}"
+            stream.seek(0)
+            with folder.create(key, durable=True) as target:
+                shutil.copyfileobj(stream, target)
+
+    def _is_image(self, place: str) -> bool:
+        try:
+            with self.store.open(place) as stream:
+                frames = formats.describe(stream, place, max_pixels=self.source.max_pixels)
+                for _ in formats.read(stream, place, range(len(frames)), reduced=True):
+                    pass
+        except UnavailableError as error:
+            raise StorageError(f"cannot check {self.store.location}/{place}: {error}") from error
+        except ImageError:
+            return False
+        return True
 
     def _name(self, item: Item) -> str:
         is_copied = self.writing.as_float and all(each.keep_because for each in item.frames)

@@ -13,7 +13,7 @@ from vigpipe.errors import ImageError
 from vigpipe.io.files.folder import FolderSource
 from vigpipe.io.files.formats.writing import Writing
 from vigpipe.io.frames import Frame
-from vigpipe.io.protocols import Change, Item, Items
+from vigpipe.io.protocols import Change, Item, Items, Receipt, Sink
 from vigpipe.io.zarr import coordinates, documents, slots
 from vigpipe.io.zarr.documents import Json, Node
 from vigpipe.io.zarr.hierarchy import documents_of, new_group
@@ -36,7 +36,7 @@ _UNKNOWN = Frame((), "")
 
 
 @dataclass(frozen=True)
-class GatherSink:
+class GatherSink(Sink):
     source: FolderSource
     store: Store
     records: Store
@@ -80,7 +80,7 @@ class GatherSink:
         if overwriting:
             publisher.withdraw()
 
-    def write(self, item: Item, change: Change) -> int:
+    def write(self, item: Item, change: Change) -> Receipt:
         frames = self.source.changed(item, change, Writing(as_float=bool(self.wanted.dtype)))
         stored = 0
         for slot, frame in zip(slots_in(item.place), frames, strict=True):
@@ -90,7 +90,10 @@ class GatherSink:
                     f"it decodes to {frame.shape} {frame.dtype}, not to what its header says"
                 )
             stored += self._shelf(slot.array).put(slot.number, frame)
-        return stored
+        return Receipt(stored, self.source.fingerprint(item))
+
+    def checksum(self, item: Item) -> str:
+        return ""
 
     def delete(self, item: Item) -> None:
         """Its slots are vacant once it is no item, and `finish` blanks those."""

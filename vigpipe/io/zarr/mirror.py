@@ -10,8 +10,8 @@ from itertools import compress
 import numpy as np
 
 from vigpipe.errors import VigpipeError
-from vigpipe.io.protocols import Change, Gap, Item, Items
-from vigpipe.io.zarr import documents, grid, pyramid
+from vigpipe.io.protocols import Change, Gap, Item, Items, Receipt, Sink
+from vigpipe.io.zarr import documents, fingerprints, grid, pyramid
 from vigpipe.io.zarr.companions import copy_companions
 from vigpipe.io.zarr.decoding import Array
 from vigpipe.io.zarr.documents import Node
@@ -31,7 +31,7 @@ _output_header = lru_cache(maxsize=256)(output_header)
 
 
 @dataclass(frozen=True)
-class MirrorSink:
+class MirrorSink(Sink):
     source: ZarrSource
     store: Store
     records: Store
@@ -73,7 +73,9 @@ class MirrorSink:
         if overwriting or has_copies:
             publisher.withdraw()
 
-    def write(self, item: Item, change: Change) -> int:
+    def write(self, item: Item, change: Change) -> Receipt:
+        read: list[str] = []
+        change = fingerprints.noting(change, read)
         stack, block = self.source.block_of(item)
         base, *levels = self._outputs(stack)
         was_written = cache(partial(_holds_block, stack, base, block))
@@ -95,7 +97,11 @@ class MirrorSink:
                     stack, position, plane, is_changed=is_changed
                 ):
                     writers[number + 1].add(at, smaller)
-        return sum(writer.stored_bytes for writer in writers)
+        size = sum(writer.stored_bytes for writer in writers)
+        return Receipt(size, fingerprints.of_block(read, self.source.layout(item.entry)))
+
+    def checksum(self, item: Item) -> str:
+        return ""
 
     def delete(self, item: Item) -> None:
         """What lies beyond the end of an array that shrank, or all of one that has gone."""

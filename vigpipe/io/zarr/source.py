@@ -6,11 +6,11 @@ from itertools import product
 from math import isfinite, prod
 from typing import Any
 
-from vigpipe.errors import ImageError, StorageError, VigpipeError
+from vigpipe.errors import ImageError, StorageError, UnavailableError, VigpipeError
 from vigpipe.io.axes import Dims
 from vigpipe.io.frames import Frame, Tags
-from vigpipe.io.protocols import Entry, Gap, Item, Kind
-from vigpipe.io.zarr import grid, ome
+from vigpipe.io.protocols import Entry, Gap, Item, Kind, Source
+from vigpipe.io.zarr import fingerprints, grid, ome
 from vigpipe.io.zarr.coordinates import Rows, with_row
 from vigpipe.io.zarr.documents import Node, read_hierarchy
 from vigpipe.io.zarr.grid import Box, Index
@@ -27,7 +27,7 @@ LARGEST_CHUNK_BYTES = 16 * 2**30
 
 
 @dataclass(frozen=True)
-class ZarrSource:
+class ZarrSource(Source):
     """The store as it was when opened: frames that are appended later wait for the next run."""
 
     store: Store
@@ -94,6 +94,17 @@ class ZarrSource:
         stack, block = self.block_of(item)
         return stack.read(block, indices)
 
+    def fingerprint(self, item: Item) -> str:
+        frames = self.read(item, range(len(item.frames)), reduced=False)
+        return fingerprints.of_block([*map(fingerprints.of_frame, frames)], self.layout(item.entry))
+
+    def recognise(self, known: Item, entry: Entry) -> list[bool]:
+        [frames] = self.describe([entry])
+        if isinstance(frames, Exception):
+            raise frames
+        now = self.read(Item(entry, frames), range(len(frames)), reduced=False)
+        return fingerprints.compare(known.receipt.source_hash, len(known.frames), now)
+
     def layout(self, entry: Entry) -> str:
         """A digest of all but the pixels that decides how a block is read."""
         found = self.locate(entry.path)
@@ -131,7 +142,9 @@ class ZarrSource:
     def block_of(self, item: Item) -> tuple[Stack, Box]:
         found = self.locate(item.entry.path)
         if found is None or grid.size(found[1]) * found[0].frames_a_plane != len(item.frames):
-            raise ImageError("the store changed after it was listed; the next run will take it")
+            raise UnavailableError(
+                "the store changed after it was listed; the next run will take it"
+            )
         return found
 
     def _frames(self, stack: Stack, block: Box, rows: Rows) -> list[Frame]:

@@ -7,9 +7,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from itertools import product
 
-from vigpipe.errors import ImageError
+from vigpipe.errors import ImageError, UnavailableError
 from vigpipe.io.files import formats
-from vigpipe.io.protocols import Change, Gap, Item, Items
+from vigpipe.io.protocols import Change, Gap, Item, Items, Receipt, Sink
+from vigpipe.io.zarr import fingerprints
 from vigpipe.io.zarr.grid import Index
 from vigpipe.io.zarr.mirror import place_at_own_path
 from vigpipe.io.zarr.source import ZarrSource
@@ -17,7 +18,7 @@ from vigpipe.storage import KeyRefusedError, Store
 
 
 @dataclass(frozen=True)
-class TiffSink:
+class TiffSink(Sink):
     source: ZarrSource
     store: Store
 
@@ -32,13 +33,9 @@ class TiffSink:
                 stored[found[0].path(found[0].blocks.cell(found[1]))] += file.size
         return iter(stored.items())
 
-    def has_new_layout(self) -> bool:
-        return False
-
-    def begin(self, items: Items, *, overwriting: bool) -> None:
-        """Each file appears whole or not at all, so there is nothing to prepare."""
-
-    def write(self, item: Item, change: Change) -> int:
+    def write(self, item: Item, change: Change) -> Receipt:
+        read: list[str] = []
+        change = fingerprints.noting(change, read)
         stack, block = self.source.block_of(item)
         stored = 0
 
@@ -64,8 +61,11 @@ class TiffSink:
                     put(key, data)
                     stored += len(data)
         except KeyRefusedError as error:
-            raise ImageError(str(error)) from error
-        return stored
+            raise UnavailableError(str(error)) from error
+        return Receipt(stored, fingerprints.of_block(read, self.source.layout(item.entry)))
+
+    def checksum(self, item: Item) -> str:
+        return ""
 
     def delete(self, item: Item) -> None:
         names = {re.sub(r"/field_\d+$", "", frame.name) for frame in item.frames}
@@ -82,6 +82,3 @@ class TiffSink:
             if each.startswith(f"{name}/") and not self.source.position_of(each)
         )
         self.store.delete_many(f"{each}.tif" for each in gone)
-
-    def finish(self, items: Items) -> None:
-        """Each file was published as it was written."""

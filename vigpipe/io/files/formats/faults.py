@@ -7,7 +7,7 @@ import struct
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, BinaryIO, Self, cast
 
-from vigpipe.errors import ImageError, StorageError, VigpipeError
+from vigpipe.errors import ImageError, StorageError, UnavailableError, VigpipeError
 
 if TYPE_CHECKING:
     from vigpipe.io.protocols import Change
@@ -41,9 +41,11 @@ class Faults:
             return
         self.check()
         if isinstance(error, MemoryError):
-            raise ImageError("there is not enough memory to decode it") from error
+            raise UnavailableError("there is not enough memory to decode it") from error
         if isinstance(error, ImportError):
-            raise ImageError(f"a library for {self._format} cannot be loaded: {error}") from error
+            raise UnavailableError(
+                f"a library for {self._format} cannot be loaded: {error}"
+            ) from error
         if isinstance(error, TypeError | LookupError | ArithmeticError | struct.error):
             raise damaged(self._format, "its header contradicts itself") from error
         if error is not None and not isinstance(error, VigpipeError):
@@ -61,7 +63,7 @@ class Faults:
                 self._outside = error
                 raise
             except OSError as error:
-                self._outside = ImageError(f"it cannot be read: {error.strerror or error}")
+                self._outside = UnavailableError(f"it cannot be read: {error.strerror or error}")
                 raise
 
         return cast(BinaryIO, _Watched(stream, call, stream_end=call(stream.seek, 0, 2)))

@@ -80,16 +80,24 @@ def has_mark(packet: bytes, name: str) -> bool:
 
 
 def with_mark(packet: bytes, name: str, value: bytes = b"True") -> bytes:
-    """Sets vigpipe's own property `name`. A packet that describes nothing is replaced."""
+    """Sets vigpipe's property `name`, and any other of that name, which would be read instead."""
     if has_mark(packet, name):
         return packet
+    if found := _DESCRIPTION.search(packet):
+        packet = with_items(packet[: found.end()], name, [], value) + packet[found.end() :]
+    return with_own_property(packet, name, value)
+
+
+def with_own_property(packet: bytes, name: str, value: bytes) -> bytes:
+    """Sets a property in vigpipe's namespace. A packet that describes nothing is replaced."""
+    packet = re.sub(rb'\svigpipe:%b="[^"]*"' % name.encode(), b"", packet)
     if not (found := _DESCRIPTION.search(packet)):
-        return with_mark(_EMPTY, name, value)
+        return with_own_property(_EMPTY, name, value)
     end = packet.find(b">", found.end())
     declared = b"xmlns:vigpipe" in packet[found.end() : end]
     declaration = b"" if declared else b' xmlns:vigpipe="%b"' % NAMESPACE
     mark = b'%b vigpipe:%b="%b"' % (declaration, name.encode(), value)
-    return with_items(packet[: found.end()], name, [], value) + mark + packet[found.end() :]
+    return packet[: found.end()] + mark + packet[found.end() :]
 
 
 def compact(packet: bytes) -> bytes:

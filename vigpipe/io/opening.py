@@ -1,0 +1,120 @@
+"""Choose the source or the sink that suits a location. Nothing is written.
+
+Zarr and NumPy are imported only when needed: they take longer than a rerun on a folder may.
+"""
+
+import posixpath
+from collections.abc import Mapping
+from typing import Any
+
+from vigpipe.errors import VigpipeError
+from vigpipe.io.files.folder import FilesSink, FolderSource
+from vigpipe.io.files.formats.writing import AS_THE_SOURCE, Writing
+from vigpipe.io.protocols import Entry, Kind, Sink, Source
+from vigpipe.io.zarr.documents import read_node
+from vigpipe.io.zarr.places import open_origin
+from vigpipe.io.zarr.wanted import AS_USUAL, Wanted
+from vigpipe.storage import Store, open_store
+
+OUTPUT_NAMES: Mapping[str, str] = {"files": "files", "zarr": "corrected.zarr"}
+
+
+def open_source(
+    location: str | Store,
+    *,
+    out: Store | None,
+    dims: Mapping[str, Any],
+    variable: str | None,
+    max_pixels: int,
+    wanted: Wanted = AS_USUAL,
+) -> Source:
+    """A folder tree, one image, or a Zarr or OME-Zarr store. Nothing is written.
+
+    `dims` maps image, y, x, channel and band to a Zarr store's own names for them.
+    """
+    store = open_origin(location)
+    parent, name = store.split()
+    if store.is_file():
+        return FolderSource(parent, max_pixels, only=name)
+    if not store.exists():
+        raise VigpipeError(f"{store.location} does not exist")
+    if root := read_node(store, ""):
+        from vigpipe.io.zarr.source import ZarrSource
+
+        if out and store.contains(out):
+            raise VigpipeError(f"{out.location} is inside the Zarr store; choose a place beside it")
+        return ZarrSource.open(
+            store, root, dims=dims, variable=variable, max_pixels=max_pixels, wanted=wanted
+        )
+    if name.lower().endswith(".zarr"):
+        raise VigpipeError(f"{store.location} has no Zarr metadata; was it written to the end?")
+    return FolderSource(store, max_pixels, avoid=out)
+
+
+def open_sink(
+    source: Source,
+    out: Store,
+    kind: Kind,
+    *,
+    name: str | None = None,
+    writing: Writing = AS_THE_SOURCE,
+    wanted: Wanted = AS_USUAL,
+) -> Sink:
+    """The sink that writes under `out/name`. Nothing is written yet.
+
+    An empty name means `out` itself, and a Zarr store there is not marked as corrected.
+    """
+    store = out.child(OUTPUT_NAMES[kind] if name is None else name)
+    if isinstance(source, FolderSource):
+        _keep_apart(source.store.child(source.only), store)
+        if kind == "files":
+            return FilesSink(source, store, writing)
+        from vigpipe.io.zarr.gather import GatherSink
+
+        return GatherSink(source, store, out, mark_corrected=name != "", wanted=wanted)
+
+    from vigpipe.io.zarr.mirror import MirrorSink
+    from vigpipe.io.zarr.source import ZarrSource
+    from vigpipe.io.zarr.tiffs import TiffSink
+
+    assert isinstance(source, ZarrSource)
+    _keep_apart(source.store, store)
+    if kind == "files":
+        return TiffSink(source, store)
+    return MirrorSink(source, store, out, mark_corrected=name != "")
+
+
+def open_images(location: str, max_megapixels: float) -> tuple[FolderSource, list[Entry]]:
+    """One image or a folder of them, such as flat fields, with its images in order of path."""
+    store, max_pixels = open_store(location), round(max_megapixels * 1e6)
+    parent, name = store.split()
+    if name and parent.stat(name):
+        source = FolderSource(parent, max_pixels, only=name)
+    elif store.exists():
+        source = FolderSource(store, max_pixels)
+    else:
+        raise VigpipeError(f"{store.location} does not exist")
+    images = (entry for entry in source.entries() if not entry.skip_because)
+    return source, sorted(images, key=lambda entry: entry.path)
+
+
+def read_file(location: str) -> bytes:
+    """A whole file, from a path or a URL."""
+    store = open_store(location)
+    folder, name = store.split()
+    if not name or not folder.stat(name):
+        raise VigpipeError(
+            f"{store.location} is not a file"
+            if store.exists()
+            else f"{store.location} does not exist"
+        )
+    return folder.read(name)
+
+
+def file_name(location: str) -> str:
+    return posixpath.basename(location.rstrip("/"))
+
+
+def _keep_apart(source: Store, target: Store) -> None:
+    if target.contains(source):
+        raise VigpipeError(f"writing to {target.location} would overwrite the source")
