@@ -131,7 +131,7 @@ class FolderSource(Source):
             with self.store.open_listed(Stored(entry.path, entry.size, entry.version)) as stream:
                 yield stream
         except FileNotFoundError:
-            raise UnavailableError("it was listed and then missing") from None
+            raise UnavailableError("it went missing after it was listed") from None
         except KeyRefusedError as error:
             raise UnavailableError(str(error)) from error
 
