@@ -1,8 +1,11 @@
 """What the names that instruments give their files tell."""
 
+import hashlib
+import uuid
+
 import pytest
 
-from vigpipe.io.naming import Naming, is_thumbnail, read_name, shared_folder
+from vigpipe.io.naming import Naming, is_calibration, is_thumbnail, read_name, shared_folder
 
 GUID = "3F2504E0-4F89-11D3-9A0C-0305E82C3301"
 
@@ -23,6 +26,7 @@ GUID = "3F2504E0-4F89-11D3-9A0C-0305E82C3301"
         ("AssayPlate_C05_T0002F009L01A03Z04C03.tif", "C03", "C05", "009", "04", "0002"),
         ("W0014F0002T0001Z003C2.tif", "C2", "W0014", "0002", "003", "0001"),
         ("AS_09125_050116030001_D03f00d2.TIF", "d2", "D03", "00", "", ""),
+        ("plate_a01f00d2.tif", "d2", "a01", "00", "", ""),
         ("PC_1601i3t004B02f01d0.TIF", "d0", "B02", "01", "", "004"),
         ("B - 02(fld 3 wv 390 - Blue).tif", "390 - Blue", "B - 02", "3", "", ""),
         ("C - 4(fld 1 wv Cy3 - Cy3 z 07 time 2 - 60 ms).tif", "Cy3 - Cy3", "C - 4", "1", "07", "2"),
@@ -82,6 +86,30 @@ def test_bands_and_common_habits(name, channel):
 )
 def test_other_names_tell_nothing(name):
     assert read_name(name) == Naming()
+
+
+def identifiers():
+    for number in range(300):
+        digits = hashlib.sha256(bytes(number)).hexdigest()
+        guid = str(uuid.UUID(digits[:32]))
+        yield from (guid, guid.upper(), digits[:32].upper(), digits[:12], digits)
+
+
+@pytest.mark.parametrize(
+    ("name", "channel"),
+    [("p_B02_s1_w2{}", "w2"), ("{}", ""), ("scan-{}", ""), ("{}_a_GFP", "GFP"), ("a_c2_{}", "c2")],
+)
+def test_a_guid_or_a_hash_is_no_channel(name, channel):
+    with_letters = (each for each in identifiers() if not each.isdecimal())
+    assert {read_name(name.format(each) + ".tif").channel for each in with_letters} == {channel}
+
+
+def test_an_instruments_own_calibration_files():
+    dark = "DC_sCMOS #1_CAM1.tif", "DC_DCAM#2_CAM2.tif", "OTF_DC_Andor #1_CAM1.png"
+    shading = "SC_BP445-45_40x_M10_CH01.tif", "Shading_10X Plan Fluor_DAPI.tif"
+    assert all(map(is_calibration, dark + shading))
+    images = "DSC_0001_CH1.tif", "iPSC_day3_CH1.tif", "DC_cells_CAM1.tif", "Shading_study.tif"
+    assert not any(map(is_calibration, (*images, "SC_section4_CH1.tif")))
 
 
 def test_folders_of_one_light_path():

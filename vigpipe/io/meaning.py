@@ -10,7 +10,7 @@ import re
 from functools import lru_cache
 
 from vigpipe.io.frames import Frame, Tags
-from vigpipe.io.naming import read_name
+from vigpipe.io.naming import read_name, without_identifiers
 
 THERMAL, DEPTH, ELEVATION = "a thermal image", "a depth map", "an elevation model"
 INDEX, LABELS, PROBABILITIES = "an index image", "a label image", "a probability map"
@@ -114,7 +114,7 @@ def why_not_light_by_path(path: str, frame: Frame) -> str:
     )
     if is_photo or frame.tags.raw:
         return ""
-    stem, naming = posixpath.splitext(name)[0], read_name(name)
+    stem, naming = without_identifiers(posixpath.splitext(name)[0]), read_name(name)
     is_worked = not frame.dtype.startswith("u") and not naming.channel
     # What an instrument wrote starts with the user's name for the sample, such as `DSM498`.
     start = naming.well or ("IMG_" if frame.tags.factory and frame.dtype == "uint16" else "")

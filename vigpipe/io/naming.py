@@ -9,7 +9,15 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 _WELL = r"(?P<well>[A-Z]{1,2}\d{1,3})"
-_GUID = r"[0-9A-F]{8}(?:-[0-9A-F]{4}){3}-[0-9A-F]{12}"
+_IDENTIFIER = re.compile(
+    r"[ _.-]?\{?(?:"
+    r"(?i:[0-9a-f]{8}(?:[_-][0-9a-f]{4}){3}[_-][0-9a-f]{12})"  # a GUID
+    r"|(?:(?<![^\W_])|(?<=[ws]\d))"
+    # A hash has letters of one case. ArrayScan's `A01f00d0` may have lost its two.
+    r"(?!(?i:[a-f]\d\df\d\d+d\d)(?![^\W_]))(?=\d*[A-Fa-f])(?=[A-Fa-f]*\d)"
+    r"(?:[0-9a-f]{7,}|[0-9A-F]{7,}|[0-7][0-9A-HJKMNP-TV-Z]{25})(?![^\W_])"  # or a ULID
+    r")\}?"
+)
 _STAINS = (
     r"dapi|hoechst\d*|draq\d|[em]?[gycrb]fp|fitc|tritc|cy\d(?:\.5)?|tx ?red|texas ?red|mcherry"
     r"|tdtomato|rhodamine|(?:alexa(?: ?fluor)?|af) ?\d{3}"
@@ -34,7 +42,8 @@ _MICROSCOPES = [
     ("Yokogawa", r"(?P<well>W\d+)F(?P<site>\d+)T(?P<time>\d+)Z(?P<z>\d+)(?P<channel>C\d+)"),
     (
         "ArrayScan or EVOS",
-        rf"(?:i3t(?P<time>\d+)|(?<![A-Z])){_WELL}f(?P<site>\d+)(?:z(?P<z>\d+))?(?P<channel>d\d+)",
+        rf"(?:i3t(?P<time>\d+)|(?<![A-Z])){_WELL}f(?P<site>\d+)(?:z(?P<z>\d+))?(?P<channel>d\d\d?)"
+        r"(?![^\W_])",
     ),
     (
         "IN Cell",
@@ -60,15 +69,15 @@ _MICROSCOPES = [
         rf"^{_WELL}_-?\d+_\d+_(?P<site>\d+)(?:Z(?P<z>\d+))?_(?P<channel>[A-Z].*)_(?P<time>\d{{3}})$",
     ),
     (
-        "ImageXpress",  # a GUID may follow the channel's one digit at once
+        "ImageXpress",
         rf"(?:(?:^|_){_WELL})?(?:_s(?P<site>\d+))?(?:^|_)(?P<channel>w\d(?:\d(?=_|$))?)"
         # With no well before it, `w2` may be a week, and a later word the channel.
         rf"(?(well)|(?!(?:_.*)?_(?:ch\d\d?|{_DYES})(?![^\W_])))"
-        rf"(?:{_GUID}|[A-Z \[-][^_]*|[3-7]\d\d(?:[A-Z -][^_]*|(?=_[st]\d))|(?=_|$))"
+        r"(?:[A-Z \[-][^_]*|[3-7]\d\d(?:[A-Z -][^_]*|(?=_[st]\d))|(?=_|$))"
         r"(?:_s(?P<site_>\d+))?(?:_z(?P<z>\d+))?(?:_t(?P<time>\d+))?",
     ),
     ("Leica or Keyence", r"(?:_z(?P<z>\d+))?_(?-i:(?P<channel>ch\d\d|CH\d))$"),
-    ("ImageXpress", rf"(?:^|_){_WELL}_s(?P<site>\d+)(?:{_GUID})?$"),
+    ("ImageXpress", rf"(?:^|_){_WELL}_s(?P<site>\d+)$"),
 ]
 """Each system's pattern for a name without its ending. The first that fits is taken."""
 _CHANNELS = [
@@ -103,6 +112,11 @@ _SAME_PATH_FOLDER = re.compile(
     re.IGNORECASE,
 )
 _THUMBNAIL = re.compile(r"_[A-Z]\d\d(?:_s\d+)?(?:_w\d)?_thumb|_w\d[^_]*_thumb", re.IGNORECASE)
+_CALIBRATION = re.compile(
+    r"(?:^|_)DC_\w+ ?#\d+_CAM\d"
+    r"|(?:^|_)SC_(?:[BL]P\d.*|.*_M\d+)_CH\d+\.|^BP\d+-\d+_.*_M\d+_CH\d+\."
+    r"|^Shading_\d+[xX]"
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -128,6 +142,7 @@ def read_name(path: str, *, grey: bool = True) -> Naming:
     """
     folder, name = posixpath.split(path)
     stem = posixpath.splitext(name)[0].removesuffix(".ome")
+    stem = without_identifiers(stem)
     for system, pattern in _MICROSCOPES:
         if found := re.search(pattern, stem, re.IGNORECASE):
             parts = {key.rstrip("_"): text for key, text in found.groupdict().items() if text}
@@ -143,6 +158,17 @@ def read_name(path: str, *, grey: bool = True) -> Naming:
     return Naming()
 
 
+def without_identifiers(stem: str) -> str:
+    """Without GUIDs and hashes, in which some pattern would now and then find a channel.
+
+    >>> without_identifiers("B02_s1_w23FDB0AC4-EA74-4D33-A7D4-8FFC4C9ED7C8")
+    'B02_s1_w2'
+    >>> without_identifiers("3fa1f2d4c0de-cells_DAPI")
+    'cells_DAPI'
+    """
+    return _IDENTIFIER.sub("", stem).lstrip(" _.-")
+
+
 def shared_folder(path: str) -> str:
     """A file's folder, without the levels that only count wells, sites, z steps or times.
 
@@ -156,6 +182,12 @@ def shared_folder(path: str) -> str:
 def is_thumbnail(name: str) -> bool:
     """ImageXpress and MetaMorph keep a small, contrast-stretched copy beside every image."""
     return bool(_THUMBNAIL.search("_" + name))
+
+
+def is_calibration(name: str) -> bool:
+    """Yokogawa's CellVoyager keeps its dark and shading frames among the images, and MetaXpress
+    names its own shading frames by their objective."""
+    return bool(_CALIBRATION.search(name))
 
 
 def _told_by_folders(folder: str) -> dict[str, str]:
