@@ -41,6 +41,28 @@ def test_heic_is_shown_as_before_even_if_exif_disagrees(pillow_heif):
     assert before.shape == (64, 48, 3) and error(after, darker(before)) < 2
 
 
+def box(kind, body):
+    return struct.pack(">I4s", len(body) + 8, kind) + body
+
+
+VIDEO = box(b"ftyp", b"mp42" + bytes(4)) + box(b"moov", b"") + box(b"mdat", bytes(range(200)))
+
+
+@pytest.mark.parametrize("ending", [box(b"mpvd", VIDEO), VIDEO, b"no box at all"])
+def test_a_heic_motion_photo_keeps_its_video(pillow_heif, ending):
+    result = rewritten(make.heic() + ending)
+    assert result.endswith(ending) and error(planes(result)[0], darker(scene())) < 2
+
+
+@pytest.mark.parametrize("holder", [b"mpvd", b"mdat"])
+def test_samsungs_pointer_follows_the_video(pillow_heif, holder):
+    still = make.heic()
+    pointer = b"MotionPhoto_Datampv2" + struct.pack(">II", len(still) + 8, len(VIDEO))
+    result = rewritten(still + box(holder, VIDEO) + box(b"sefd", pointer + b"SEFT"))
+    start, length = struct.unpack(">II", result[-12:-4])
+    assert start != len(still) + 8 and result[start : start + length] == VIDEO
+
+
 def developed_by_libraw(rawpy, source):
     options = {"use_camera_wb": True, "no_auto_bright": True, "adjust_maximum_thr": 0}
     with rawpy.imread(BytesIO(source)) as raw:

@@ -12,9 +12,8 @@ from pillow_heif.misc import CtxEncode
 
 from vigpipe.errors import ImageError
 from vigpipe.io.files.formats.colour import scale_by_alpha
-from vigpipe.io.files.formats.faults import cut_off
+from vigpipe.io.files.formats.heic_boxes import Box, boxes, trailer
 from vigpipe.io.files.formats.writing import Writing
-from vigpipe.io.files.tags import c2pa
 from vigpipe.io.files.tags.camera import Metadata, described
 from vigpipe.io.frames import Frame
 from vigpipe.io.protocols import Change
@@ -23,6 +22,7 @@ from vigpipe.optics.arrays import Pixels
 QUALITY = 60
 """A HEIC file does not state its own."""
 _ENCODER = {"preset": "veryfast", "x265:pools": "none", "x265:frame-threads": "1"}
+_AUXILIARY_CAVEAT = "its auxiliary images, such as a depth map or an HDR gain map, were dropped"
 _HDR_CURVES = (16, 18)
 _CURVES = {4: "gamma:2.2", 5: "gamma:2.8", 8: "linear"}
 """By their numbers in H.273. The others are shown as sRGB is."""
@@ -31,7 +31,7 @@ pillow_heif.options.DECODE_THREADS = 1  # images run in parallel, not their tile
 
 
 def describe(stream: BinaryIO) -> list[Frame]:
-    heif = _open(stream)
+    heif, found = _open(stream), boxes(stream)
     width, height = heif.size if _orientation(heif) < 5 else heif.size[::-1]
     channels, bits = _channels(heif), heif.info["bit_depth"]
     frame = described(
@@ -39,11 +39,14 @@ def describe(stream: BinaryIO) -> list[Frame]:
         (height, width, channels)[: 3 if channels > 1 else 2],
         "uint16" if bits > 8 else "uint8",
         alpha=heif.has_alpha,
-        keep_because=_keep_because(heif),
-        signed=any(head[4:].startswith(c2pa.BMFF_BOX) for head in _box_heads(stream)),
+        keep_because=_keep_because(heif, found),
+        signed=any(box.is_manifest for box in found),
     )
     transfer = _CURVES.get(_curve(heif)) or frame.transfer or "srgb"
-    return [replace(frame, transfer=transfer, white_level=2.0**bits - 1 if bits > 8 else None)]
+    white = 2.0**bits - 1 if bits > 8 else None
+    has_auxiliary = heif.info.get("aux") or heif.info.get("depth_images")
+    caveat = "; ".join(filter(None, (frame.caveat, _AUXILIARY_CAVEAT if has_auxiliary else "")))
+    return [replace(frame, transfer=transfer, white_level=white, caveat=caveat)]
 
 
 def metadata(stream: BinaryIO) -> Metadata:
@@ -60,7 +63,7 @@ def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing
     pixels = change(0, _decode(heif))
     if pixels is None:
         return False
-    if reason := _keep_because(heif):
+    if reason := _keep_because(heif, boxes(stream)):
         raise ImageError(reason)
     info, mode = heif.info, ("L", "LA", "RGB", "RGBA")[_channels(heif) - 1]
     if (bits := info["bit_depth"]) > 8:  # the encoder takes the top bits of 16
@@ -80,31 +83,21 @@ def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing
         image_orientation=_orientation(heif),
     )
     encoder.save(target)
+    target.write(trailer(stream, target.tell()))
     return True
 
 
 def _open(stream: BinaryIO) -> HeifFile:
-    _box_heads(stream)  # libheif would not notice that the file is cut off
-    return pillow_heif.open_heif(stream, convert_hdr_to_8bit=False, hdr_to_16bit=False)
+    last = boxes(stream)[-1]
+    stream.seek(0)
+    picture = stream if last.kind else stream.read(last.start)  # a bare video would confuse it
+    return pillow_heif.open_heif(picture, convert_hdr_to_8bit=False, hdr_to_16bit=False)
 
 
 def _metadata(heif: HeifFile) -> Metadata:
     return Metadata.of_blocks(
         *(heif.info.get(key) or b"" for key in ("exif", "xmp", "icc_profile"))
     )
-
-
-def _box_heads(stream: BinaryIO) -> list[bytes]:
-    """The first bytes of each box, up to that of the pixels."""
-    end, at, has_pixels, heads = stream.seek(0, 2), 0, False, []
-    while at + 8 <= end and not has_pixels:  # what follows the pixels need not be a box
-        stream.seek(at)
-        heads.append(head := stream.read(24))
-        size = int.from_bytes(head[8:16] if head[:4] == b"\0\0\0\1" else head[:4])
-        at, has_pixels = at + size if size >= 8 else end, head[4:8] == b"mdat"
-    if at > end:
-        raise cut_off("HEIC")
-    return heads
 
 
 def _channels(heif: HeifFile) -> int:
@@ -115,8 +108,8 @@ def _curve(heif: HeifFile) -> int:
     return heif.info.get("nclx_profile", {}).get("transfer_characteristics", 0)
 
 
-def _keep_because(heif: HeifFile) -> str:
-    if len(heif) > 1:
+def _keep_because(heif: HeifFile, found: list[Box]) -> str:
+    if len(heif) > 1 or any(box.kind == b"moov" for box in found):
         return "a HEIC file of several images cannot be written back whole"
     return "its HDR tone curve (PQ or HLG) is not supported" if _curve(heif) in _HDR_CURVES else ""
 
