@@ -1,20 +1,24 @@
-"""TIFF and BigTIFF, with the stacks of ImageJ and OME, through tifffile."""
+"""TIFF, BigTIFF and GeoTIFF, with the stacks of ImageJ and OME, through tifffile."""
 
 import logging
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from io import BytesIO
 from typing import BinaryIO
 
 import numpy as np
 import tifffile
-from tifffile import TiffFile, TiffPage
+from tifffile import TiffFile
 
 from vigpipe.errors import ImageError
+from vigpipe.io.files.formats import cog
 from vigpipe.io.files.formats.scaling import scaled_to_fit
+from vigpipe.io.files.formats.tiff_decoding import decode
 from vigpipe.io.files.formats.tiff_editor import Editor
 from vigpipe.io.files.formats.tiff_frames import frames_of, metadata_of, stand_in
+from vigpipe.io.files.formats.tiff_overviews import CorrectedPage, is_overview, remade
 from vigpipe.io.files.formats.tiff_stacks import Plane, chain, planes
 from vigpipe.io.files.formats.tiff_tags import edited_tags
 from vigpipe.io.files.formats.writing import Writing
@@ -53,26 +57,12 @@ def read(stream: BinaryIO, indices: Sequence[int], reduced: bool) -> Iterator[Pi
 
 
 def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing) -> bool:
-    with _opened(stream) as (_, found, directories):
-        editor, index, scale = None, 0, 1.0
-        for number, plane in enumerate(found):
-            stored = _changed(plane, change, index, directories[0].block)
-            index += len(plane.samples.frames)
-            if stored is None:
-                if editor and writing.as_float:
-                    _widen(editor, plane)
-                continue
-            if not editor:
-                pages = (page for each in found for page in (each.page, *each.copies))
-                editor = Editor(stream, target, pages)
-                for earlier in found[:number] if writing.as_float else ():
-                    _widen(editor, earlier)
-            if stored.dtype != plane.samples.dtype and not writing.as_float:
-                stored, scale = _scaled(describe(stream)[0], stored, writing)
-            _replace(editor, plane, stored)
-        if editor:
-            editor.finish(directories, partial(edited_tags, writing, scale))
-        return editor is not None
+    if not cog.layout_text(Block.of_stream(stream)):
+        return _edit(stream, target, change, writing)
+    edited = BytesIO()
+    if is_changed := _edit(stream, edited, change, writing):
+        cog.restore_layout(stream, edited, target)
+    return is_changed
 
 
 def encode(pixels: Pixels, corrected: bool) -> bytes:
@@ -100,19 +90,52 @@ def _opened(stream: BinaryIO) -> Iterator[tuple[TiffFile, list[Plane], list[Dire
         yield tiff, planes(tiff, directories), directories
 
 
-def _changed(plane: Plane, change: Change, first_index: int, block: Block) -> Pixels | None:
-    """A page's new (y, x, sample) pixels, or None if none of its frames changed."""
-    samples, stored, result = plane.samples, _decode(plane), None
-    masked, set_aside = _hide_masked(plane, stored, block)
-    for part in range(len(samples.frames)):
-        pixels = change(first_index + part, samples.take(stored, part))
+def _edit(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing) -> bool:
+    with _opened(stream) as (_, found, directories):
+        editor, index, scale, block = None, 0, 1.0, directories[0].block
+        for number, plane in enumerate(found):
+            page = _corrected(plane, change, index, block)
+            index += len(plane.samples.frames)
+            if page is None:
+                if editor and writing.as_float:
+                    _widen(editor, plane)
+                continue
+            if not editor:
+                pages = (page for each in found for page in (each.page, *each.copies))
+                editor = Editor(stream, target, pages)
+                for earlier in found[:number] if writing.as_float else ():
+                    _widen(editor, earlier)
+            if page.stored.dtype != plane.samples.dtype and not writing.as_float:
+                stored, scale = _scaled(describe(stream)[0], page.stored, writing)
+                page = replace(page, stored=stored)
+            _replace(editor, plane, page)
+        if editor:
+            editor.finish(directories, partial(edited_tags, writing, scale))
+        return editor is not None
+
+
+def _corrected(plane: Plane, change: Change, first: int, block: Block) -> CorrectedPage | None:
+    """None if none of its frames changed. `first` is the index of the first of them."""
+    samples, stored = plane.samples, _decode(plane)
+    masked, hidden = _hide_masked(plane, stored, block)
+    result, changed = stored, list[int]()
+    for part, own in enumerate(samples.frames):
+        pixels = change(first + part, samples.take(stored, part))
         if pixels is not None:
-            result = samples.put(stored if result is None else result, part, pixels)
-    if result is not None and samples.keep_because:
+            result = samples.put(result, part, pixels)
+            changed += own[: len(own) - samples.alpha]
+    if not changed:
+        return None
+    if samples.keep_because:
         raise ImageError(samples.keep_because)
-    if result is not None and masked is not None:
-        result[masked] = set_aside
-    return result
+    if masked is not None:
+        result[masked] = hidden
+    no_data = _no_data(plane, block) if plane.copies else ()
+    return CorrectedPage(result, samples, changed, no_data, masked)
+
+
+def _no_data(plane: Plane, block: Block) -> tuple[float, ...]:
+    return gdal.no_data(Directory(block, plane.page.offset), plane.samples.dtype)
 
 
 def _hide_masked(plane: Plane, stored: Pixels, block: Block) -> tuple[Mask | None, Pixels | None]:
@@ -122,10 +145,9 @@ def _hide_masked(plane: Plane, stored: Pixels, block: Block) -> tuple[Mask | Non
     """
     if plane.mask:
         masked = plane.mask.asarray(maxworkers=1) == 0
-        set_aside = stored[masked]
-        no_data = gdal.no_data(Directory(block, plane.page.offset), stored.dtype)
-        stored[masked] = stand_in(no_data, stored.dtype)
-        return masked, set_aside
+        hidden = stored[masked]
+        stored[masked] = stand_in(_no_data(plane, block), stored.dtype)
+        return masked, hidden
     if plane.samples.alpha:
         masked = stored[..., plane.samples.frames[0][-1]] == 0
         return masked, stored[masked]
@@ -139,66 +161,20 @@ def _scaled(frame: Frame, values: Pixels, writing: Writing) -> tuple[Pixels, flo
     return scaled_to_fit(values, np.dtype(frame.dtype), black, frame.white_level)
 
 
-def _replace(editor: Editor, plane: Plane, stored: Pixels) -> None:
+def _replace(editor: Editor, plane: Plane, page: CorrectedPage) -> None:
     as_grey = bool(plane.samples.shades)
-    editor.replace(plane.page, stored, plane.skip, as_grey=as_grey)
-    for page in plane.copies:
-        if _is_smaller_copy(page, plane.page):
-            editor.replace(
-                page, _shrunk(stored, page.imagelength, page.imagewidth), as_grey=as_grey
-            )
+    editor.replace(plane.page, page.stored, plane.skip, as_grey=as_grey)
+    for small in plane.copies:
+        if is_overview(small, plane.page):
+            editor.replace(small, remade(decode(small, plane.samples.dtype), page), as_grey=as_grey)
 
 
 def _widen(editor: Editor, plane: Plane) -> None:
     """The pages of a stack share a dtype, so unchanged ones become float32 with the rest."""
     samples = plane.samples
     if samples.dtype.kind != "f" and not (samples.keep_because or samples.shades or samples.inks):
-        _replace(editor, plane, _decode(plane).astype(np.float32))
+        _replace(editor, plane, CorrectedPage(_decode(plane).astype(np.float32), samples, ()))
 
 
 def _decode(plane: Plane) -> Pixels:
-    """As (y, x, sample)."""
-    page, tiff = plane.page, plane.page.parent
-    if page.compression not in tifffile.TIFF.DECOMPRESSORS:
-        name = getattr(page.compression, "name", page.compression)
-        raise ImageError(f"the TIFF compression {name} is not supported")
-    if plane.skip:
-        tiff.filehandle.seek(page.dataoffsets[0] + plane.skip)
-        stored = tiff.filehandle.read_array(
-            plane.samples.dtype.newbyteorder(tiff.byteorder), page.size
-        )
-    else:
-        stored = page.asarray(maxworkers=1)
-    separate, _, height, width, together = page.shaped
-    stored = np.moveaxis(stored.reshape(separate, height, width, together), 0, 2)
-    return np.require(stored.reshape(height, width, -1), plane.samples.dtype, ["C", "W"])
-
-
-def _is_smaller_copy(page: TiffPage, of: TiffPage) -> bool:
-    """Not a mask, a slide's label, or a preview in another depth or colour space."""
-
-    def samples(page: TiffPage) -> object:
-        colour = page.photometric == tifffile.PHOTOMETRIC.YCBCR and page.compression == 7
-        return (
-            page.dtype,
-            page.bitspersample,
-            page.samplesperpixel,
-            2 if colour else page.photometric,
-        )
-
-    scale = page.imagewidth / of.imagewidth
-    same_aspect = (
-        abs(page.imagelength - scale * of.imagelength) <= 1 + of.imagelength / of.imagewidth
-    )
-    return scale <= 1 and same_aspect and not page.is_mask and samples(page) == samples(of)
-
-
-def _shrunk(stored: Pixels, height: int, width: int) -> Pixels:
-    """The mean of the pixels under each new one."""
-    means = stored
-    for axis, size in enumerate((height, width)):
-        starts = np.arange(size) * means.shape[axis] // size
-        counts = np.diff(starts, append=means.shape[axis]).clip(1)
-        sums = np.add.reduceat(means, starts, axis, np.result_type(stored, np.float32))
-        means = sums / np.expand_dims(counts, (1 - axis, 2)).astype(sums.dtype)
-    return (means if stored.dtype.kind == "f" else np.rint(means)).astype(stored.dtype)
+    return decode(plane.page, plane.samples.dtype, plane.skip)

@@ -3,7 +3,7 @@
 from io import BytesIO
 from typing import Any
 
-from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG, TiffPage
+from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG, PREDICTOR, TiffPage
 
 from vigpipe.io.files.formats import jpeg_segments
 from vigpipe.io.files.formats.jpeg_quality import matching_quality
@@ -34,7 +34,7 @@ def _lossless_coding(page: TiffPage, block: Block) -> dict[str, Any]:
         "photometric": PHOTOMETRIC.MINISBLACK,
         "planarconfig": page.planarconfig if count > 1 else None,
         "compression": page.compression if page.compression in _LOSSLESS else "zlib",
-        "predictor": page.predictor if page.predictor > 1 and page.compression > 1 else None,
+        "predictor": _predictor(page),
         "metadata": None,
         "maxworkers": 1,
     }
@@ -48,6 +48,15 @@ def _lossless_coding(page: TiffPage, block: Block) -> dict[str, Any]:
     if is_jpeg(page) and count == 3:
         options["photometric"] = PHOTOMETRIC.RGB
     return options
+
+
+def _predictor(page: TiffPage) -> int | None:
+    """Floats get their own, since programs disagree on what the horizontal one means for them."""
+    if page.predictor == PREDICTOR.NONE or page.compression == COMPRESSION.NONE:
+        return None
+    is_float = page.dtype is not None and page.dtype.kind == "f"
+    is_horizontal = page.predictor == PREDICTOR.HORIZONTAL
+    return PREDICTOR.FLOATINGPOINT if is_float and is_horizontal else page.predictor
 
 
 def float_coding(page: TiffPage, block: Block) -> dict[str, Any]:

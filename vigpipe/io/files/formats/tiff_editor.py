@@ -31,8 +31,8 @@ from vigpipe.optics.arrays import Pixels
 
 _COMPRESSION, _PHOTOMETRIC, _STRIP_ROWS, _PALETTE, _JPEG_TABLES = 259, 262, 278, 320, 347
 _STRIPS, _TILES = (273, 279), (324, 325)
-_CODING = (_COMPRESSION, 266, _STRIP_ROWS, 317, _JPEG_TABLES, *range(512, 522), 530, 532)
-"""Tags that describe the old pixels' coding: fill order, predictor and those of JPEG."""
+_CODING = (_COMPRESSION, 266, _STRIP_ROWS, 317, _JPEG_TABLES, *range(512, 522), 530, 532, 50674)
+"""Tags that describe the old pixels' coding: fill order, predictor and those of JPEG and LERC."""
 _DEPTH = (258, 280, 281, 339, 340, 341)
 """Tags that describe the old samples: their bits, format and range."""
 _MICRO_MANAGER_INDEX = (54773648).to_bytes(4, "little")
@@ -85,7 +85,11 @@ class Editor:
         self._entries(first)
         for offset, entries in self._edits.items():
             values = edit(Directory(block, offset), offset == first, offset in self._widened)
-            entries |= {code: block.entry(*value, self._store) for code, value in values.items()}
+            for code, value in values.items():
+                if value:
+                    entries[code] = block.entry(*value, self._store)
+                else:
+                    entries.pop(code, None)
         # From the end, since a directory that grows must move, and the one before points to it.
         moved: dict[int, int] = {}
         for directory in reversed(chain):

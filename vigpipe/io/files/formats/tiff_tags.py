@@ -10,10 +10,12 @@ from vigpipe.io.files.tags.camera import BLACK_LEVEL
 from vigpipe.io.files.tags.ifd import ASCII, BYTE, SHORT, XMP, Directory
 from vigpipe.io.files.tags.microscopes import DESCRIPTION
 
-Values: TypeAlias = dict[int, tuple[int, bytes]]
-"""A type and packed values, by tag."""
+Values: TypeAlias = dict[int, tuple[int, bytes] | None]
+"""A type and packed values, by tag. None removes the tag."""
 
-_BITS = 258
+_BITS, _MIN_SAMPLE, _MAX_SAMPLE = 258, 280, 281
+_EXTREMES = (340, 341)
+"""SMinSampleValue and SMaxSampleValue."""
 _OME_TYPE = re.compile(rb"""(\s(?:Pixel)?Type=["'])u?int\d+""")
 _OME_BITS = re.compile(rb"""(\sSignificantBits=["'])\d+""")
 
@@ -32,6 +34,19 @@ def edited_tags(
         values[DESCRIPTION] = ASCII, description
     if writing.subtract_black and BLACK_LEVEL in old:
         values[BLACK_LEVEL] = SHORT, bytes(2 * len(old.numbers(BLACK_LEVEL)))
-    if writing.subtract_black and gdal.METADATA in old:
-        values[gdal.METADATA] = ASCII, gdal.without_offsets(old.data(gdal.METADATA))
-    return values
+    if metadata := old.data(gdal.METADATA):
+        edited = gdal.without_statistics(metadata)
+        edited = gdal.without_offsets(edited) if writing.subtract_black else edited
+        if edited != metadata:
+            values[gdal.METADATA] = ASCII, edited
+    return values | dict.fromkeys(_statistics(old))
+
+
+def _statistics(old: Directory) -> list[int]:
+    """The tags that give the old pixels' extremes. Zero and the top of a bit depth still hold."""
+    tops = [int(top) for top in old.numbers(_MAX_SAMPLE)]
+    return [
+        *_EXTREMES,
+        *[_MIN_SAMPLE] * any(old.numbers(_MIN_SAMPLE)),
+        *[_MAX_SAMPLE] * any(top & (top + 1) for top in tops),
+    ]

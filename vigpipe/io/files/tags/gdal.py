@@ -14,6 +14,12 @@ _VERTICAL_SYSTEM = 4096
 _ITEM = re.compile(r"<Item\b([^<>]*)>([^<>]*)</Item>")
 _ATTRIBUTE = re.compile(r"""(\w+)\s*=\s*["']([^"']*)""")
 _OFFSET = re.compile(rb"""(<Item\b[^<>]*role\s*=\s*["']offset["'][^<>]*>)[^<>]*""", re.IGNORECASE)
+_OF_OLD_PIXELS = re.compile(
+    rb"""[ \t]*<Item\b[^<>]*\bname\s*=\s*["']"""
+    rb"(STATISTICS_|(\w+#)?actual_range|COMPRESSION_REVERSIBILITY|MAX_Z_ERROR|(WEBP|JXL)_)"
+    rb"[^<>]*(/>|>[^<>]*</Item>)\n?"
+)
+"""Statistics, netCDF's range of values, and the settings of codecs that become Deflate."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,6 +57,11 @@ def no_data(directory: Directory, dtype: np.dtype) -> tuple[float, ...]:
 def has_heights(directory: Directory) -> bool:
     """Whether its GeoTIFF keys name a vertical coordinate system, as an elevation model's do."""
     return _VERTICAL_SYSTEM in directory.numbers(GEO_KEYS, 256)[4::4]
+
+
+def without_statistics(metadata: bytes) -> bytes:
+    """GDAL computes them again when they are asked for."""
+    return _OF_OLD_PIXELS.sub(b"", metadata)
 
 
 def without_offsets(metadata: bytes) -> bytes:
