@@ -30,7 +30,9 @@ TAGS = {
 
 def lens_profile(shading=CENTRED, *, shape=SHAPE, profile=None, **tags):
     fields = {"method": "test", "transfer": "linear"} | (profile or {})
-    parts = {name: fields.pop(name) for name in ("colour", "tone") if name in fields}
+    parts = {
+        name: fields.pop(name) for name in ("colour", "tone", "stray", "dark") if name in fields
+    }
     vignetting = Vignetting(shading, shape[1] / shape[0], **parts)
     made = Profile(vignetting=vignetting, **fields)
     return LensProfile(profile=made, shape=shape, **TAGS | tags)
@@ -63,16 +65,16 @@ def run(folder, *command):
     return done.stdout
 
 
-def write_dng(path, level=8000):
-    """A Bayer frame of even grey."""
+def write_dng(path, level=8000, tags=TAGS):
+    """A Bayer frame of even grey, or of the given levels."""
     identity = [value for entry in np.eye(3, dtype=int).ravel() for value in (entry, 1)]
     tags = [
-        (271, "s", 0, TAGS["make"]),
-        (272, "s", 0, TAGS["camera"]),
+        (271, "s", 0, tags["make"]),
+        (272, "s", 0, tags["camera"]),
         (33421, "H", 2, (2, 2)),  # CFARepeatPatternDim
         (33422, "B", 4, (0, 1, 1, 2)),  # CFAPattern
         (50706, "B", 4, (1, 4, 0, 0)),  # DNGVersion
-        (50708, "s", 0, TAGS["camera"]),  # UniqueCameraModel
+        (50708, "s", 0, tags["camera"]),  # UniqueCameraModel
         (50717, "H", 1, 65535),  # WhiteLevel
         (50721, "2i", 9, identity),  # ColorMatrix1
         (50728, "2I", 3, (1, 1) * 3),  # AsShotNeutral

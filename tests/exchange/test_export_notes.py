@@ -12,6 +12,7 @@ from vigpipe.errors import VigpipeError
 from vigpipe.optics.falloff import NO_SHADING, Field, Radial
 
 every_format = pytest.mark.parametrize("format", exchange.FORMATS)
+lens_formats = pytest.mark.parametrize("format", ["lensfun", "lcp", "dng", "hugin", "flat"])
 BUMPY = Field(np.random.default_rng(0).uniform(0, 1, (6, 6)))
 
 
@@ -19,7 +20,7 @@ def notes(profiles, format):
     return exchange.export(profiles, format).notes
 
 
-@every_format
+@lens_formats
 def test_notes_follow_the_profiles_and_name_their_files(format):
     sources = [
         lens_profile(group=7, focal_length=70.0),
@@ -38,7 +39,7 @@ def test_notes_follow_the_profiles_and_name_their_files(format):
     assert broken.warnings == ("not exported: the profile is not finite",)
 
 
-@every_format
+@lens_formats
 @pytest.mark.parametrize(("transfer", "raw", "warned"), [("srgb", False, 1), ("linear", True, 0)])
 def test_a_profile_from_jpegs_may_not_suit_raw(format, transfer, raw, warned):
     (note,) = notes([lens_profile(raw=raw, profile={"transfer": transfer})], format)
@@ -49,12 +50,22 @@ def test_a_profile_from_jpegs_may_not_suit_raw(format, transfer, raw, warned):
 def test_a_field_is_kept_or_its_loss_is_reported(format):
     (note,) = notes([lens_profile(BUMPY)], format)
     warnings = " ".join(note.warnings)
-    if format in ("dng", "flat"):
+    if format in ("dng", "flat", "ashlar", "cellprofiler"):
         assert note.error_stops.worst < 0.01
         assert not warnings
     else:
         assert "free-form field is lost" in warnings
         assert f"up to {note.error_stops.worst:.2f} stops out" in warnings
+
+
+@lens_formats
+@pytest.mark.parametrize(
+    ("part", "words"),
+    [({"stray": BUMPY}, "stray light"), ({"dark": np.ones((4, 6))}, "dark frame")],
+)
+def test_a_format_that_drops_added_light_says_so(format, part, words):
+    (note,) = notes([lens_profile(profile=part)], format)
+    assert [warning for warning in note.warnings if words in warning and "ashlar" in warning]
 
 
 def test_an_unsure_profile_is_exported_as_weak_as_it_is_applied():
@@ -71,7 +82,7 @@ def test_no_name_makes_a_path_or_overwrites_another_file(format):
     export = exchange.export(sources + sources, format)
     assert all(re.fullmatch(r"vigpipe[\w.-]{1,110}", name, re.ASCII) for name in export.files)
     assert len({name.lower() for name in export.files}) == len(export.files)
-    assert {note.file for note in export.notes} == set(export.files)
+    assert {note.file for note in export.notes} == {n for n in export.files if "-dfp" not in n}
     for twin, note in zip(export.notes, export.notes[len(names) :], strict=False):
         assert twin.file != note.file
 

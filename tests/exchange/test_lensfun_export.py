@@ -13,10 +13,18 @@ from exchange.exchange_cases import (
 )
 
 from vigpipe import exchange
+from vigpipe.exchange import lensfun_files
 from vigpipe.optics.falloff import Radial
 
 SHAPE = (600, 900)  # lensfun's corner is half a pixel from ours, which shows in small frames
 CANON = {"make": "Canon", "camera": "Canon EOS 5D Mark III", "crop_factor": 1.0}
+SMALL_CANON = {"make": "Canon", "camera": "Canon EOS 7D", "crop_factor": 1.6}
+NIKON = {"make": "NIKON CORPORATION", "camera": "NIKON D700", "crop_factor": 1.0}
+
+
+@pytest.fixture(scope="module")
+def stock():
+    return lensfunpy.Database(load_common=False)
 
 
 def load(profiles, *, stock=False):
@@ -25,8 +33,7 @@ def load(profiles, *, stock=False):
 
 
 def gain(database, source, distance=1000.0):
-    (camera,) = database.find_cameras(source.make, source.camera)
-    (lens,) = database.find_lenses(camera, lens=source.lens)
+    camera, lens = chosen(database, vars(source), source.lens)
     modifier = lensfunpy.Modifier(lens, camera.crop_factor, *source.shape[::-1])
     modifier.initialize(source.focal_length, source.aperture, distance, pixel_format=np.float32)
     image = np.ones((*source.shape, 3), np.float32)
@@ -64,17 +71,88 @@ def test_the_note_gives_the_error_that_lensfun_makes():
         assert left == pytest.approx(note.error_stops.worst, abs=0.01)
 
 
-def test_installing_adds_to_the_stock_database_and_replaces_nothing():
-    def offered(database):
-        camera = database.find_cameras(CANON["make"], CANON["camera"])[0]
-        lenses = database.find_lenses(camera)
-        return {(lens.maker, lens.model, len(lens.calib_distortion)) for lens in lenses}
+def chosen(database, camera, lens):
+    """As RawTherapee and darktable choose."""
+    body = database.find_cameras(camera["make"], camera["camera"], loose_search=True)[0]
+    return body, database.find_lenses(body, lens=lens)[0]
 
-    name = "Canon EF 24-105mm f/4L IS USM"
-    before = offered(lensfunpy.Database(load_common=False))
-    assert any(model == name for _, model, _ in before)
-    after = offered(load([lens_profile(lens=name, **CANON)], stock=True))
-    assert after == before | {("vigpipe", name, 0)}
+
+def bending(database, camera, lens):
+    """Where each colour of each pixel is read from, in a frame of 60 × 90, apart from any zoom."""
+    body, entry = chosen(database, camera, lens)
+    modifier = lensfunpy.Modifier(entry, body.crop_factor, 90, 60)
+    modifier.initialize(24, 4, scale=0)
+    return modifier.apply_subpixel_geometry_distortion()
+
+
+@pytest.mark.parametrize(
+    ("camera", "lens"),
+    [
+        (CANON, "EF24-105mm f/4L IS USM"),
+        (SMALL_CANON, "EF24-105mm f/4L IS USM"),  # which has an entry for each sensor size
+        (SMALL_CANON, "EF24-70mm f/2.8L II USM"),  # which has one for the larger sensor alone
+        (NIKON, "14-24mm f/2.8"),  # a name that lensfun can only guess at
+    ],
+)
+def test_an_installed_export_gives_our_vignetting_with_lensfuns_distortion(camera, lens, stock):
+    source = lens_profile(shape=SHAPE, lens=lens, **camera)
+    ours = load([source], stock=True)
+    before, after = (bending(each, camera, lens) for each in (stock, ours))
+    assert np.abs(before[..., 1, 0] - np.arange(90)).max() > 0.1
+    assert np.abs(after - before).max() < 0.02
+    assert residual_stops(gain(ours, source), source) < 0.02
+
+
+def test_an_export_leaves_other_lenses_and_larger_sensors_as_they_were(stock):
+    names = "EF24-70mm f/2.8L II USM", "Pinhole 3"
+    ours = load([lens_profile(lens=name, **SMALL_CANON) for name in names], stock=True)
+    for camera, lens in (CANON, names[0]), (SMALL_CANON, "EF24-105mm f/4L IS USM"):
+        assert np.array_equal(bending(ours, camera, lens), bending(stock, camera, lens))
+        assert (
+            chosen(ours, camera, lens)[1].crop_factor == chosen(stock, camera, lens)[1].crop_factor
+        )
+    source = lens_profile(lens=names[0], **CANON)
+    assert np.array_equal(gain(ours, source), gain(stock, source))
+    assert chosen(ours, SMALL_CANON, "Pinhole 3")[1].maker == "vigpipe"
+
+
+def test_without_lensfuns_database_an_export_stands_back_and_says_so(stock, monkeypatch):
+    monkeypatch.setattr(lensfun_files, "installed_files", list)
+    source = lens_profile(lens="EF24-105mm f/4L IS USM", **CANON)
+    ours = load([source], stock=True)
+    assert np.array_equal(bending(ours, CANON, source.lens), bending(stock, CANON, source.lens))
+    assert "vigpipe[lensfun]" in exchange.export([source], "lensfun").notes[0].warnings[0]
+
+
+def test_two_bodies_with_one_lens_share_its_entry():
+    sources = [
+        lens_profile(shape=SHAPE, camera=name, profile={"image_count": count})
+        for name, count in (("Acme One", 3), ("Acme Two", 9))
+    ]
+    database = load(sources)
+    assert all(residual_stops(gain(database, each), each) < 0.02 for each in sources)
+    first, second = exchange.export(sources, "lensfun").notes
+    assert "Acme Two" in first.warnings[0] and not second.warnings
+
+
+@pytest.mark.parametrize(("mm", "number"), [(24, 11), (33, 4.2), (70, 7.1), (61, 2.8)])
+def test_a_setting_that_was_never_seen_gets_the_predicted_curve(mm, number, zoom_xml):
+    unseen = lens_profile(zoom_curve(mm, number), shape=SHAPE, focal_length=mm, aperture=number)
+    database = lensfunpy.Database(xml=zoom_xml, load_common=False, load_bundled=False)
+    assert residual_stops(gain(database, unseen), unseen) < 0.06
+
+
+def zoom_curve(mm, number):
+    return Radial("off-axis", (0.75 * (24 / mm) ** 0.3 * (2.8 / number) ** 0.3,))
+
+
+@pytest.fixture(scope="module")
+def zoom_xml():
+    def predict(wanted):
+        return [lens_profile(zoom_curve(*each)).profile for each in wanted]
+
+    seen = lens_profile(zoom_curve(24, 2.8), shape=SHAPE, aperture=2.8, predict=predict)
+    return only_file([seen], "lensfun").decode()
 
 
 def test_markup_in_names_reaches_lensfun_as_text():

@@ -73,6 +73,35 @@ def test_a_warning_says_that_rawtherapee_misreads_apertures(tmp_path):
     assert not exchange.export(sources[:1], "lcp").notes[0].warnings
 
 
+@needs("rawtherapee-cli", "exiftool")
+def test_rawtherapee_still_corrects_distortion_with_our_lensfun_file(tmp_path, monkeypatch):
+    monkeypatch.undo()  # the export must build on the database that RawTherapee reads
+    tags = {"make": "Canon", "camera": "Canon EOS 5D Mark III", "crop_factor": 1.0, "raw": True}
+    source = lens_profile(lens="EF24-105mm f/4L IS USM", **tags)
+
+    def developed(levels, distortion):
+        write_dng(tmp_path / "in.dng", levels, tags)
+        exif = "-FocalLength=24", "-FNumber=4", f"-LensModel={source.lens}", "-overwrite_original"
+        run(tmp_path, "exiftool", *exif, "in.dng")
+        settings = RAWTHERAPEE_SETTINGS.format(path="").replace("LcMode=lcp", "LcMode=lfauto")
+        if distortion:
+            settings = settings.replace("n=false\nUseVignette=true", "n=true\nUseVignette=false")
+        (tmp_path / "lens.pp3").write_text(settings)
+        options = ["-q", "-Y", "-t", "-b16", "-o", "out.tif", "-p", "lens.pp3"]
+        run(tmp_path, "rawtherapee-cli", *options, "-c", "in.dng")
+        return SRGB.decode(tifffile.imread(tmp_path / "out.tif")[..., 1] / 65535) * 65535
+
+    ramp = 4000 + 100 * np.arange(SHAPE[1])
+    before = developed(ramp, distortion=True)
+    assert np.abs(before - ramp).max() > 200  # two pixels
+
+    folder = tmp_path / ".local/share/lensfun"
+    folder.mkdir(parents=True)
+    (folder / "ours.xml").write_bytes(only_file([source], "lensfun"))
+    assert np.abs(developed(ramp, distortion=True) - before).max() < 5
+    assert residual_stops(developed(8000, distortion=False) / 8000, source) < 0.04
+
+
 @needs("exiftool")
 def test_exiftool_reads_an_lcp_with_markup_in_its_names(tmp_path):
     name = '</stCamera:Lens> &amp; "Ø" <!--'

@@ -4,7 +4,7 @@ from argparse import ArgumentParser
 from typing import NoReturn
 
 from vigpipe import __version__
-from vigpipe.exchange import FORMATS
+from vigpipe.exchange import FORMATS, TABLES
 from vigpipe.methods import METHOD_NAMES
 from vigpipe.optics.models import MODEL_NAMES
 
@@ -65,10 +65,10 @@ def parser() -> ArgumentParser:
             help="run on the cluster of this Dask scheduler; default: on this machine",
         )
 
-    export = command("export", "write a run's profiles for another program")
-    export.add_argument("out", metavar="OUT", help="a finished run")
+    export = command("export", "write profiles for another program, or the catalogue as CSV")
+    export.add_argument("out", metavar="OUT", help="a finished run, or a library")
     export.add_argument("destination", metavar="DEST", help="a folder")
-    export.add_argument("--format", choices=tuple(FORMATS), required=True)
+    export.add_argument("--format", choices=(*FORMATS, TABLES), required=True)
 
     serve = command("serve", "rerun on a schedule, through a Prefect server")
     serve.add_argument(

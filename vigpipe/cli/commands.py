@@ -85,13 +85,16 @@ def export(given: Namespace) -> bool:
     for note in exported.notes:
         error = "{:.3f}, {:.3f}".format(*note.error_stops) if note.file else ""
         rows.append((str(note.group), error, note.file or "not exported"))
-    show_table(rows)
+    if exported.notes:
+        show_table(rows)
     for text in dict.fromkeys(text for note in exported.notes for text in note.warnings):
         groups = [str(note.group) for note in exported.notes if text in note.warnings]
         say(f"Group{'s' * (len(groups) > 1)} {', '.join(groups)}: {text}")
     if not exported.files:
         raise VigpipeError(f"no profile could be exported as {given.format}")
     say(f"Wrote {counted(len(exported.files), 'file')} to {given.destination}.")
+    if exported.advice:
+        say(exported.advice)
     return False
 
 

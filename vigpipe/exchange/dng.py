@@ -34,7 +34,7 @@ def write(samples: list[Sample]) -> Iterator[Document]:
         else:
             opcode, (parameters, entry) = _GAIN_MAP, _gain_map(sample)
         header = struct.pack(">II4sII", 1, opcode, _DNG_VERSION, _OPTIONAL, len(parameters))
-        yield Document(sample.source.title, ".opcodes", header + parameters, [entry])
+        yield Document(sample.source.title, {".opcodes": header + parameters}, [entry])
 
 
 def _radial(rings: Rings, aspect: float) -> bytes:

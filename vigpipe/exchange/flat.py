@@ -55,7 +55,9 @@ def write(samples: list[Sample]) -> Iterator[Document]:
             software="vigpipe",
         )
         entry = Exported(sample, -np.log2(light[np.ix_(sample.rows, sample.columns)]))
-        yield Document(sample.source.title, ".tif", file.getvalue(), [entry])
+        if (black := sample.source.profile.black_level) and not sample.source.raw:
+            entry.warnings.append(f"subtract the black level of {black:g} before dividing")
+        yield Document(sample.source.title, {".tif": file.getvalue()}, [entry])
 
 
 def read(pixels: Pixels, encoding: Encoding) -> Flat:

@@ -37,7 +37,7 @@ def write(samples: list[Sample]) -> Iterator[Document]:
                 f"{toned}, and the refit's error does not count that"
             )
         project = _project(source, rings, view).encode()
-        yield Document(source.title, ".pto", project, [Exported(sample, rings.stops, warnings)])
+        yield Document(source.title, {".pto": project}, [Exported(sample, rings.stops, warnings)])
 
 
 def _view_degrees(source: LensProfile) -> float | None:

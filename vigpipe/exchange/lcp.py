@@ -9,7 +9,7 @@ import numpy as np
 
 from vigpipe.exchange.documents import Document, Exported
 from vigpipe.exchange.refit import Rings, Sample, as_falloff, as_gain, fit_rings
-from vigpipe.exchange.settings import Setting, grouped, settings_of
+from vigpipe.exchange.settings import Setting, grouped, settings_of, with_predicted
 from vigpipe.optics.arrays import Floats
 
 FARTHEST_FOCUS_M = 10000
@@ -29,6 +29,7 @@ def write(samples: list[Sample]) -> Iterator[Document]:
         about = SubElement(SubElement(root, "rdf:RDF", _NAMESPACES), "rdf:Description")
         about.set("rdf:about", "")
         profiles = SubElement(SubElement(about, "photoshop:CameraProfiles"), "rdf:Seq")
+        settings = with_predicted(settings)
         for setting in settings:
             rings = fit_rings(setting.sample, (as_falloff, _as_series), stretch=True)
             profile = _add(profiles, "rdf:li", _description(setting))
@@ -37,7 +38,8 @@ def write(samples: list[Sample]) -> Iterator[Document]:
             warnings = rings.losses + setting.warnings + _aperture_warnings(setting, settings)
             entries.append(Exported(setting.sample, rings.stops, warnings))
         ElementTree.indent(root)
-        yield Document(title, ".lcp", ElementTree.tostring(root, encoding="utf-8") + b"\n", entries)
+        data = ElementTree.tostring(root, encoding="utf-8") + b"\n"
+        yield Document(title, {".lcp": data}, entries)
 
 
 def _file_key(setting: Setting) -> tuple[object, ...]:

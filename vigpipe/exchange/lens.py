@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -30,6 +31,15 @@ class LensProfile:
     crop_factor: float = 0.0
     raw: bool = False
     group: int = 0
+    label: str = ""
+    dtype: str = "uint16"
+    colours: int = 1
+    stack: Hashable = None
+    """Equal for groups that differ only in their band."""
+    channel: int = 0
+    """Its place among those."""
+    predict: "Callable[[Sequence[tuple[float, float]]], list[Profile]] | None" = None
+    """Its lens's profiles at these (focal length, aperture), if there is evidence to tell them."""
 
     @property
     def aspect(self) -> float:

@@ -33,9 +33,9 @@ class Sample:
     """(row, column, channel), in sensor light if the profile has a tone curve to tell that."""
 
     @classmethod
-    def of(cls, source: LensProfile) -> "Sample":
+    def of(cls, source: LensProfile, side: int = SAMPLES_PER_SIDE) -> "Sample":
         rows, columns = (
-            np.linspace(0, count - 1, min(count, SAMPLES_PER_SIDE)).round().astype(int)
+            np.linspace(0, count - 1, min(count, side)).round().astype(int)
             for count in source.shape
         )
         pixels = Grid.of_pixels(source.shape)

@@ -1,11 +1,14 @@
 """Sort profiles for the formats that look them up by camera, lens, focal length and aperture."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from math import isclose
 from statistics import median_low
 from typing import TypeVar
+
+import numpy as np
 
 from vigpipe.exchange.lens import LensProfile, printable, spelling
 from vigpipe.exchange.refit import Sample
@@ -15,6 +18,13 @@ STAND_INS = {"focal_length": 50.0, "aperture": 8.0, "crop_factor": 1.0}
 """What is written where a format needs a number that the tags did not give."""
 SAME_CROP = 0.05
 """Crop factors come from rounded focal lengths, so one sensor's differ by up to this share."""
+APERTURES = (1, 1.2, 1.4, 1.6, 1.8, 2, 2.2, 2.5, 2.8, 3.2, 3.5, 4, 4.5, 5, 5.6, 6.3, 8, 11, 16, 22)
+FOCAL_STEP = 1.2
+"""The grid of predicted settings. It is finest wide open, where fall-off changes fastest."""
+GRID_SAMPLES_PER_SIDE = 20
+_FOCAL_RANGE = re.compile(
+    r"(?<![\d.])(\d{1,4}(?:\.\d+)?) ?- ?(\d{1,4}(?:\.\d+)?) ?mm", re.IGNORECASE
+)
 
 _Item = TypeVar("_Item")
 _Key = TypeVar("_Key", bound=Hashable)
@@ -57,6 +67,31 @@ def settings_of(samples: list[Sample]) -> list[Setting]:
             for name in setting.unknown
         ]
     return sorted(settings, key=lambda setting: (setting.lens, setting.key))
+
+
+def with_predicted(seen: list[Setting], focal_lengths: Iterable[float] = ()) -> list[Setting]:
+    """One lens's settings, and a grid of predicted ones over its whole range, in order.
+
+    Readers take the nearest curves however far off they are, such as f/2.8's for a photo at f/11.
+    No aperture is wider than the widest seen: there the nearest curve corrects too little.
+    """
+    like = max(seen, key=lambda each: each.tags.profile.image_count)
+    tags, taken = like.tags, {each.key for each in seen}
+    if not tags.predict or any({"focal_length", "aperture"} & {*each.unknown} for each in seen):
+        return seen
+    named = [float(end) for ends in _FOCAL_RANGE.findall(tags.lens) for end in ends]
+    known = [length for length in (*focal_lengths, *named, *(key[0] for key in taken)) if length]
+    steps = int(np.ceil(np.log(max(known) / min(known)) / np.log(FOCAL_STEP)))
+    lengths = np.geomspace(min(known), max(known), steps + 1).round(2).tolist()
+    widest = min(aperture for _, aperture in taken)
+    apertures = [widest, *(each for each in APERTURES if each > widest)]
+    grid = sorted({(mm, float(number)) for mm in lengths for number in apertures} - taken)
+
+    settings = list(seen)
+    for (mm, number), profile in zip(grid, tags.predict(grid), strict=True):
+        own = replace(tags, profile=profile, focal_length=mm, aperture=number)
+        settings.append(Setting(Sample.of(own, GRID_SAMPLES_PER_SIDE), own, like.unknown))
+    return sorted(settings, key=lambda setting: setting.key)
 
 
 def grouped(items: Iterable[_Item], key: Callable[[_Item], _Key]) -> dict[_Key, list[_Item]]:

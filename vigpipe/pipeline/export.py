@@ -1,45 +1,86 @@
-"""Export: a run's profiles as files for other programs."""
+"""Export: the profiles of a run or a library, as files for other programs."""
 
-import json
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
 
 from vigpipe import exchange
 from vigpipe.errors import VigpipeError
+from vigpipe.exchange.documents import Export
 from vigpipe.exchange.lens import LensProfile
-from vigpipe.pipeline.results import Results, open_results
+from vigpipe.exchange.tables import tables
+from vigpipe.inference.lens import predict
+from vigpipe.inference.surface import Setting
+from vigpipe.optics.profile import Profile, Vignetting
+from vigpipe.state.catalogue import read_catalogue
+from vigpipe.state.catalogued import CataloguedGroup, catalogued_groups
+from vigpipe.state.groups import by_lens
 from vigpipe.storage import open_store
-
-if TYPE_CHECKING:
-    from vigpipe.exchange.documents import Export
+from vigpipe.storage.base import OWN_FOLDER
 
 
-def export(out: str, destination: str, format: str) -> "Export":
+def export(out: str, destination: str, format: str) -> Export:
     """Replaces files of the same names in the folder `destination`."""
-    target = open_store(destination)
-    profiles = list(_lens_profiles(open_results(out)))
-    if not profiles:
-        raise VigpipeError(f"the catalogue in {out} holds no profiles")
-    exported = exchange.export(profiles, format)
-    had_working_folder = bool(target.names(".vigpipe"))
+    target, catalogue = open_store(destination), read_catalogue(open_store(out))
+    if format == exchange.TABLES:
+        exported = Export(tables(catalogue), ())
+    else:
+        groups = catalogued_groups(catalogue)
+        if not any(group.profile for group in groups):
+            raise VigpipeError(f"the catalogue in {out} holds no profiles")
+        profiles = sorted(_lens_profiles(groups), key=lambda each: each.group)
+        exported = exchange.export(profiles, format)
+    had_working_folder = bool(target.names(OWN_FOLDER))
     for name, data in exported.files.items():
         target.write(name, data, durable=True)
     if not had_working_folder:
-        target.delete_tree(".vigpipe")
+        target.delete_tree(OWN_FOLDER)
     return exported
 
 
-def _lens_profiles(results: Results) -> Iterator[LensProfile]:
-    for number, profile in results.profiles.items():
-        row = results.catalogue.sel(group=number)
-        key = json.loads(row["group_key"].item())
-        yield LensProfile(
-            profile=profile,
-            shape=(int(row["frame_height"]), int(row["frame_width"])),
-            **{name: row[name].item() for name in ("make", "camera", "serial", "lens", "band")},
-            focal_length=key["focal_length"],
-            aperture=key["aperture"],
-            crop_factor=key["focal_length"] and key["focal_length_35mm"] / key["focal_length"],
-            raw=key["raw"],
-            group=number,
+def _lens_profiles(groups: list[CataloguedGroup]) -> Iterator[LensProfile]:
+    for lens in by_lens(groups):
+        for group in lens:
+            key, row = group.key, group.row
+            # A factory's or a user's profile is not what the evidence predicts.
+            is_estimated = group.evidence and group.profile is group.blind
+            yield LensProfile(
+                profile=group.profile or _no_correction(group),
+                shape=(row["frame_height"], row["frame_width"]),
+                **{name: row[name] for name in ("make", "camera", "serial", "lens", "band")},
+                focal_length=key.focal_length,
+                aperture=key.aperture,
+                crop_factor=group.crop_factor,
+                raw=key.raw,
+                group=row["group"],
+                label=key.label,
+                dtype=key.dtype,
+                colours=key.colours,
+                stack=key.band and key._replace(band="", factory="", override=""),
+                channel=row.get("channel", row["group"]),
+                predict=partial(_predicted, lens) if is_estimated else None,
+            )
+
+
+def _no_correction(group: CataloguedGroup) -> Profile:
+    """For a group without a profile, so that its channel keeps its place in a stack."""
+    return Profile(
+        method="given",
+        transfer=group.key.transfer,
+        reason=group.row["group_reason"],
+        strength=0.0,
+        vignetting=Vignetting(aspect=group.key.aspect),
+    )
+
+
+def _predicted(lens: list[CataloguedGroup], wanted: Sequence[tuple[float, float]]) -> list[Profile]:
+    known = [
+        Setting(
+            e.key.focal_length, e.key.aperture, **{k: np.array(v) for k, v in e.evidence.items()}
         )
+        for e in lens
+        if e.evidence
+    ]
+    like = max((e.blind for e in lens if e.blind), key=lambda each: each.image_count)
+    return [predict(known, *each, like) for each in wanted]
