@@ -21,6 +21,7 @@ os.environ |= {
     "AWS_SECRET_ACCESS_KEY": "dummy-secret-key",
     "AWS_ENDPOINT_URL": "http://127.0.0.1:9",
     "AWS_EC2_METADATA_DISABLED": "true",
+    "VIGPIPE_RETRY_SECONDS": "2",
     "OPENBLAS_NUM_THREADS": "1",
     "OMP_NUM_THREADS": "1",
     "MPLBACKEND": "agg",

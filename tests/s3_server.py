@@ -9,6 +9,8 @@ import http.client
 import logging
 import os
 import random
+import socket
+import struct
 import threading
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
@@ -77,13 +79,24 @@ def s3_server():
         moto.stop()
 
 
+ERRORS = {
+    "timeout": (400, "RequestTimeout"),
+    "busy": (503, "SlowDown"),
+    "missing": (404, "NoSuchKey"),
+}
+
+
 @dataclass
 class Proxy:
     share: float
-    """Of requests that fail. This and the next two may be changed while it runs."""
+    """Of requests that fail. This and the next three may be changed while it runs."""
     statuses: tuple = (500, 503)
+    """How they fail: a status, a key of ERRORS, "reset", "stall" (no answer), "cut" (half of it),
+    or "cut and stall"."""
     after_passing_on: bool = False
     """Whether a failing request takes effect all the same, as when only its answer is lost."""
+    choose: object = None
+    """In place of `share` and `statuses`: from a method and a path to a failure, or to None."""
     endpoint: str = ""
     requests: list = field(default_factory=list)
     """(method, path) of each, failed or not."""
@@ -93,30 +106,56 @@ class Proxy:
 @contextmanager
 def flaky_proxy(upstream, share, seed=0, send=request):
     proxy, chance, turn = Proxy(share), random.Random(seed), threading.Lock()
-    # Error bodies from S3 quote the key, so this one does too.
-    error = f"<Error><Code>Injected</Code><AWSAccessKeyId>{ACCESS_KEY}</AWSAccessKeyId></Error>"
+
+    def at_random(method, path):
+        return chance.choice(proxy.statuses) if chance.random() < proxy.share else None
 
     class Handler(BaseHTTPRequestHandler):
+        protocol_version, disable_nagle_algorithm, wbufsize = "HTTP/1.1", True, 2**16
+
         def relay(self):
-            body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+            size = int(self.headers.get("Content-Length", 0))
+            body = self.rfile.read(size)
+            if len(body) < size:
+                raise ConnectionError
             with turn:
                 proxy.requests.append((self.command, self.path))
-                failure = chance.choice(proxy.statuses) if chance.random() < proxy.share else None
+                failure = (proxy.choose or at_random)(self.command, self.path)
                 proxy.failures += bool(failure)
-            if not failure or proxy.after_passing_on:
-                status, headers, data = send(
-                    upstream, self.command, self.path, body, dict(self.headers)
+                is_cut = "cut" in str(failure)
+                takes_effect = not failure or is_cut or proxy.after_passing_on
+            if takes_effect:
+                answer = send(upstream, self.command, self.path, body, dict(self.headers))
+            if not failure or is_cut:
+                self.answer(*answer, is_cut)
+            elif failure == "reset":
+                self.connection.setsockopt(
+                    socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0)
                 )
-            if failure:
-                status, headers, data = failure, [("Content-Length", len(error))], error.encode()
+                self.connection.close()
+            elif failure != "stall":
+                status, code = ERRORS.get(failure, (failure, "Injected"))
+                # Error bodies from S3 quote the key, so this one does too.
+                key = f"<AWSAccessKeyId>{ACCESS_KEY}</AWSAccessKeyId>"
+                error = f"<Error><Code>{code}</Code>{key}</Error>".encode()
+                self.answer(status, [("Content-Length", len(error))], error)
+            if "stall" in str(failure) and not (is_cut and not answer[2]):
+                self.rfile.read(1)  # until the client hangs up
+            self.close_connection = is_cut or failure in ("reset", "stall")
+
+        def answer(self, status, headers, data, is_cut=False):
             self.send_response_only(status)
             for name, value in headers:
-                if name.lower() not in ("connection", "transfer-encoding"):
+                if name.lower() not in ("connection", "transfer-encoding", "content-length"):
                     self.send_header(name, value)
-            self.send_header("Connection", "close")
+            sizes = [value for name, value in headers if name.lower() == "content-length"]
+            self.send_header("Content-Length", sizes[0] if sizes else len(data))
+            if is_cut:
+                self.send_header("Connection", "close")
             self.end_headers()
             if self.command != "HEAD":
-                self.wfile.write(data)
+                self.wfile.write(data[: len(data) // 2] if is_cut else data)
+            self.wfile.flush()
 
         do_GET = do_HEAD = do_PUT = do_POST = do_DELETE = relay
 

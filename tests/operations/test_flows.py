@@ -14,7 +14,7 @@ from s3_server import ACCESS_KEY, SECRET_KEY, flaky_proxy, use_endpoint
 
 import vigpipe
 from vigpipe import VigpipeError
-from vigpipe.storage import clients, open_store, remote
+from vigpipe.storage import open_store, remote
 from vigpipe.storage.lock import hold
 from vigpipe.storage.recent import Recent
 
@@ -113,7 +113,7 @@ def test_an_unreachable_server_is_one_line_and_exit_2(photos, tmp_path):
 @pytest.fixture
 def proxy(moto, bucket, monkeypatch):
     """In front of the bucket, whose client gives up at once and so leaves retries to Prefect."""
-    monkeypatch.setitem(clients.RETRIES, "max_retries", 0)
+    monkeypatch.setenv("VIGPIPE_RETRY_SECONDS", "0")
     monkeypatch.setattr(remote, "RECENT", Recent(0))  # or later stages would ask it for nothing
     with flaky_proxy(moto.endpoint, share=0) as running:
         use_endpoint(monkeypatch, running.endpoint)

@@ -75,10 +75,10 @@ def test_of_two_runs_that_find_the_lock_free_only_one_gets_it(bucket, monkeypatc
     store = open_store(bucket)
     held_elsewhere(store, seconds=0)
     slower = hold(store)
-    expired = slower._look()
+    expired = slower._read()
     with hold(store):
-        looks = iter([expired, slower._look()])
-        monkeypatch.setattr(slower, "_look", lambda: next(looks))
+        looks = iter([expired, slower._read()])
+        monkeypatch.setattr(slower, "_read", lambda: next(looks))
         with pytest.raises(VigpipeError, match="just begun"), slower:
             pass
 

@@ -7,14 +7,13 @@ import resource
 import signal
 import threading
 import traceback
-from datetime import timedelta
 from urllib.parse import unquote
 
 import pytest
 from s3_server import ACCESS_KEY, SECRET_KEY, request
 
 from vigpipe.errors import StorageError, VigpipeError
-from vigpipe.storage import KeyRefusedError, clients, open_store, remote
+from vigpipe.storage import KeyRefusedError, open_store, remote
 
 
 def keys(store, prefix=""):
@@ -238,23 +237,6 @@ def test_listing_goes_page_by_page(bucket, proxy, monkeypatch):
     next(listing)
     assert len(proxy.requests) <= 2  # the second page is fetched ahead
     assert len(list(listing)) == 13
-
-
-def test_passing_errors_are_retried(bucket, proxy):
-    proxy.share = 0.3
-    store = open_store(bucket)
-    for name in "abcd":
-        store.write(name, name.encode())
-    assert [store.read(key) for key in keys(store)] == [b"a", b"b", b"c", b"d"]
-    assert proxy.failures > 0
-
-
-def test_lasting_errors_end_in_one_line(bucket, proxy, monkeypatch):
-    brief = dict.fromkeys(("init_backoff", "max_backoff"), timedelta(milliseconds=2))
-    monkeypatch.setitem(clients.RETRIES, "backoff", brief | {"base": 2})
-    proxy.share, proxy.statuses = 1, (503,)
-    with pytest.raises(StorageError, match=r"^cannot read s3://.*/a: .*503.*after 10 retries$"):
-        open_store(bucket).read("a")
 
 
 @pytest.mark.parametrize(

@@ -1,29 +1,19 @@
 """obstore clients, made in each process from its own environment."""
 
 import os
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from datetime import timedelta
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from vigpipe.errors import OutageError, StorageError
-from vigpipe.storage.base import ChangedError, one_line
+from vigpipe.errors import StorageError
+from vigpipe.storage.retries import retry_seconds
 
-RETRIES = {
-    "max_retries": 10,
-    "retry_timeout": timedelta(minutes=3),
-    "backoff": {
-        "init_backoff": timedelta(milliseconds=100),
-        "max_backoff": timedelta(seconds=15),
-        "base": 2,
-    },
-}
+STALL_SECONDS = 20.0
+"""A request that gets no byte of its answer for so long has stalled."""
+QUICK_RETRIES = 4
+"""obstore's own, which repeat one page of a listing or one part of an upload, not all of it."""
 
-_TIMEOUT = timedelta(minutes=10)
-"""The default of 30 s covers a whole transfer, which a large file outlasts."""
 _SETTING_PREFIXES = {"s3": "AWS_", "gs": "GOOGLE_", "az": "AZURE_"}
 _AWS_CREDENTIALS_WITHOUT_PROFILE = (
     "AWS_ACCESS_KEY_ID",
@@ -32,14 +22,16 @@ _AWS_CREDENTIALS_WITHOUT_PROFILE = (
 )
 
 
-def client_for(scheme: str, bucket: str) -> Any:
+def client_for(scheme: str, bucket: str, stall_seconds: float = 0) -> Any:
     prefix = _SETTING_PREFIXES[scheme]
     settings = tuple((name, os.environ[name]) for name in os.environ if name.startswith(prefix))
-    return _connect(scheme, bucket, settings, os.getpid())
+    return _connect(scheme, bucket, settings, stall_seconds or STALL_SECONDS, os.getpid())
 
 
 @lru_cache(maxsize=16)
-def _connect(scheme: str, bucket: str, settings: tuple[tuple[str, str], ...], pid: int) -> Any:
+def _connect(
+    scheme: str, bucket: str, settings: tuple[tuple[str, str], ...], stall_seconds: float, pid: int
+) -> Any:
     """The pid is in the cache's key because connections do not survive a fork."""
     from obstore.exceptions import BaseError
     from obstore.store import from_url
@@ -47,10 +39,9 @@ def _connect(scheme: str, bucket: str, settings: tuple[tuple[str, str], ...], pi
     options: dict[str, Any] = _aws_profile(dict(settings)) if scheme == "s3" else {}
     endpoints = [value for name, value in settings if "ENDPOINT" in name or "BASE_URL" in name]
     endpoints.append(options.get("endpoint", ""))
-    options["client_options"] = {"timeout": _TIMEOUT}
+    options |= _timing(stall_seconds)
     if any(endpoint.startswith("http://") for endpoint in endpoints):
         options["client_options"]["allow_http"] = True
-    options["retry_config"] = RETRIES
     try:
         return from_url(f"{scheme}://{bucket}", **options)
     except (BaseError, ValueError):
@@ -68,9 +59,22 @@ def web_client(server: str) -> Any:
 def _connect_to_web(server: str, pid: int) -> Any:
     from obstore.store import HTTPStore
 
-    options: Any = {"timeout": _TIMEOUT, "allow_http": True}
-    retries: Any = RETRIES
-    return HTTPStore.from_url(server, client_options=options, retry_config=retries)
+    options = _timing(STALL_SECONDS)
+    options["client_options"]["allow_http"] = True
+    return HTTPStore.from_url(server, **options)
+
+
+def _timing(stall_seconds: float) -> dict[str, Any]:
+    """A transfer that keeps moving may take long, where obstore's default ends it after 30 s."""
+    stall, wait = timedelta(seconds=stall_seconds), timedelta(seconds=retry_seconds() / 2000)
+    return {
+        "client_options": {"timeout": timedelta(hours=1), "read_timeout": stall},
+        "retry_config": {
+            "max_retries": QUICK_RETRIES if wait else 0,
+            "retry_timeout": stall / 2,
+            "backoff": {"init_backoff": wait or stall, "max_backoff": stall, "base": 3},
+        },
+    }
 
 
 def _aws_profile(settings: dict[str, str]) -> dict[str, Any]:
@@ -105,54 +109,3 @@ def _aws_profile(settings: dict[str, str]) -> dict[str, Any]:
         ) from None
     is_custom = not endpoint.endswith(".amazonaws.com")
     return {"credential_provider": provider} | ({"endpoint": endpoint} if is_custom else {})
-
-
-@contextmanager
-def explained(verb: str, location: str) -> Iterator[None]:
-    """Turn obstore's errors into one line.
-
-    Their text quotes URLs and response bodies, which can hold keys and tokens. So only the
-    status and the error code are taken from it, and the original is not chained.
-    """
-    from obstore.exceptions import BaseError, PreconditionError
-
-    try:
-        yield
-    except PreconditionError:
-        raise ChangedError from None
-    except (BaseError, OSError, ValueError) as error:
-        text = str(error)
-        if isinstance(error, FileNotFoundError) and not _NO_BUCKET.search(text):
-            raise FileNotFoundError(f"{location} does not exist") from None
-        cause = _cause(error)
-        kind = OutageError if _OUTAGE.match(cause) else StorageError
-        raise kind(one_line(f"cannot {verb} {location}: {cause}")) from None
-
-
-_NO_BUCKET = re.compile("NoSuchBucket|ContainerNotFound")
-_OUTAGE = re.compile("the server (cannot be reached|answered (5|408|429))")
-
-
-def _cause(error: Exception) -> str:
-    text = str(error)
-    if _NO_BUCKET.search(text):
-        return "the bucket does not exist"
-    if isinstance(error, OSError) and error.strerror:
-        return error.strerror
-    if re.search("latest/api/token|computeMetadata|metadata/identity", text):
-        return "no credentials were found in the environment"
-    if "redirect without LOCATION" in text:
-        return "the bucket is in another region; set AWS_REGION"
-    if re.search("illegal character|empty path segment", text):
-        return "a key has an empty part or a control character"
-    retries = re.search(r"after (\d+) retries", text)
-    persistence = f", after {retries[1]} retries" if retries else ""
-    if status := re.search(r"status code: (\d{3})", text):
-        code = re.search(r"<Code>(\w+)</Code>", text)
-        answer = f"{status[1]} {code[1]}" if code else status[1]
-        if status[1] in ("401", "403"):
-            return f"access was refused ({answer}); check the credentials and their rights"
-        return f"the server answered {answer}{persistence}"
-    if re.search("error sending request|timed out|body error", text, re.IGNORECASE):
-        return f"the server cannot be reached{persistence}"
-    return f"the request failed ({type(error).__name__}){persistence}"

@@ -36,9 +36,9 @@ def overlapped(
 def read_ahead(pages: Iterator[Sequence[T]]) -> Iterator[Sequence[T]]:
     """Each page is fetched while the one before is in use."""
     with ThreadPoolExecutor(1, thread_name_prefix="vigpipe-request") as thread:
-        coming = thread.submit(next, pages, None)
+        coming = thread.submit(copy_context().run, next, pages, None)
         while (page := coming.result()) is not None:
-            coming = thread.submit(next, pages, None)
+            coming = thread.submit(copy_context().run, next, pages, None)
             yield page
 
 
@@ -50,7 +50,7 @@ def in_background(function: Callable[..., None], at_once: int) -> Iterator[Calla
     def begin(*arguments: object) -> None:
         if len(begun) == at_once:
             begun.popleft().result()
-        begun.append(threads.submit(function, *arguments))
+        begun.append(threads.submit(copy_context().run, function, *arguments))
 
     with ThreadPoolExecutor(at_once, thread_name_prefix="vigpipe-request") as threads:
         yield begin

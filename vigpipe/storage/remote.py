@@ -2,14 +2,14 @@
 
 import io
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import compress, islice
 from posixpath import basename, dirname
 from tempfile import SpooledTemporaryFile
-from typing import Any, BinaryIO, cast
+from typing import Any, BinaryIO, TypeVar, cast
 
 from vigpipe.errors import StorageError
 from vigpipe.storage.base import (
@@ -25,14 +25,22 @@ from vigpipe.storage.base import (
     checked_prefix,
     join,
 )
-from vigpipe.storage.clients import client_for, explained
+from vigpipe.storage.clients import client_for
+from vigpipe.storage.listing import Listing
+from vigpipe.storage.media_types import media_type
 from vigpipe.storage.overlap import read_ahead
 from vigpipe.storage.ranged import RangedReader
 from vigpipe.storage.recent import RECENT
+from vigpipe.storage.retries import retried
+
+R = TypeVar("R")
 
 _PAGE_KEYS = 1000
 _SINGLE_REQUEST_BYTES = 64 * 1024 * 1024
 _PART_BYTES = 16 * 1024 * 1024
+_UPLOAD_SECONDS = {2**20: 0, 2**23: 120.0, _SINGLE_REQUEST_BYTES: 600.0}
+"""How long an upload of up to so many bytes may take, where 0 is as long as any other request.
+The client cannot see an upload advance, so one that runs out of time gets the next limit."""
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f]")
 
 
@@ -108,11 +116,9 @@ class ObjectStore(Store):
     def _pages(self, prefix: str) -> Iterator[Sequence[Stored]]:
         folder = self.child(prefix).prefix
         start = len(self.prefix) + 1 if self.prefix else 0
-        with self._explained("list", prefix):
-            for page in self.client.list(folder or None, chunk_size=_PAGE_KEYS):
-                yield [
-                    _stored(each["path"][start:], each) for each in page if each["path"] != folder
-                ]
+        listing = Listing(self.client, folder, _PAGE_KEYS, can_seek=self.scheme != "az")
+        while page := self._retried("list", prefix, listing.next_page):
+            yield [_stored(each["path"][start:], each) for each in page if each["path"] != folder]
 
     def _without_markers(self, page: Sequence[Stored]) -> Iterator[Stored]:
         """Consoles and mounts mark a folder with an empty object, which is listed like a file.
@@ -129,19 +135,27 @@ class ObjectStore(Store):
 
     def names(self, prefix: str = "") -> Names:
         folder = self.child(prefix).prefix
-        with self._explained("list", prefix):
-            level = self.client.list_with_delimiter(folder or None)
+        request = partial(self.client.list_with_delimiter, folder or None)
+        level = self._retried("list", prefix, request)
         paths = {*level["common_prefixes"], *(found["path"] for found in level["objects"])}
         return sorted(path.rpartition("/")[2] for path in paths - {folder})
 
     def stat(self, key: str) -> Stored | None:
-        with suppress(FileNotFoundError), self._explained("read", key):
-            return _stored(key, self.client.head(self.path(key)))
+        def head() -> Any:
+            try:
+                return self.client.head(self.path(key))
+            except Exception as error:
+                if "status code: 400" not in str(error):
+                    raise
+                # Only the body tells a timeout from an expired token, and a HEAD's answer has none.
+                return self.client.get(self.path(key)).meta
+
+        with suppress(FileNotFoundError):
+            return _stored(key, self._retried("read", key, head))
         return None
 
     def read(self, key: str) -> bytes:
-        with self._explained("read", key):
-            return bytes(self.client.get(self.path(key)).bytes())
+        return bytes(self._retried("read", key, lambda: self.client.get(self.path(key)).bytes()))
 
     def open(self, key: str) -> BinaryIO:
         listed = self.stat(key)
@@ -162,19 +176,21 @@ class ObjectStore(Store):
     def _reader(self, listed: Stored) -> RangedReader:
         path = self.path(listed.key)
 
-        def fetch(start: int, stop: int) -> memoryview:
+        def get(start: int, stop: int) -> memoryview:
             options = {"range": (start, stop), "if_match": f'"{listed.version}"'}
-            with self._explained("read", listed.key):
-                answer = self.client.get(path, options=options)
-                if (answer.meta["e_tag"] or listed.version).strip('"') != listed.version:
-                    raise ChangedError  # some servers ignore the condition
-                return memoryview(answer.bytes())
+            answer = self.client.get(path, options=options)
+            if (answer.meta["e_tag"] or listed.version).strip('"') != listed.version:
+                raise ChangedError  # some servers ignore the condition
+            return memoryview(answer.bytes())
+
+        def fetch(start: int, stop: int) -> memoryview:
+            return self._retried("read", listed.key, partial(get, start, stop))
 
         name = (self.scheme, self.bucket, path, listed.version)
         return RangedReader(partial(RECENT.through, name, fetch), listed.size)
 
     def write(self, key: str, data: bytes, *, durable: bool = False) -> None:
-        self._put(key, data, len(data))
+        self._put(key, lambda: data, len(data))
 
     @contextmanager
     def create(self, key: str, *, durable: bool = False) -> Iterator[BinaryIO]:
@@ -183,34 +199,53 @@ class ObjectStore(Store):
             with SpooledTemporaryFile(_SINGLE_REQUEST_BYTES) as spool:
                 yield cast(BinaryIO, spool)
                 size = spool.seek(0, io.SEEK_END)
-                spool.seek(0)
-                parts = iter(lambda: spool.read(_PART_BYTES), b"")
-                self._put(key, parts if size > _SINGLE_REQUEST_BYTES else spool.read(), size)
+
+                def content() -> bytes | Iterator[bytes]:
+                    spool.seek(0)
+                    parts = iter(lambda: spool.read(_PART_BYTES), b"")
+                    return parts if size > _SINGLE_REQUEST_BYTES else spool.read()
+
+                self._put(key, content, size)
         except OSError as error:
             cause = error.strerror or type(error).__name__
             raise StorageError(f"cannot stage {key!r} in the temporary folder: {cause}") from error
 
-    def _put(self, key: str, data: bytes | Iterator[bytes], size: int) -> None:
-        with self._explained("write", key):
-            self.client.put(
-                self.path(key),
-                data,
-                use_multipart=size > _SINGLE_REQUEST_BYTES,
-                chunk_size=_PART_BYTES,
-                max_concurrency=4,
-            )
+    def _put(self, key: str, content: Callable[[], bytes | Iterator[bytes]], size: int) -> None:
+        """`content` gives it afresh for each try."""
+        path, request_bytes = self.path(key), min(size, _SINGLE_REQUEST_BYTES)
+        limits = [seconds for most, seconds in _UPLOAD_SECONDS.items() if request_bytes <= most]
+
+        def put() -> None:
+            client = client_for(self.scheme, self.bucket, limits[0]) if limits[0] else self.client
+            try:
+                client.put(
+                    path,
+                    content(),
+                    attributes={"Content-Type": media_type(key)},
+                    use_multipart=size > _SINGLE_REQUEST_BYTES,
+                    chunk_size=_PART_BYTES,
+                    max_concurrency=4,
+                )
+            except Exception as error:
+                if "TimedOut" in str(error) and len(limits) > 1:
+                    del limits[0]
+                raise
+
+        self._retried("write", key, put)
 
     def delete(self, key: str) -> None:
-        with suppress(FileNotFoundError), self._explained("delete", key):
-            self.client.delete(self.path(key))
+        with suppress(FileNotFoundError):
+            self._retried("delete", key, partial(self.client.delete, self.path(key)))
 
     def delete_tree(self, prefix: str) -> None:
         checked(prefix.removesuffix("/"))
         paths = (self.path(found.key) for found in self.list(prefix))
 
         def delete(page: Sequence[str]) -> None:
-            with self._explained("delete", prefix):
-                self.client.delete(page)
+            try:
+                self._retried("delete", prefix, partial(self.client.delete, page))
+            except FileNotFoundError:  # Google and Azure say so of what an earlier try deleted
+                self.delete_many(path.removeprefix(f"{self.prefix}/") for path in page)
 
         for _ in self.map(delete, iter(lambda: [*islice(paths, _PAGE_KEYS)], []), 4):
             pass
@@ -230,8 +265,8 @@ class ObjectStore(Store):
             raise KeyRefusedError(f"{key!r} has a control character, which object stores refuse")
         return join(self.prefix, checked(key))
 
-    def _explained(self, verb: str, key: str) -> AbstractContextManager[None]:
-        return explained(verb, join(self.location, key))
+    def _retried(self, verb: str, key: str, request: Callable[[], R]) -> R:
+        return retried(verb, join(self.location, key), request)
 
 
 def _folders_above(key: str) -> Iterator[str]:

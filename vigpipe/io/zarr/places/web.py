@@ -15,9 +15,10 @@ from vigpipe.io.zarr.decoding import Array
 from vigpipe.io.zarr.documents import DEEPEST, NAMES, Node, read_json, read_node
 from vigpipe.io.zarr.places.view import Objects, View, names_among
 from vigpipe.storage.base import Store, Stored, checked, join
-from vigpipe.storage.clients import explained, web_client
+from vigpipe.storage.clients import web_client
 from vigpipe.storage.overlap import overlapped
 from vigpipe.storage.ranged import RangedReader
+from vigpipe.storage.retries import retried
 
 _ANNDATA = ("X", "obs", "var", "layers", "obsm", "varm", "obsp", "varp", "uns")
 _PLAIN_FILES = ("METADATA.ome.xml", "table.csv", "table.parquet")
@@ -56,16 +57,22 @@ class _Web(Objects):
         return _Web, (self._server, self._root)
 
     def fetch(self, key: str) -> bytes | None:
-        with suppress(FileNotFoundError), explained("read", join(self.location, key)):
-            return bytes(web_client(self._server).get(join(self._root, key)).bytes())
+        client, path = web_client(self._server), join(self._root, key)
+        with suppress(FileNotFoundError):
+            return bytes(
+                retried("read", join(self.location, key), lambda: client.get(path).bytes())
+            )
         return None
 
     def open(self, key: str) -> BinaryIO | None:
         def part(start: int, stop: int) -> memoryview:
             client, path = web_client(self._server), join(self._root, key)
             # Not every server can send a part.
-            with suppress(VigpipeError), explained("read", key):
-                return memoryview(client.get(path, options={"range": (start, stop)}).bytes())
+            options = {"range": (start, stop)}
+            with suppress(VigpipeError):
+                return memoryview(
+                    retried("read", key, lambda: client.get(path, options=options).bytes())
+                )
             return memoryview(self.fetch(key) or b"")[start:]
 
         found = self.stat(key)
@@ -75,8 +82,9 @@ class _Web(Objects):
         folder, _, name = key.rpartition("/")
         if name in self._names.get(folder, ()) and self._nodes.get(key):
             return None  # a server may answer for a folder with a page of its own
-        with suppress(FileNotFoundError), explained("read", join(self.location, key)):
-            found = web_client(self._server).head(join(self._root, key))
+        client, path = web_client(self._server), join(self._root, key)
+        with suppress(FileNotFoundError):
+            found = retried("read", join(self.location, key), lambda: client.head(path))
             if not found["e_tag"] and not found["last_modified"].timestamp():
                 return super().stat(key)
             return Stored(
