@@ -20,7 +20,8 @@ from vigpipe.optics.falloff import Shading
 from vigpipe.optics.profile import Profile, Vignetting, with_vignetting
 from vigpipe.pipeline.opening import file_name, read_file
 from vigpipe.state.catalogue import find_catalogue, read_catalogue
-from vigpipe.state.groups import SAME_CROP, GroupKey, ImageGroup
+from vigpipe.state.groups import GroupKey, ImageGroup
+from vigpipe.state.lenses import SAME_CROP, crop_factor
 from vigpipe.state.profiles import from_document
 from vigpipe.storage import open_store
 from vigpipe.storage.base import OWN_FOLDER
@@ -110,7 +111,7 @@ def _from_lensfun(look_up: Callable[..., Shading], name: str, group: ImageGroup)
         lens=tags.lens,
         focal_length=tags.focal_length,
         aperture=tags.aperture,
-        crop_factor=group.crop_factor,
+        crop_factor=crop_factor(group.key),
         aspect=group.key.aspect,
         band=tags.band,
         focus_distance=tags.focus_distance if group.key.focus else 0.0,
@@ -191,8 +192,8 @@ def _of_lens(known: list[_Known], group: ImageGroup) -> list[_Known]:
             raise NoEstimateError(
                 f"its {words} is {ours}, and the catalogue has {', '.join(others)}"
             )
-    if group.crop_factor:
-        known = [each for each in known if not _other_crop(each.key, group.crop_factor)]
+    if crop_factor(key):
+        known = [each for each in known if not _other_crop(each.key, crop_factor(key))]
         if not known:
             raise NoEstimateError("it was taken in another crop mode than the catalogue's images")
     known = [each for each in known if each.key.focus == key.focus] or known

@@ -1,10 +1,12 @@
-"""The calibrations that multispectral cameras write into every frame.
+"""The calibrations that multispectral cameras and phones write into every frame.
 
 They arrive as the JSON text of `Tags.factory`, in pixels of a frame of `size`, [height, width]:
 
 - `falloff` (MicaSense): V = 1 + k₁ d + k₂ d² + …, from `coefficients` and the `centre`, [x, y].
 - `gain` (DJI): the same series is 1 / V.
 - `xy` (Sequoia): V = Σ c (x / width)ⁱ (y / height)ʲ, over `terms` of [i, j, c].
+- `grid` (DNG): the loss at even nodes from edge to edge, as (row, column, channel) `steps`, of
+  which there are `per_stop`.
 """
 
 import json
@@ -31,6 +33,8 @@ def shading(text: str, shape: tuple[int, ...]) -> Shading:
     """The maker's fall-off for a frame of `shape`, which may be a resized copy."""
     try:
         calibration = json.loads(text)
+        if calibration["kind"] == "unreadable":
+            raise NoEstimateError("the file's own lens shading map is damaged")
         height, width = map(float, calibration["size"])
         if not (height > 0 and isclose(width / height, shape[1] / shape[0], rel_tol=SAME_ASPECT)):
             raise NoEstimateError(
@@ -38,7 +42,7 @@ def shading(text: str, shape: tuple[int, ...]) -> Shading:
                 f"aspect of this {shape[1]} × {shape[0]} frame"
             )
         with np.errstate(all="ignore"):  # a wild curve is refused below
-            build = _field if calibration["kind"] == "xy" else _radial
+            build = {"xy": _field, "grid": _grid}.get(calibration["kind"], _radial)
             found = build(calibration, height, width)
             stops = found.stops(Grid(_NODES, _NODES, width / height))
     except (ValueError, TypeError, KeyError, OverflowError) as error:
@@ -67,6 +71,13 @@ def _radial(calibration: dict[str, Any], height: float, width: float) -> Radial:
         tuple(float(k) * half_diagonal**power for power, k in series),
         Geometry(*centre),
     )
+
+
+def _grid(calibration: dict[str, Any], height: float, width: float) -> Field:
+    stops = np.array(calibration["steps"], float) / calibration["per_stop"]
+    fit = np.linalg.pinv(cubic_basis(np.linspace(-1, 1, len(stops)), FIELD_SPLINES))
+    coefficients = np.einsum("ay,yxc,bx->abc", fit, stops, fit)
+    return Field(coefficients if np.ptp(stops, axis=2).any() else coefficients[..., 0])
 
 
 def _field(calibration: dict[str, Any], height: float, width: float) -> Field:

@@ -45,6 +45,15 @@ class Tags:
     objective: str = ""
     microscope: bool = False
     """Whether a microscope's software wrote the file, or it is named as such software does."""
+    exposure: float = 0.0
+    """In seconds."""
+    iso: float = 0.0
+    binning: float = 0.0
+    """The sensor's pixels along one side of the frame's."""
+    region: str = ""
+    """Where the frame starts on the sensor, as `LEFT TOP` in unbinned pixels."""
+    crop_factor: float = 0.0
+    """From the focal-plane resolution, which a resized copy may have kept in error."""
 
     @property
     def is_camera(self) -> bool:

@@ -31,7 +31,7 @@ class Radial:
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """A smooth free-form surface: the (row, column) coefficients of a cubic B-spline."""
+    """A smooth free-form surface: a cubic B-spline's (row, column[, channel]) coefficients."""
 
     coefficients: Floats
     model = "field"
@@ -40,6 +40,8 @@ class Field:
         return self.values(grid)
 
     def values(self, grid: Grid) -> Floats:
+        if self.coefficients.ndim == 3:
+            return np.dstack([Field(e).values(grid) for e in np.moveaxis(self.coefficients, 2, 0)])
         rows, columns = self.coefficients.shape
         return (
             cubic_basis(grid.rows, rows) @ self.coefficients @ cubic_basis(grid.columns, columns).T

@@ -17,7 +17,8 @@ from vigpipe.pipeline.group import Groups
 from vigpipe.pipeline.match import match
 from vigpipe.pipeline.sampling import StoredSample, in_order
 from vigpipe.pipeline.tone import tone
-from vigpipe.state.groups import GroupKey, ImageGroup, by_lens
+from vigpipe.state.groups import GroupKey, ImageGroup
+from vigpipe.state.lenses import body_of, by_lens
 from vigpipe.state.profiles import load_profile, store_profile
 from vigpipe.state.workspace import Workspace
 
@@ -40,7 +41,7 @@ def estimate(
     )
     samples = {
         group.key: _sample(run, group, measured, None if given else number)
-        for number, lens in enumerate(by_lens(groups))
+        for number, lens in enumerate(by_lens(groups, lambda group: group.stored_key))
         for group in lens
     }
     tones, fits = fit_groups(samples, recipe, lambda name, *job: call(STAGES[name], run, *job))
@@ -67,7 +68,7 @@ def _sample(run: Run, group: ImageGroup, measured: set[str], lens: int | None) -
         lens=lens,
         focal_length=key.focal_length,
         aperture=key.aperture,
-        body=key.serial,
+        body=body_of(key),
     )
 
 

@@ -15,7 +15,7 @@ from vigpipe.inference.surface import Setting
 from vigpipe.optics.profile import Profile, Vignetting
 from vigpipe.state.catalogue import read_catalogue
 from vigpipe.state.catalogued import CataloguedGroup, catalogued_groups
-from vigpipe.state.groups import by_lens
+from vigpipe.state.lenses import by_lens, crop_factor
 from vigpipe.storage import open_store
 from vigpipe.storage.base import OWN_FOLDER
 
@@ -40,7 +40,7 @@ def export(out: str, destination: str, format: str) -> Export:
 
 
 def _lens_profiles(groups: list[CataloguedGroup]) -> Iterator[LensProfile]:
-    for lens in by_lens(groups):
+    for lens in by_lens(groups, lambda group: group.key):
         for group in lens:
             key, row = group.key, group.row
             # A factory's or a user's profile is not what the evidence predicts.
@@ -51,7 +51,7 @@ def _lens_profiles(groups: list[CataloguedGroup]) -> Iterator[LensProfile]:
                 **{name: row[name] for name in ("make", "camera", "serial", "lens", "band")},
                 focal_length=key.focal_length,
                 aperture=key.aperture,
-                crop_factor=group.crop_factor,
+                crop_factor=crop_factor(key),
                 raw=key.raw,
                 group=row["group"],
                 label=key.label,

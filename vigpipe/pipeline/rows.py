@@ -172,7 +172,7 @@ def group_row(
     row |= {
         "group": group.number,
         "title": group.title,
-        "group_key": json.dumps(key._asdict()),
+        "group_key": json.dumps(group.stored_key._asdict()),
         "channel": group.channel[0],
         "label": key.label,
         "focal_length": key.focal_length or nan,

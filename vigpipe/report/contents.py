@@ -9,7 +9,7 @@ from vigpipe.report.maps import Maps, draw_maps
 from vigpipe.report.pairs import Pair, draw_pairs
 from vigpipe.report.samples import Correction, load_examples
 from vigpipe.report.seam import draw_seam
-from vigpipe.state.groups import by_lens
+from vigpipe.state.lenses import by_lens
 from vigpipe.state.summary import GroupResult
 from vigpipe.state.workspace import Workspace
 
@@ -56,7 +56,7 @@ def choose_contents(
     drawable = [each for each in by_size if _is_corrected(each) or each.seen]
     chosen = set(sorted(drawable, key=lambda each: not _is_corrected(each))[:MOST_DETAILED])
     result_of, lenses = {each.group: each for each in results}, []
-    for groups in by_lens(result_of):
+    for groups in by_lens(result_of, lambda group: group.stored_key):
         members = [result_of[group] for group in sorted(groups, key=lambda each: each.number)]
         if details := [_detail(each, workspace, max_gain) for each in members if each in chosen]:
             count = sum(group.count for group in groups)

@@ -24,11 +24,6 @@ class CataloguedGroup:
     evidence: dict[str, Any]
     """What that estimate rests on. Empty if it cannot be combined with other evidence."""
 
-    @property
-    def crop_factor(self) -> float:
-        key = self.key
-        return key.focal_length_35mm / key.focal_length if key.focal_length else 0.0
-
 
 def catalogued_groups(catalogue: "Dataset") -> list[CataloguedGroup]:
     documents = zip(catalogue["profile"].values, catalogue["profile_document"].values, strict=True)

@@ -1,15 +1,11 @@
-"""A group of images that share one fall-off, and the groups of one lens."""
+"""A group of images that share one fall-off."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from vigpipe.io.frames import Frame, Tags
 from vigpipe.optics.transfer import LINEAR, Encoding
-
-SAME_CROP = 1.08
-"""Focal lengths are rounded in tags, so one sensor's crop factors differ by up to this."""
 
 
 class GroupKey(NamedTuple):
@@ -37,7 +33,13 @@ class GroupKey(NamedTuple):
     focus: str = ""
     """How close it was focused, such as `close focus`. Empty for far or unknown."""
     override: str = ""
-    """The globs of the config's overrides that give it other settings, one a line."""
+    """The names of the config's overrides that give it other settings, one a line."""
+    readout: str = ""
+    """Its binning and its place on the sensor, such as `binned 2 × 2`. Empty for the usual."""
+    flats: str = ""
+    """The names of its folders that flat fields are named for, joined by `/`."""
+    crop_factor: float = 0.0
+    """From the focal-plane tags. It is set only in `ImageGroup.stored_key`, and splits no group."""
 
     @property
     def is_untagged(self) -> bool:
@@ -92,9 +94,17 @@ class ImageGroup:
         return height, width
 
     @property
-    def crop_factor(self) -> float:
-        tags = self.tags
-        return tags.focal_length_35mm / tags.focal_length if tags.focal_length else 0.0
+    def stored_key(self) -> GroupKey:
+        """With all that tells its lens in `state.lenses`, as the catalogue keeps it."""
+        return self.key._replace(crop_factor=self.tags.crop_factor)
+
+    @property
+    def where(self) -> dict[str, str | float]:
+        """The tags by which an override picks it out."""
+        tags, key = self.tags, self.key
+        named = {"group": key.label, "camera": tags.camera, "lens": tags.lens or tags.objective}
+        setting = {"focal_length": key.focal_length, "aperture": key.aperture}
+        return {k: v for k, v in {**named, **setting, "band": key.band}.items() if v}  # type: ignore[misc]
 
     @property
     def lens_title(self) -> str:
@@ -114,39 +124,16 @@ class ImageGroup:
             f"{key.focal_length:g} mm" * bool(key.focal_length),
             f"f/{key.aperture:g}" * bool(key.aperture),
             key.crop,
+            key.readout,
             key.focus,
             _kind(key) * key.is_untagged,
             "RAW" * key.raw,
             "corrected in camera" * (key.lens_correction == "on"),
             key.label * (not key.is_untagged),
+            f"in {key.flats}" * (key.flats not in key.label),
             *(f"overridden for {glob}" for glob in key.override.splitlines()),
         ]
         return ", ".join(filter(None, words))
-
-
-def lens_of(key: GroupKey) -> GroupKey:
-    """The key without what varies from shot to shot, and from body to body of one model."""
-    if key.is_untagged or not (key.focal_length or key.aperture):
-        return key
-    long = round(max(key.aspect, 1 / key.aspect), 2)  # a frame may have been saved turned
-    return key._replace(
-        serial="", focal_length=0, focal_length_35mm=0, aperture=0, aspect=long, factory=""
-    )
-
-
-def by_lens(groups: Iterable[ImageGroup]) -> Iterator[list[ImageGroup]]:
-    """The groups that may borrow from one another. A crop mode counts as another lens."""
-    lenses = defaultdict(list)
-    for group in groups:
-        lenses[lens_of(group.key)].append(group)
-    for lens in lenses.values():
-        alike: list[ImageGroup] = []
-        for group in sorted(lens, key=lambda each: each.crop_factor):
-            if alike and group.crop_factor > SAME_CROP * alike[-1].crop_factor:
-                yield alike
-                alike = []
-            alike.append(group)
-        yield alike
 
 
 def _kind(key: GroupKey) -> str:

@@ -19,7 +19,7 @@ from vigpipe.io.files.formats.codec import REDUCED_SIDE
 from vigpipe.io.files.formats.developed import find_tags, write_tiff
 from vigpipe.io.files.formats.scaling import scaled_to_fit
 from vigpipe.io.files.formats.writing import Writing
-from vigpipe.io.files.tags import c2pa, icc, xmp
+from vigpipe.io.files.tags import c2pa, icc, opcodes, xmp
 from vigpipe.io.files.tags.calibration import with_scale_mark
 from vigpipe.io.files.tags.camera import Metadata, described
 from vigpipe.io.files.tags.ifd import XMP
@@ -37,7 +37,10 @@ def describe(stream: BinaryIO) -> list[Frame]:
         shape = _shape(raw)
     blocks = metadata(stream)
     frame = described(blocks, shape, "uint16", raw=True, signed=c2pa.TIFF_TAG in blocks.main)
-    return [replace(frame, transfer="linear", black_level=None, white_level=WHITE)]
+    tags = replace(
+        frame.tags, factory=frame.tags.factory or opcodes.shading_json(blocks.main, shape)
+    )
+    return [replace(frame, tags=tags, transfer="linear", black_level=None, white_level=WHITE)]
 
 
 def metadata(stream: BinaryIO) -> Metadata:

@@ -29,7 +29,8 @@ def frames_of(stream: BinaryIO, tiff: TiffFile, found: list[Plane], signed: bool
     sensor_white = 2 ** int(max(_STATED_BITS.findall(told), default=0)) - 1
     of_samples = gdal.bands(first)
     known: dict[object, Frame] = {}
-    for plane, band in zip(found, bands(tiff, found, block), strict=True):
+    names = bands(tiff, found, block)
+    for plane, band, exposure in zip(found, names, _exposures(found, names, block), strict=True):
         page, samples = plane.page, plane.samples
         has_tags = any(code in page.tags for code in _OWN_TAGS)
         key = (
@@ -46,7 +47,7 @@ def frames_of(stream: BinaryIO, tiff: TiffFile, found: list[Plane], signed: bool
             is_band = known[key].colours == 1
             stated = of_samples.get(sample, gdal.Band()) if is_band else gdal.Band()
             numbered = f"band {index + 1}" if len(samples.frames) > 1 else ""
-            frames.append(_as_band(known[key], band, numbered, stated))
+            frames.append(_as_band(known[key], band, numbered, stated, exposure))
     if signed:
         frames = [replace(frame, caveat=c2pa.CAVEAT) for frame in frames]
     if len(frames) == 1 and has_scale(first.data(XMP)) and _can_be_scaled(frames[0]):
@@ -83,6 +84,7 @@ def _frame(
         frame.tags,
         microscope=microscopes.is_microscopy(first),
         objective=microscopes.objective(first),
+        **microscopes.readout(first, shape),
     )
     no_data = gdal.no_data(own, samples.dtype)
     if plane.mask and samples.dtype.kind != "f":
@@ -102,11 +104,22 @@ def _frame(
     return replace(frame, white_level=float(white) or None)
 
 
-def _as_band(frame: Frame, channel: str, numbered: str, stated: gdal.Band) -> Frame:
+def _exposures(found: list[Plane], names: list[str], block: Block) -> list[float]:
+    """Each plane's, as a microscope's software states it."""
+    offsets = [plane.page.offset for plane in found]
+    of_page = {at: microscopes.exposure(Directory(block, at)) for at in set(offsets)}
+    of_channel = microscopes.ome_exposures(found[0].page.description)
+    of_band = {name: of_channel.get(at, 0.0) for at, name in enumerate(dict.fromkeys(names))}
+    return [of_page[at] or of_band[name] for at, name in zip(offsets, names, strict=True)]
+
+
+def _as_band(
+    frame: Frame, channel: str, numbered: str, stated: gdal.Band, exposure: float
+) -> Frame:
     name = " ".join(filter(None, (channel, stated.name or numbered))) or frame.tags.band
     return replace(
         frame,
-        tags=replace(frame.tags, band=name),
+        tags=replace(frame.tags, band=name, exposure=exposure or frame.tags.exposure),
         black_level=frame.black_level if stated.black_level is None else stated.black_level,
         keep_because=frame.keep_because or meaning.why_not_light(units=stated.units),
     )

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from math import hypot
 
 from vigpipe.io.files.tags import c2pa, icc, makernotes, xmp
 from vigpipe.io.files.tags.calibration import factory_json
@@ -16,8 +17,13 @@ COLOUR_SPACE, PIXELS_ACROSS, PIXELS_DOWN = 0xA001, 0xA002, 0xA003
 RENDERING, DIGITAL_ZOOM, FOCAL_LENGTH_35MM, SHADING_CORRECTION = 0xA401, 0xA404, 0xA405, 0xA411
 SERIAL, LENS_RANGE, LENS_MODEL, GAMMA = 0xA431, 0xA432, 0xA434, 0xA500
 SUBJECT_DISTANCE, DNG_SERIAL, BLACK_LEVEL = 0x9206, 50735, 50714
+EXPOSURE, ISO, PLANE_RESOLUTION, PLANE_UNIT = 33434, 34855, 0xA20E, 0xA210
 
 _APPLE_PANORAMA = 6
+_MM_PER_UNIT = {2: 25.4, 3: 10.0, 4: 1.0, 5: 0.001}
+_FULL_FRAME_MM = hypot(36, 24)
+_CROP_FACTORS = (0.5, 10.0)
+"""From medium format to the smallest phone sensors."""
 _THERMAL_NM = 3000
 """Past this wavelength a camera sees what the scene itself emits."""
 _SAME_ASPECT = 0.02
@@ -98,6 +104,11 @@ def described(
             or xmp.number(packet, "ApproximateFocusDistance")
             or notes.focus_distance
         ),
+        exposure=_exposure(main, exif, packet),
+        iso=_positive(
+            exif.number(ISO) or main.number(ISO) or xmp.number(packet, "ISOSpeedRatings")
+        ),
+        crop_factor=_crop_factor(exif, size if raw else original),
     )
     is_one_band = tags.band and (len(shape) == 2 or shape[2] - alpha == 1)
     black = main.numbers(BLACK_LEVEL) or xmp.numbers(packet, "BlackCurrent")
@@ -140,6 +151,18 @@ def _known(text: str) -> str:
 
 def _positive(value: float) -> float:
     return round(float(value), 4) if 0 < value < 1e5 else 0.0
+
+
+def _exposure(main: Directory, exif: Directory, packet: bytes) -> float:
+    seconds = exif.number(EXPOSURE) or main.number(EXPOSURE) or xmp.number(packet, "ExposureTime")
+    return float(f"{seconds:.4g}") if 0 < seconds < 1e6 else 0.0
+
+
+def _crop_factor(exif: Directory, size: tuple[int, int]) -> float:
+    """`size` is as the camera stated it. An editor that drops it may have resized the frame."""
+    per_mm = exif.number(PLANE_RESOLUTION) / _MM_PER_UNIT.get(int(exif.number(PLANE_UNIT)), 25.4)
+    factor = _FULL_FRAME_MM * per_mm / hypot(*size) if min(size) > 0 else 0
+    return round(factor, 2) if _CROP_FACTORS[0] <= factor <= _CROP_FACTORS[1] else 0.0
 
 
 def _black_level(levels: list[float], dtype: str) -> float | None:
