@@ -40,7 +40,7 @@ VERSION = 2
 PROFILE_WORDS = ("lensfun", "estimate")
 """What `profiles` takes beside paths, where no path of that name exists."""
 _DIMS = ("image", "y", "x", "channel", "band")
-_PATHS = ("source", "out", "metadata", "darks", "paths")
+_PATHS = ("source", "out", "library", "metadata", "darks", "paths")
 _ALWAYS_RECORDED = {
     *("write", "method", "model", "transfer", "options", "cautious", "black_level", "white_level"),
     *("max_gain", "sample", "factory", "profiles", "metadata", "grouping", "dims", "variable"),
@@ -297,6 +297,13 @@ class Schedule(Section):
         return self
 
 
+class Archive(Section):
+    source: str
+    """A folder, an image or a Zarr store, as a path or a URL."""
+    out: str
+    """Where its outputs are written."""
+
+
 class Config(Settings):
     """The settings, with where, when and on what a run takes place."""
 
@@ -306,6 +313,12 @@ class Config(Settings):
     """The archive that `vigpipe serve` corrects; other commands take it as an argument."""
     out: str | None = None
     """Where `vigpipe serve` writes; other commands take it as an argument."""
+    archives: list[Archive] = []
+    """Archives that `vigpipe serve` corrects in one flow, in place of `source` and `out`."""
+    library: str | None = None
+    """A lens library to which that flow adds the archives' evidence."""
+    max_concurrent_archives: Count = 4
+    """How many archives that flow corrects at the same time."""
     include: Texts = []
     """Globs for the only paths that the run looks at."""
     exclude: Texts = []
@@ -411,6 +424,7 @@ def _with_paths_from(file: Path, given: Any) -> Any:
     given |= {name: path(given[name]) for name in _PATHS if name in given}
     if given.get("profiles"):
         given["profiles"] = list(map(source, listed(given["profiles"])))
-    if isinstance(given.get("overrides"), list):
-        given["overrides"] = [_with_paths_from(file, each) for each in given["overrides"]]
+    for name in "overrides", "archives":
+        if isinstance(given.get(name), list):
+            given[name] = [_with_paths_from(file, each) for each in given[name]]
     return given

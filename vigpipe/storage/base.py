@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import BinaryIO, TypeAlias, TypeVar
 
-from vigpipe.errors import StorageError
+from vigpipe.errors import StorageError, VigpipeError
 from vigpipe.storage.overlap import REQUESTS_AT_ONCE, in_background, overlapped
 
 T = TypeVar("T")
@@ -21,6 +21,10 @@ _UPLOADS_AT_ONCE = 8
 Names: TypeAlias = list[str]
 Excuse: TypeAlias = Callable[[str], str]
 """From a folder's name to the reason for not entering it, or to empty text."""
+
+
+class LockedError(VigpipeError):
+    """Another run holds the lock."""
 
 
 class KeyRefusedError(StorageError):

@@ -14,8 +14,9 @@ from typing import Any, Self
 import psutil
 from obstore.exceptions import AlreadyExistsError, PreconditionError
 
-from vigpipe.errors import StorageError, VigpipeError
+from vigpipe.errors import StorageError
 from vigpipe.runtime.cancellation import Stopped, stopping_when
+from vigpipe.storage.base import LockedError
 from vigpipe.storage.remote import ObjectStore
 from vigpipe.storage.retries import retried
 
@@ -57,14 +58,14 @@ class Lease:
         if found and found.holder:
             left = found.holder["seconds"] - found.age_seconds
             if left > 0 and not _has_died(found.holder):
-                raise VigpipeError(
+                raise LockedError(
                     f"another run (process {found.holder['pid']} on {found.holder['host']}) is "
                     f"writing to {self._store.location}; if it died, its lock ends in {left:.0f} s"
                 )
         _tokens_held.add(self._token)
         try:
             if not self._put(self._holder, over=found):
-                raise VigpipeError(f"another run has just begun writing to {self._store.location}")
+                raise LockedError(f"another run has just begun writing to {self._store.location}")
         except BaseException:
             _tokens_held.discard(self._token)
             raise

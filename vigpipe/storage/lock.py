@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
-from vigpipe.errors import StorageError, VigpipeError
-from vigpipe.storage.base import OWN_FOLDER, Store
+from vigpipe.errors import StorageError
+from vigpipe.storage.base import OWN_FOLDER, LockedError, Store
 from vigpipe.storage.local import LocalStore
 from vigpipe.storage.remote import ObjectStore
 
@@ -20,7 +20,7 @@ class Held(Protocol):
 
 
 def hold(store: Store) -> AbstractContextManager[Held]:
-    """Hold the store's lock, or raise `VigpipeError` at once if a live run has it."""
+    """Hold the store's lock, or raise `LockedError` at once if a live run has it."""
     if isinstance(store, LocalStore):
         return _hold_file(store)
     from vigpipe.storage.lease import Lease
@@ -51,7 +51,7 @@ def _hold_file(store: LocalStore) -> Iterator[Held]:
         path.parent.mkdir(parents=True, exist_ok=True)
         lock.acquire()
     except Timeout:
-        raise VigpipeError(
+        raise LockedError(
             f"another run is writing to {store.location}; wait for it to end"
         ) from None
     except (OSError, NotImplementedError) as error:
