@@ -11,19 +11,39 @@ from vigpipe.errors import VigpipeError
 from vigpipe.runtime.cache_folders import provide_folders
 
 if TYPE_CHECKING:
-    from vigpipe.api.steps import correct, estimate
+    from vigpipe.api.correcting import correct
+    from vigpipe.api.fitting import estimate, fit
+    from vigpipe.api.measuring import measure
+    from vigpipe.api.profiles import load_profile
+    from vigpipe.api.transformer import Corrector
     from vigpipe.optics.profile import Profile
     from vigpipe.pipeline.results import Results, open_results
     from vigpipe.pipeline.run import run
 
-__all__ = ["Profile", "Results", "VigpipeError", "correct", "estimate", "open_results", "run"]
+__all__ = [
+    "Corrector",
+    "Profile",
+    "Results",
+    "VigpipeError",
+    "correct",
+    "estimate",
+    "fit",
+    "load_profile",
+    "measure",
+    "open_results",
+    "run",
+]
 __version__ = "0.2.0"
 
 _HOMES = {
+    "Corrector": "api.transformer",
     "Profile": "optics.profile",
     "Results": "pipeline.results",
-    "correct": "api.steps",
-    "estimate": "api.steps",
+    "correct": "api.correcting",
+    "estimate": "api.fitting",
+    "fit": "api.fitting",
+    "load_profile": "api.profiles",
+    "measure": "api.measuring",
     "open_results": "pipeline.results",
     "run": "pipeline.run",
 }

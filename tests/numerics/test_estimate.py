@@ -159,7 +159,7 @@ def test_a_few_gaps_in_floats_are_passed_over():
     ("images", "options", "message"),
     [
         ([], {}, "no images"),
-        (np.zeros((5, 60, 80)), {}, "pass a stack as a list"),
+        (np.zeros((2, 5, 60, 80)), {}, "name the dimensions"),
         ([np.ones((60, 80)), np.ones((80, 60))], {}, "image 1 is"),
         (np.ones((60, 80)), {"method": "gradeint"}, "unknown method"),
         (np.ones((60, 80)), {"transfer": "log"}, "unknown transfer"),

@@ -1,25 +1,22 @@
 """The frames and bands of a DataArray, by the names of its dimensions."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from math import prod
 from typing import Any
 
 import numpy as np
+import xarray
 
 from vigpipe.io.axes import Axes, Dims, UnclearError, absent_name, band_names, find_axes, unnamed
-from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.transfer import NO_DATA_ATTRIBUTES
 
-_BATCH_BYTES = 2**28
-_MOST_CHANNELS = 16
+MOST_CHANNELS = 16
 _COUNTERS = {"time", "t", "z", "frame", "plane", "slice", "site", "tile"}
 
 
 class Labelled:
-    def __init__(self, array: Any, dims: Dims | None) -> None:
-        if not hasattr(array, "dtype"):
-            raise TypeError(
-                f"pass one variable of the {type(array).__name__}, or use `vigpipe.run`"
-            )
+    def __init__(self, array: xarray.DataArray | xarray.Dataset, dims: Dims | None) -> None:
+        array = _images_of(array) if isinstance(array, xarray.Dataset) else array
         self._array, self._dims = array, dims or {}
         self._names = [str(name) for name in array.dims]
         if absent := absent_name(self._dims, self._names):
@@ -43,54 +40,63 @@ class Labelled:
         numbers = (each for each in stated if each.dtype.kind in "uif")
         return tuple(value for each in numbers for value in each[np.isfinite(each)].tolist())
 
-    def bands(self) -> dict[str, "Labelled"]:
-        dim, axes = self.band_dim, self._axes
-        if dim is None:
-            raise ValueError(f"there is no dimension of bands among {self._array.dims}")
-        dims: dict[str, Any] = dict(
-            zip(("y", "x", "channel"), axes.framed(self._names), strict=False)
-        )
-        dims["image"] = [name for name in axes.counted(self._names) if name != dim]
-        names = band_names(self._labels(dim), self._array.sizes[dim])
-        return {name: Labelled(self._array.isel({dim: at}), dims) for at, name in enumerate(names)}
+    @property
+    def counting(self) -> tuple[Hashable, ...]:
+        """The dimensions that count the images, with that of the bands."""
+        return self._axes.counted(self._array.dims)
 
-    def frames(self, choose: Callable[[int], Sequence[int]]) -> Iterator[Pixels]:
-        """Those that `choose` picks from their count. A lazy array is computed in batches."""
-        import xarray
+    @property
+    def frames(self) -> xarray.Variable:
+        """The values along `counting`, and then y, x and any channel."""
+        return self._array.variable.transpose(*self.counting, *self._axes.framed(self._array.dims))
 
-        axes, array = self._axes, self._array.variable
-        counting, counts = axes.counted(array.dims), axes.counted(array.shape)
-        array = array.transpose(*counting, *axes.framed(array.dims))
-        if not counts:
-            yield array.values
-            return
-        chosen = choose(int(np.prod(counts)))
-        step = max(_BATCH_BYTES * int(np.prod(counts)) // max(array.nbytes, 1), 1)
-        for start in range(0, len(chosen), step):
-            positions = zip(*np.unravel_index(chosen[start : start + step], counts), strict=True)
-            yield from xarray.Variable.concat([array[at] for at in positions], "_frame").values
+    @property
+    def coordinates(self) -> dict[Hashable, xarray.Variable]:
+        """Those that hold for whole images. Bands that have no names are given some."""
+        found = {
+            name: xarray.Variable(each.dims, each.data, _storable(each.attrs))
+            for name, each in self._array.coords.items()
+            if {*each.dims} <= {*self.counting} and not _is_multi_index(each)
+        }
+        if (dim := self.band_dim) is not None:
+            labels = self._labels(dim)
+            if list(names := band_names(labels, self._array.sizes[dim])) != labels:
+                found[dim] = xarray.Variable(dim, list(names))
+        return found
 
-    def mapped(self, function: Callable[[Pixels], Pixels]) -> Any:
-        """The DataArray with each frame changed, and lazy if it was."""
-        axes, array = self._axes, self._array
+    @property
+    def positions(self) -> xarray.DataArray:
+        """A zero for each image, with the images' coordinates."""
+        shape = self._axes.counted(self._array.shape)
+        return xarray.DataArray(np.zeros(shape, np.int8), self.coordinates, self.counting)
 
-        def block(values: Pixels) -> Pixels:
-            result = np.empty_like(values)
-            frames, results = axes.as_planes(values), axes.as_planes(result)
-            for position in np.ndindex(axes.counted(values.shape)):
-                results[position] = function(frames[position])
-            return result
+    def with_frames(self, values: Any) -> xarray.DataArray:
+        """The DataArray with other values in place of `frames`."""
+        result = self._array.copy(data=self._axes.as_stored(values))
+        if values.dtype != self._array.dtype:
+            result.encoding = {}  # or writing it would convert it back
+        return result
 
-        if array.chunks is None:
-            return array.copy(data=block(array.values))
-        whole_frames = array.chunk(dict.fromkeys(axes.framed(array.dims), -1)).data
-        empty = np.empty((0,) * array.ndim, array.dtype)
-        return array.copy(data=whole_frames.map_blocks(block, meta=empty))
+    def selected(self, choose: Callable[[int, int], Sequence[int]]) -> tuple[Any, Dims | None]:
+        """Of each band, the frames that `choose` picks by their count and their pixels each.
 
-    def joined(self, bands: Sequence[Any]) -> Any:
-        """The inverse of `bands`."""
-        axis = self._array.get_axis_num(self.band_dim)
-        return self._array.copy(data=np.stack([each.data for each in bands], axis))
+        Returns a DataArray and its `dims`. No other frame is read, and none is copied.
+        """
+        frames, band = self.frames, self.band_dim
+        counting = [dim for dim in self.counting if dim != band]
+        counts, framed = [frames.sizes[dim] for dim in counting], frames.dims[len(self.counting) :]
+        chosen = choose(prod(counts), frames.sizes[framed[0]] * frames.sizes[framed[1]])
+        if len(chosen) == prod(counts):
+            return self._array, self._dims
+        places = zip(*np.unravel_index(chosen, counts), strict=True)
+        picked = [frames.isel(dict(zip(counting, at, strict=True))).chunk() for at in places]
+        coords = {} if band is None else {band: self.coordinates[band]}
+        sample = xarray.Variable.concat(picked, "image")
+        array = xarray.DataArray(sample, coords, attrs=self._array.attrs)
+        if self.is_linear:  # it reads by position, as the whole did
+            return array, None
+        dims = dict(zip(("y", "x", "channel"), map(str, framed), strict=False))
+        return array, dims | ({} if band is None else {"band": str(band)})
 
     def _find_axes(self) -> Axes:
         array = self._array
@@ -114,8 +120,40 @@ class Labelled:
             return False
         if len(shape) == 2:
             return list(sizes) != ["x", "y"]
-        return shape[2] <= min(max(shape[0], 4), _MOST_CHANNELS) and _COUNTERS.isdisjoint(sizes)
+        return shape[2] <= min(max(shape[0], 4), MOST_CHANNELS) and _COUNTERS.isdisjoint(sizes)
 
     def _labels(self, dim: str) -> list[str]:
         values = self._array[dim].values.tolist() if dim in self._array.coords else []
-        return [f"{each:.15g}" if isinstance(each, float) else str(each) for each in values]
+        return list(map(label_of, values))
+
+
+def label_of(value: object) -> str:
+    """A coordinate's value as text.
+
+    >>> label_of(488.0), label_of(488)
+    ('488', '488')
+    """
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
+
+
+def _images_of(dataset: xarray.Dataset) -> xarray.DataArray:
+    """Its one variable that has the most dimensions."""
+    most = max((each.ndim for each in dataset.values()), default=0)
+    names = [name for name, each in dataset.items() if each.ndim == most]
+    if len(names) != 1:
+        listed = ", ".join(map(str, names)) or "no variable"
+        raise TypeError(f"the Dataset has {listed}; pass one variable, or use `vigpipe.run`")
+    return dataset[names[0]]
+
+
+def _storable(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: each for name, each in attributes.items() if isinstance(each, str | int | float)}
+
+
+def _is_multi_index(coordinate: xarray.DataArray) -> bool:
+    """Such a one cannot be stored, and its levels are coordinates of their own."""
+    return (
+        coordinate.name in coordinate.indexes
+        and coordinate.to_index().nlevels > 1
+        and (coordinate.dims == (coordinate.name,))
+    )

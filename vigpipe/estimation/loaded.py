@@ -8,7 +8,7 @@ from vigpipe.inference.sample import Sample
 
 
 @dataclass(frozen=True, eq=False)
-class _Loaded(Group):
+class LoadedGroup(Group):
     sample: Sample
 
     def load(self) -> Sample:
@@ -18,5 +18,5 @@ class _Loaded(Group):
 def fit_sample(sample: Sample, recipe: Recipe) -> Estimate:
     """As a group with a camera and a lens to itself."""
     camera = 0 if sample.is_picture else None
-    group = _Loaded(sample, size=len(sample.measurements), camera=camera, lens=0)
+    group = LoadedGroup(sample, size=len(sample.measurements), camera=camera, lens=0)
     return fit_groups({0: group}, recipe)[1][0]

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from itertools import count as counter
 from pathlib import Path
 from time import thread_time
-from typing import TypeAlias
+from typing import TypeAlias, cast
 
 import dask
 import numpy as np
@@ -13,7 +13,8 @@ from threadpoolctl import threadpool_limits
 from xarray import Dataset
 
 import vigpipe
-from vigpipe.api.steps import correct, estimate
+from vigpipe.api.correcting import correct
+from vigpipe.api.fitting import estimate
 from vigpipe.errors import ImageError, StorageError, VigpipeError
 from vigpipe.evaluation.metrics import METRICS, Reference, parameter_errors
 from vigpipe.evaluation.photos import choose_photos, read_photo
@@ -135,7 +136,7 @@ def _score_method(
     else:
         # The published methods take it for granted that there is a fall-off, so ours may too.
         model = model if method in TOLD_THE_MODEL else "auto"
-        profile = estimate(dimmed, method, model, "linear", cautious=False)
+        profile = cast(Profile, estimate(dimmed, method, model, "linear", cautious=False))
     restored = correct(dimmed, profile)
     return {
         "time": 1000 * (thread_time() - started),

@@ -14,6 +14,7 @@ class Recipe:
     options: dict[str, float] = field(default_factory=dict)
     overlaps: bool = True
     tone_curve: bool = True
+    instrument: str = "auto"
 
     @property
     def published(self) -> bool:

@@ -1,8 +1,8 @@
 """The profile: a fall-off, how sure it is, and where it came from."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -13,7 +13,10 @@ from vigpipe.optics.overlay import Overlay, are_alike
 from vigpipe.optics.tone import ToneCurve
 
 if TYPE_CHECKING:
+    from os import PathLike
+
     from matplotlib.axes import Axes
+    from xarray import Dataset
 
 CURVE_RADII = np.linspace(0, 1, 21)
 """Where curves are reported, in half-diagonals from the frame's middle."""
@@ -72,8 +75,8 @@ class Vignetting:
 class Profile:
     """A fitted or given fall-off, ready to be passed to `vigpipe.correct`.
 
-    Profiles come from `vigpipe.estimate` and `Results.profiles`. The constructor and `vignetting`
-    are not public.
+    Profiles come from `fit`, `estimate`, `load_profile` and `Results.profiles`, and are equal if
+    their content is. The constructor and `vignetting` are not public.
     """
 
     method: str
@@ -104,22 +107,57 @@ class Profile:
         """V for a frame of (height, width): (y, x), or (y, x, channel) with colour shading."""
         return np.exp2(-corrected_stops(self, Grid.of_pixels(shape)))
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the loss against radius, with its 95% interval, on new or given Matplotlib axes."""
-        if ax is None:
-            from matplotlib import pyplot
+    def to_xarray(self, shape: tuple[int, int]) -> "Dataset":
+        """The flat field and the dark field, for frames of (height, width).
 
-            _, ax = pyplot.subplots()
-        estimate, margins = self.vignetting.curve(), self.vignetting.margins
-        if margins:
-            low, high = estimate - margins, estimate + margins
-            ax.fill_between(CURVE_RADII, low, high, alpha=0.2, label="95% interval")
-        if self.strength < 1:
-            ax.plot(CURVE_RADII, estimate, ":", color="C0", label="full estimate")
-        ax.plot(CURVE_RADII, corrected_curve(self), color="C0", label="corrected")
-        ax.set(xlabel="radius (1 is the corner)", ylabel="light lost (stops)")
-        ax.legend()
-        return ax
+        Corrected light is `(stored - dark_field) / flat_field`, if the transfer is linear.
+
+        Args:
+            shape: The frame's height and width, in pixels.
+
+        Returns:
+            `flat_field`, which is `falloff(shape)`, and `dark_field` in stored levels.
+
+        >>> profile = Profile(method="auto", transfer="linear", black_level=100)
+        >>> float(profile.to_xarray((2, 3)).dark_field.mean())
+        100.0
+        """
+        from vigpipe.api.profiles import fields_of
+
+        return fields_of(self, shape)
+
+    def save(self, path: "str | PathLike[str]") -> None:
+        """Write one JSON file, which `load_profile` reads and `run` takes as `profiles`.
+
+        Args:
+            path: A path or a URL, such as `lens.json`. A file that is there is replaced.
+        """
+        from vigpipe.api.profiles import save_profile
+
+        save_profile(self, path)
+
+    def plot(self, ax: "Axes | None" = None, *, kind: Literal["curve", "map"] = "curve") -> "Axes":
+        """Draw the loss in stops, as in `profile.plot(kind="map")`.
+
+        Args:
+            ax: The Matplotlib axes to draw on. By default, those of a new figure.
+            kind: `curve` is the loss against radius with its 95% interval, and `map` the loss over
+                the frame.
+        """
+        from vigpipe.api.plotting import plot_profile
+
+        return plot_profile(self, ax, kind)
+
+    def _repr_html_(self) -> str:
+        from vigpipe.api.plotting import profile_html
+
+        return profile_html(self)
+
+    def __eq__(self, other: object) -> bool:
+        return _same(self, other) if isinstance(other, Profile) else NotImplemented
+
+    def __hash__(self) -> int:
+        return hash((self.model, self.strength, self.black_level, self.vignetting.corner_stops))
 
     def __repr__(self) -> str:
         low, high = self.corner_interval
@@ -163,10 +201,23 @@ def stops_apart(one: Profile, other: Profile) -> float:
     grid = Grid(places, places, one.vignetting.aspect)
     first, second = (with_channels(corrected_stops(each, grid)) for each in (one, other))
     # A dark level matters most in the dimmest parts, which are taken to be twice as bright.
-    dark, other_dark = _added_light(one, grid), _added_light(other, grid)
+    dark, other_dark = added_light(one, grid), added_light(other, grid)
     dark_stops = np.max(np.abs(dark - other_dark)) / (np.max(abs(dark) + abs(other_dark)) + 1e-30)
     tone_stops = _tones_apart(ours.tone, theirs.tone, float(first.max()))
     return float(np.abs(first - second).max() + dark_stops * first.max() + tone_stops)
+
+
+def _same(one: Any, other: Any) -> bool:
+    """Whether two values hold the same, through dataclasses and arrays, with NaN equal to NaN."""
+    if one is other:
+        return True
+    if is_dataclass(one):
+        return type(one) is type(other) and all(
+            _same(getattr(one, each.name), getattr(other, each.name)) for each in fields(one)
+        )
+    if one is None or other is None or isinstance(one, str):
+        return type(one) is type(other) and one == other
+    return np.array_equal(one, other, equal_nan=True)
 
 
 def _tones_apart(one: ToneCurve | None, other: ToneCurve | None, gain_stops: float) -> float:
@@ -179,7 +230,7 @@ def _tones_apart(one: ToneCurve | None, other: ToneCurve | None, gain_stops: flo
     return float(np.abs(np.log2(first / second)).max())
 
 
-def _added_light(profile: Profile, grid: Grid) -> Floats:
+def added_light(profile: Profile, grid: Grid) -> Floats:
     stray = profile.vignetting.stray
     return profile.black_level + (stray.values(grid) if stray else np.zeros(1))
 

@@ -1,7 +1,7 @@
 """Which images of a group are measured, and how they are read back for a fit."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -16,6 +16,8 @@ from vigpipe.state.overlaps import load_overlaps
 from vigpipe.state.statistics import load_statistics
 from vigpipe.state.workspace import Workspace, digest
 
+SAMPLE_OF_SMALL, SAMPLE_OF_LARGE, LARGE_PIXELS = 160, 64, 2_000_000
+"""Past these counts, what scenes have in common limits a fit more than their number does."""
 RUN = 8
 """Neighbours that are sampled together, so that a long survey's sample still overlaps."""
 ALONE = 3
@@ -30,6 +32,16 @@ def sample_rank(path: str, plane: int, time: str) -> str:
     own = int(digest(path, plane), 16)
     with_run = int(digest(_run_of(path, plane, time)), 16)
     return f"{min(with_run, own * ALONE):020x}{own:020x}"
+
+
+def sample_of(images: Sequence[tuple[str, int, str]], pixel_count: int) -> list[int]:
+    """The indices of a group's sample, `in_order`, from each image's path, plane and time."""
+    most = SAMPLE_OF_LARGE if pixel_count > LARGE_PIXELS else SAMPLE_OF_SMALL
+    indices = {
+        Sampled(sample_rank(path, plane, time), "", plane, time, "", path): index
+        for index, (path, plane, time) in enumerate(images)
+    }
+    return [indices[each] for each in in_order(sorted(indices)[:most])]
 
 
 def _run_of(path: str, plane: int, time: str) -> list[object]:

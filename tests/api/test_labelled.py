@@ -25,7 +25,7 @@ def test_each_band_gets_its_own_profile_whatever_the_order(stains, profiles):
     assert lazy.chunks and lazy.dims == ("t", "x", "c", "z", "y")
     gained = np.log2(lazy / stains).mean(["t", "z"]).transpose("c", "y", "x")
     assert error(gained[0], BOWL) < 0.04 and error(gained[1], 0.4 * BOWL) < 0.04
-    with pytest.raises(ValueError, match="'gfp' has no profile"):
+    with pytest.raises(ValueError, match="c 'gfp' has no profile"):
         vigpipe.correct(stains, {"dapi": profiles["dapi"]})
 
 

@@ -1,0 +1,61 @@
+"""A profile as a file, and as flat and dark fields."""
+
+import json
+import os
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from vigpipe.errors import VigpipeError
+from vigpipe.optics.arrays import Floats, with_channels
+from vigpipe.optics.falloff import resampled
+from vigpipe.optics.geometry import Grid
+from vigpipe.optics.profile import Profile
+from vigpipe.optics.profile_document import to_document
+from vigpipe.state.profiles import parse_profile
+from vigpipe.storage import open_store
+
+if TYPE_CHECKING:
+    from xarray import Dataset
+
+
+def load_profile(path: str | os.PathLike[str]) -> Profile:
+    """Read a profile that `Profile.save` wrote, as in `load_profile("lens.json")`.
+
+    Args:
+        path: A path or a URL.
+
+    Raises:
+        VigpipeError: If the file is missing, is no profile, or comes from a newer vigpipe.
+    """
+    place = open_store(os.fspath(path))
+    folder, name = place.split()
+    if not (name and folder.stat(name)):
+        raise VigpipeError(f"there is no file {place.location}")
+    return parse_profile(folder.read(name), place.location)
+
+
+def save_profile(profile: Profile, path: str | os.PathLike[str]) -> None:
+    folder, name = open_store(os.fspath(path)).split()
+    folder.write(name, json.dumps(to_document(profile), indent=1).encode() + b"\n", durable=True)
+
+
+def fields_of(profile: Profile, shape: tuple[int, int]) -> "Dataset":
+    import xarray
+
+    def variable(values: Floats, meaning: str, units: str) -> xarray.Variable:
+        dims = ("y", "x", "channel")[: values.ndim]
+        return xarray.Variable(dims, values, {"long_name": meaning, "units": units})
+
+    vignetting, grid = profile.vignetting, Grid.of_pixels(shape)
+    dark = np.full((*shape, 1), float(profile.black_level))
+    if vignetting.dark is not None:
+        dark = resampled(with_channels(vignetting.dark).astype(float), grid)
+    if vignetting.stray is not None:
+        dark = dark + profile.strength * vignetting.stray.values(grid)[..., None]
+    dark = dark[..., 0] if dark.shape[2] == 1 else dark
+    fields = {
+        "flat_field": variable(profile.falloff(shape), "share of the light that arrives", "1"),
+        "dark_field": variable(dark, "stored value of no light", "levels"),
+    }
+    return xarray.Dataset(fields, attrs={"transfer": profile.transfer})
