@@ -58,7 +58,9 @@ def correct(
     given: Any = image
     if isinstance(given, xarray.Dataset | xarray.DataArray):
         result = _of_labelled(Labelled(given, dims), profile, **options)
-        return given.assign({result.name: result}) if isinstance(given, xarray.Dataset) else result
+        if isinstance(given, xarray.Dataset):
+            result = given.assign({result.name: result})
+        return result
     if isinstance(profile, Mapping):
         raise TypeError("several profiles need a DataArray, whose coordinates choose among them")
     given = given if hasattr(given, "shape") else np.asarray(given)
@@ -79,7 +81,7 @@ def _of_labelled(
     for each in profiles:
         _check_aspect(frames.shape[len(images.counting) :], each)
     dtype = np.dtype(np.float32) if options["as_float"] else frames.dtype
-    function = partial(_of_block, profiles, images.no_data, len(images.counting), dtype, **options)
+    function = partial(_of_block, profiles, images.no_data, len(images.counting), dtype, options)
     if frames.chunks is None:
         return images.with_frames(function(frames.values, indices))
     import dask.array
@@ -97,9 +99,9 @@ def _of_block(
     no_data: tuple[float, ...],
     counting: int,
     dtype: np.dtype,
+    options: Mapping[str, bool],
     frames: Pixels,
     indices: Pixels,
-    **options: bool,
 ) -> Pixels:
     result = np.empty(frames.shape, dtype)
     for at in np.ndindex(frames.shape[:counting]):

@@ -148,7 +148,7 @@ def _sampled_images(images: Source, dims: Dims | None) -> tuple[Source, Dims | N
         return Labelled(images, dims).selected(_by_position)
     if is_array(images):
         return Labelled(named(images), None).selected(_by_position)
-    listed = images if isinstance(images, Sequence) else list(images)
+    listed: Sequence[Any] = images if isinstance(images, Sequence) else list(images)
     pixel_count = prod(np.shape(listed[0])[:2]) if listed else 0
     return [listed[at] for at in _by_position(len(listed), pixel_count)], dims
 

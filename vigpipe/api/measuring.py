@@ -58,9 +58,7 @@ def measure(
         parse_transfer(transfer)
     told = _Told(method, transfer, black_level, white_level)
     if isinstance(images, str | os.PathLike):
-        from vigpipe.api.archives import measure_archive
-
-        return measure_archive(os.fspath(images), vars(told) | {"dims": dims or {}})
+        raise TypeError("measure takes arrays")
     if isinstance(images, xarray.Dataset | xarray.DataArray):
         return _of_labelled(Labelled(images, dims), told)
     if is_array(images):

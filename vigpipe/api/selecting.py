@@ -47,7 +47,8 @@ def profile_of_each(
         names = profiles.by
     else:
         names = (_coordinate_among(images, by_label, band),)
-    needed, indices = [], np.empty(images.size, np.intp)
+    needed: list[Profile] = []
+    indices = np.empty(images.size, np.intp)
     for key, flat in positions_by(images, names).items():
         if (label := tuple(map(label_of, key))) not in by_label:
             what = ", ".join(f"{name} {each!r}" for name, each in zip(names, key, strict=True))

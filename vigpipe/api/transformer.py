@@ -14,7 +14,7 @@ from vigpipe.api.images import Images
 from vigpipe.io.axes import Dims
 
 
-class Corrector(TransformerMixin, BaseEstimator, auto_wrap_output_keys=None):
+class Corrector(TransformerMixin, BaseEstimator):
     """Learn a fall-off from a stack of images, and take it out of those or of others.
 
     Its parameters are those of `estimate`. After `fit`, `profile_` is what that returned.
