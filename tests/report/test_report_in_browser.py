@@ -64,6 +64,28 @@ def test_the_divide_goes_where_the_pointer_is(page):
     assert divide / box["width"] == pytest.approx(0.8, abs=0.015)
 
 
+def test_the_table_sorts_and_a_group_opens_and_closes(page):
+    def image_counts():
+        return page.locator("td[data-label=Images]").all_inner_texts()
+
+    heading = page.get_by_role("button", name="Images")
+    heading.click()
+    assert image_counts() == ["1", "8", "12"]
+    heading.click()
+    assert image_counts() == ["12", "8", "1"]
+    group = page.locator("#group-table tbody").first
+    for is_open in False, True:
+        group.locator("summary").click()
+        assert group.locator(".chart").first.is_visible() == is_open
+
+
+def test_copying_takes_the_whole_override(page):
+    override = page.locator(".override").first
+    override.get_by_role("button").click()
+    text = page.evaluate("getSelection().toString()")
+    assert text.startswith("- {") and text.strip().endswith("}}")
+
+
 def test_it_fits_a_phone_and_follows_dark_mode(page):
     page.set_viewport_size({"width": 320, "height": 600})
     assert page.evaluate("document.documentElement.scrollWidth") == 320

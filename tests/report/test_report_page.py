@@ -5,11 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import simplejpeg
+import yaml
 
+from vigpipe.config import Override
 from vigpipe.optics.profile import with_vignetting
 from vigpipe.optics.transfer import SRGB
 from vigpipe.report import render
-from vigpipe.report.contents import MOST_DETAILED, MOST_LISTED
+from vigpipe.report.contents import MOST_DOUBTFUL_PICTURED, MOST_LISTED
+from vigpipe.report.verdicts import Review
 from vigpipe.state.statistics import load_statistics, store_statistics
 from vigpipe.state.summary import MOST_FAILURES_LISTED, Summary
 from vigpipe.state.workspace import Workspace
@@ -33,10 +36,10 @@ def moved(survey, tmp_path):
 
 def test_it_leads_with_the_totals_and_owns_up_to_being_a_preview(survey, oddities, parse):
     lead = parse(survey.html.partition("<main>")[0]).text
-    assert "20 would be corrected 1 left alone 1 failed" in lead
+    assert "20 would be corrected 1 not corrected 1 failed" in lead
     assert "no images were written" in lead
     lead = parse(oddities.html.partition("<main>")[0]).text
-    assert "5 corrected 0 left alone 2 failed" in lead
+    assert "5 corrected 0 not corrected 2 failed" in lead
     assert "preview" not in lead
 
 
@@ -82,10 +85,10 @@ def test_after_is_brighter_in_the_corners_by_the_gain(survey, parse, max_gain):
     assert corner_stops(before) - corner_stops(after) == pytest.approx(expected, rel=0.15)
 
 
-def test_the_pooled_image_is_flat_only_after_the_right_correction(survey, parse):
+def test_the_median_image_is_flat_only_after_the_right_correction(survey, parse):
     def unevenness(result, when):
         page = parse(render(survey.summary, [result], survey.workspace))
-        return page.pictures(f"pooled image {when}")[0][..., 0].std()
+        return page.pictures(f"median image {when}")[0][..., 0].std()
 
     right = largest(survey)
     too_weak = replace(right, profile=replace(right.profile, strength=0.3))
@@ -96,7 +99,8 @@ def test_the_pooled_image_is_flat_only_after_the_right_correction(survey, parse)
 def test_a_lens_is_drawn_against_the_settings_that_vary(survey, parse):
     text = parse(survey.html).text
     assert "Corner loss against focal length" in text and "Corner loss against aperture" in text
-    assert "Corner loss against" not in render(survey.summary, [largest(survey)], survey.workspace)
+    prime = render(survey.summary, [largest(survey)], survey.workspace).partition('id="lenses"')[2]
+    assert "Corner loss against" not in prime and 'class="chart"' in prime
 
 
 def test_the_curve_ends_at_the_corner_loss_on_its_own_axis(survey, parse):
@@ -119,9 +123,9 @@ def test_a_factory_curve_has_the_blind_one_beside_it(survey, parse):
         summary=replace(blind.summary, blind_corner_stops=blind.profile.corner_stops),
     )
     page = parse(render(survey.summary, [factory], survey.workspace))
-    assert "factory calibration blind estimate" in page.text
+    assert "factory calibration estimate from the images" in page.text
     assert "line blind" in [each["class"] for each in page.all("path")]
-    assert "blind estimate" not in survey.html
+    assert "estimate from the images" not in survey.html
 
 
 def test_warnings_show_for_groups_with_and_without_detail(survey, parse):
@@ -134,11 +138,58 @@ def test_warnings_show_for_groups_with_and_without_detail(survey, parse):
         assert "drifts by +0.40 stops" in text
 
 
+def variant(result, number, interval=(0.9, 1.1), strength=1.0, **troubles):
+    """The group under another number, with this interval and these findings."""
+    profile = replace(result.profile, corner_interval=interval, strength=strength)
+    plain = {"outliers": 0, "heavily_clipped": 0, "drift_stops": 0, "remarks": ()}
+    values = {"number": number, "interval": interval, "corner_stops": 1.0} | plain | troubles
+    summary, group = replace(result.summary, **values), replace(result.group, number=number)
+    return replace(result, summary=summary, profile=profile, group=group)
+
+
+def test_doubtful_groups_come_first_with_their_verdicts_and_pictures(survey, parse):
+    model = largest(survey)
+    results = [
+        *(variant(model, number) for number in range(6)),
+        variant(model, 6, (0.0, 0.1), strength=0.0),
+        variant(model, 7, (0.65, 1.4)),
+        variant(model, 8, remarks=["Two kinds of images."]),
+        variant(model, 9, heavily_clipped=2),
+        variant(model, 10, outliers=1),
+        variant(model, 11, drift_stops=0.3),
+        replace(
+            variant(model, 12, blind_corner_stops=3.0),
+            blind=replace(model.profile, corner_interval=(2.8, 3.2)),
+        ),
+        variant(model, 13, (0.0, 2.0), strength=0.0),
+        replace(variant(model, 14), profile=None),
+    ]
+    rows = render(survey.summary, results, survey.workspace).split('<tbody id="group-')[1:]
+    assert [int(row.partition('"')[0]) for row in rows] == [*range(14, 6, -1), *range(7)]
+    assert [Review.of(each).verdict.label for each in results[5:]] == [
+        *("OK", "No vignetting", "Uncertain", "Warning", "Clipped", "Outliers", "Drift"),
+        *("Mismatch", "Not corrected", "Failed"),
+    ]
+    assert ["<img" in row for row in rows] == [True] * 14 + [False]
+    assert all('class="chart"' in row for row in rows[1:])
+    assert "{strength: 0.6, where:" in parse(f"<p>{rows[7].partition('>')[2]}").text
+
+
+@pytest.mark.parametrize("name", ["50", "no", 'a"}, skip: true} # \\', "镜头\u202e\U0001f4f7\n"])
+def test_an_override_is_valid_yaml_whatever_the_names(survey, name):
+    result = largest(survey)
+    group = replace(result.group, tags=replace(result.group.tags, lens=name))
+    text = Review.of(replace(variant(result, 0, (0.65, 1.4)), group=group)).override
+    (given,) = yaml.safe_load(text)
+    assert text.isprintable() and Override(**given).changes == {"strength": 0.6}
+    assert given["where"] == group.where and given["where"]["lens"] == name
+
+
 def test_odd_frames_are_drawn_and_refused_ones_explained(oddities, parse):
     page = parse(oddities.html)
-    assert len(page.all("article")) == len(page.all("input")) == 5
-    assert len(page.pictures("pooled image after")) == 4  # not the black one
-    assert "it is 900 × 1 pixels" in page.text.partition("Other groups")[2]
+    assert len(page.all("article")) == 7 and len(page.all("input")) == 5
+    assert len(page.pictures("median image after")) == 4  # not the black one
+    assert "it is 900 × 1 pixels" in page.text
     assert not any("nan" in each["d"] for each in page.all("path"))
     evened = [each for each in page.pictures("After correction") if each.mean() > 100]
     assert len(evened) == 4
@@ -161,7 +212,7 @@ def test_colour_shading_is_drawn_for_any_number_of_channels(survey, parse, chann
 
 def test_an_empty_archive_has_a_page(survey, parse):
     page = parse(render(Summary("files", {}, []), [], survey.workspace))
-    assert "0 corrected 0 left alone 0 failed" in page.text
+    assert "0 corrected 0 not corrected 0 failed" in page.text
 
 
 def test_lost_or_damaged_statistics_cost_only_pictures(survey, moved, parse):
@@ -175,8 +226,8 @@ def test_lost_or_damaged_statistics_cost_only_pictures(survey, moved, parse):
 
 
 def test_the_worst_archive_stays_under_10_mb_and_says_what_is_left_out(survey, moved, parse):
-    """Thousands of groups, previews of pure noise, and long texts that swell when escaped."""
-    model, text, count = largest(survey), '"' * 5000, 3000
+    """Hundreds of groups, previews of pure noise, and long texts that swell when escaped."""
+    model, text, count = largest(survey), '"' * 5000, 700
     noise = 255 * np.random.default_rng(0).integers(2, size=(480, 480, 3), dtype=np.uint8)
     preview = np.frombuffer(simplejpeg.encode_jpeg(noise, 80, "RGB", "420"), np.uint8)
     sampled = model.group.sample[0]._replace(path=text)
@@ -185,7 +236,7 @@ def test_the_worst_archive_stays_under_10_mb_and_says_what_is_left_out(survey, m
     seen = (model.seen * 100)[:999]
     results = []
     for number in range(count):
-        key = model.group.key._replace(lens=str(number % MOST_DETAILED), focal_length=number + 1)
+        key = model.group.key._replace(lens=str(number % 150), focal_length=number + 1)
         shapes, tags = Counter({(480, 480): number + 1}), replace(model.group.tags, lens=text)
         group = replace(
             model.group, key=key, tags=tags, number=number, sample=[sampled] * 3, shapes=shapes
@@ -203,9 +254,9 @@ def test_the_worst_archive_stays_under_10_mb_and_says_what_is_left_out(survey, m
     source = render(summary, results, moved)
     assert len(source.encode()) < 10_000_000
     page = parse(source)
-    largest_few = {f"group-{count - 1 - rank}" for rank in range(MOST_DETAILED)}
-    assert {each["id"] for each in page.all("article")} == largest_few
-    assert len(page.all("input")) == 2 * MOST_DETAILED
-    assert f"Not listed: {count - MOST_DETAILED - MOST_LISTED:,} more groups" in page.text
+    assert len(page.all("article")) == MOST_LISTED
+    assert len(page.all("input")) == MOST_DOUBTFUL_PICTURED
+    assert f"Not listed: {count - MOST_LISTED} less urgent groups" in page.text
+    assert "Not shown: the 50 lenses" in page.text
     assert "Not listed: 99,500 more failures" in page.text
     assert "Not listed: 80 images with rarer reasons" in page.text

@@ -14,7 +14,7 @@ def test_a_seam_shows_a_step_before_and_none_after(tmp_path, parse):
     results = vigpipe.run(tmp_path / "in", tmp_path / "out", write="none")
     page = parse((tmp_path / "out/report.html").read_text("utf-8"))
     loss = [results.catalogue[f"overlap_{when}_stops"].item() for when in ("before", "after")]
-    assert "{:.2f} before, {:.2f} after".format(*loss) in page.text
+    assert "{:.2f} stops before, {:.2f} after".format(*loss) in page.text
 
     before, after = page.pictures("Two overlapping frames")
     assert _longest_step(after) < 0.1 < 0.3 < _longest_step(before)

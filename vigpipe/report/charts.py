@@ -13,15 +13,15 @@ from vigpipe.optics.profile import CURVE_RADII, Profile, corrected_curve
 from vigpipe.optics.tone import MID_GREY
 from vigpipe.optics.transfer import parse_transfer
 from vigpipe.report.drawing import Axis, Chart, linear_axis, log_axis
-from vigpipe.report.pooled import finite_median
+from vigpipe.report.medians import finite_median
 from vigpipe.state.summary import GroupResult
 
-MOST_TRACES = 40
+MOST_TRACES, MOST_DOTS = 24, 200
 MOST_SETTINGS = 200
 SERIES_COLOURS = 5
 FEWEST_FOR_MEDIAN = 3
 _RING_RADII = (np.arange(RINGS) + 0.5) / RINGS
-_RADIUS = Axis("distance from the middle", 0, 1, {0: "middle", 0.5: "halfway", 1: "corner"})
+_RADIUS = Axis("distance from the centre", 0, 1, {0: "centre", 0.5: "halfway", 1: "corner"})
 _SETTINGS = {"focal_length": ("focal length", "{:g} mm"), "aperture": ("aperture", "f/{:g}")}
 
 
@@ -39,7 +39,7 @@ def by_radius(result: GroupResult, profile: Profile) -> Chart:
     if profile.vignetting.margins:
         chart.band(CURVE_RADII, estimate - margin, estimate + margin, "95% interval")
     if blind is not None:
-        chart.lines("blind", CURVE_RADII, blind, "blind estimate")
+        chart.lines("blind", CURVE_RADII, blind, "estimate from the images")
     if profile.strength < 1:
         chart.lines("full", CURVE_RADII, estimate, "full estimate")
     label = "factory calibration" if profile.origin == "factory" else "correction"
@@ -82,8 +82,9 @@ def by_image(result: GroupResult, profile: Profile) -> Iterator[Chart]:
     order = Axis(title, 0, 1, {places[0]: "first", places[-1]: "last"})
     stops = _stops_axis(np.r_[own, profile.corner_stops, profile.corner_interval], room=0.08)
     chart = Chart("Corner loss in each image", order, stops)
-    chart.dots("image", places[~odd], own[~odd], "one image alone")
-    chart.dots("outlier", places[odd], own[odd], "outlier")
+    for style, chosen, label in ("image", ~odd, "one image"), ("outlier", odd, "outlier"):
+        step = chosen.sum() // MOST_DOTS + 1
+        chart.dots(style, places[chosen][::step], own[chosen][::step], label)
     chart.band(ends, *profile.corner_interval, "95% interval")
     chart.lines("main", ends, profile.corner_stops, "correction")
     yield chart
@@ -104,6 +105,21 @@ def by_setting(lens: Sequence[GroupResult]) -> list[Chart]:
     return charts
 
 
+def by_group(lens: Sequence[GroupResult]) -> Chart:
+    """For a lens at one setting: the curve of each of its largest groups."""
+    largest = sorted(lens, key=lambda each: -each.group.count)[:SERIES_COLOURS]
+    shown = [(each.group.number, each.profile) for each in largest if each.profile]
+    curves = np.array([corrected_curve(profile) for _, profile in shown])
+    first = shown[0][1].vignetting
+    band = first.curve() + np.outer([-1, 1], first.margins) if first.margins else curves[:0]
+    chart = Chart("Fall-off", _RADIUS, _stops_axis(np.r_[curves, band].ravel(), room=0.08))
+    if len(band):
+        chart.band(CURVE_RADII, band[0], band[1], "95% interval")
+    for series, ((number, _), curve) in enumerate(zip(shown, curves, strict=True)):
+        chart.lines(f"series-{series}", CURVE_RADII, curve, f"correction of group {number}")
+    return chart
+
+
 def _against(results: list[GroupResult], along: str, across: str) -> Chart:
     """With a series for each of the commonest values of the setting `across`."""
     results = sorted(results, key=lambda each: getattr(each.group.key, along))
@@ -113,7 +129,8 @@ def _against(results: list[GroupResult], along: str, across: str) -> Chart:
     loss = np.array([each.summary.corner_stops for each in results], float)
     intervals = np.array([each.summary.interval or (np.nan, np.nan) for each in results])
     name, label = _SETTINGS[along]
-    stops = _stops_axis(np.r_[loss, intervals.ravel()], room=0.08)
+    # One group with next to no evidence must not flatten the others' curves.
+    stops = _stops_axis(np.r_[loss, np.minimum(intervals, 1.5 * loss.max()).ravel()], room=0.08)
     chart = Chart(f"Corner loss against {name}", log_axis(name, x.tolist(), label), stops)
     chart.lines("whisker", x[:, None], intervals, "95% interval")
     common = sorted(value for value, _ in Counter(series[series > 0]).most_common(SERIES_COLOURS))

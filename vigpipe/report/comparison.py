@@ -29,8 +29,9 @@ def draw_comparison(
     for result in sorted(results, key=lambda each: -each.summary.corrected):
         if result.profile and result.summary.corrected:
             correction = Correction(result.group, result.profile, max_gain)
-            for pair in draw_pairs(load_examples(result, workspace), correction):
-                return Comparison(pair.path, _side_by_side(pair.before, pair.after))
+            for pair in draw_pairs(load_examples(result, workspace), correction, 1):
+                if pair.after:
+                    return Comparison(pair.path, _side_by_side(pair.before, pair.after))
     return None
 
 

@@ -1,85 +1,125 @@
 """Choose what the page shows, so that its size and cost are bounded for any archive."""
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+from vigpipe.optics.profile import Profile, Vignetting
 from vigpipe.report import charts
 from vigpipe.report.drawing import Chart
 from vigpipe.report.maps import Maps, draw_maps
 from vigpipe.report.pairs import Pair, draw_pairs
 from vigpipe.report.samples import Correction, load_examples
 from vigpipe.report.seam import draw_seam
+from vigpipe.report.verdicts import Review, Verdict
 from vigpipe.state.lenses import by_lens
 from vigpipe.state.summary import GroupResult
 from vigpipe.state.workspace import Workspace
 
-MOST_DETAILED = 12
-MOST_LISTED = 300
+MOST_LISTED, MOST_CHARTED, MOST_LENSES = 600, 150, 100
+MOST_DOUBTFUL_PICTURED, MOST_SOUND_PICTURED = 48, 6
+MOST_IN_FULL = 8
+"""Pictures are most of the page's bytes and time. Beyond these, they are small and have no seam."""
+FEW_GROUPS = 3
+"""So few start open, and have two examples each."""
 
 
 @dataclass(frozen=True)
-class Detail:
-    result: GroupResult
-    setting: str
-    """What sets the group apart from its lens's others."""
-    charts: list[Chart]
-    maps: Maps | None
-    pairs: list[Pair]
+class Pictures:
+    maps: Maps | None = None
+    pairs: list[Pair] = field(default_factory=list)
     seam: Pair | None = None
+
+
+@dataclass(frozen=True)
+class Row:
+    review: Review
+    charts: list[Chart]
+    pictures: Pictures
 
 
 @dataclass(frozen=True)
 class Lens:
     title: str
     image_count: int
-    group_count: int
+    numbers: list[int]
+    """Of its groups."""
     charts: list[Chart]
-    details: list[Detail]
 
 
 @dataclass(frozen=True)
 class Contents:
-    lenses: list[Lens]
-    listed: list[GroupResult]
-    """The groups that get only a row of a table."""
+    rows: list[Row]
+    """The most urgent first."""
     left_out: list[GroupResult]
+    verdicts: Counter[Verdict]
+    lenses: list[Lens]
+    lenses_left_out: int
 
     @property
-    def detailed(self) -> list[GroupResult]:
-        return [detail.result for lens in self.lenses for detail in lens.details]
+    def doubtful_count(self) -> int:
+        return sum(count for verdict, count in self.verdicts.items() if verdict.is_doubtful)
+
+    @property
+    def starts_open(self) -> bool:
+        return len(self.rows) <= FEW_GROUPS
 
 
 def choose_contents(
     results: Sequence[GroupResult], workspace: Workspace, max_gain: float
 ) -> Contents:
-    by_size = sorted(results, key=lambda each: (-each.group.count, each.group.number))
-    drawable = [each for each in by_size if _is_corrected(each) or each.seen]
-    chosen = set(sorted(drawable, key=lambda each: not _is_corrected(each))[:MOST_DETAILED])
-    result_of, lenses = {each.group: each for each in results}, []
-    for groups in by_lens(result_of, lambda group: group.stored_key):
-        members = [result_of[group] for group in sorted(groups, key=lambda each: each.number)]
-        if details := [_detail(each, workspace, max_gain) for each in members if each in chosen]:
-            count = sum(group.count for group in groups)
-            title = details[0].result.group.lens_title
-            lenses.append(Lens(title, count, len(groups), charts.by_setting(members), details))
-    lenses.sort(key=lambda lens: -lens.image_count)
-    others = [each for each in by_size if each not in chosen]
-    return Contents(lenses, others[:MOST_LISTED], others[MOST_LISTED:])
+    reviews = sorted(map(Review.of, results), key=lambda each: each.urgency)
+    listed, examples = reviews[:MOST_LISTED], 2 if len(reviews) <= FEW_GROUPS else 1
+    doubtful = [each for each in listed if each.verdict.is_doubtful and each.result.group.sample]
+    sound = [each for each in listed if each.verdict is Verdict.OK]
+    chosen = [*doubtful[:MOST_DOUBTFUL_PICTURED], *sound[:MOST_SOUND_PICTURED]]
+    pictures = {
+        each: _pictures(each.result, workspace, max_gain, examples, in_full=at < MOST_IN_FULL)
+        for at, each in enumerate(chosen)
+    }
+    rows = [
+        Row(
+            each,
+            _charts(each.result, each in pictures) if at < MOST_CHARTED or each in pictures else [],
+            pictures.get(each, Pictures()),
+        )
+        for at, each in enumerate(listed)
+    ]
+    lenses = by_lens((each for each in results if each.profile), lambda e: e.group.stored_key)
+    lenses.sort(key=lambda lens: -sum(each.group.count for each in lens))
+    return Contents(
+        rows,
+        [each.result for each in reviews[MOST_LISTED:]],
+        Counter(each.verdict for each in reviews),
+        list(map(_lens, lenses[:MOST_LENSES])),
+        len(lenses[MOST_LENSES:]),
+    )
 
 
-def _is_corrected(result: GroupResult) -> bool:
-    return bool(result.profile and result.profile.strength)
+def _lens(groups: list[GroupResult]) -> Lens:
+    largest = max(groups, key=lambda each: each.group.count)
+    return Lens(
+        largest.group.lens_title,
+        sum(each.group.count for each in groups),
+        sorted(each.group.number for each in groups),
+        charts.by_setting(groups) or [charts.by_group(groups)],
+    )
 
 
-def _detail(result: GroupResult, workspace: Workspace, max_gain: float) -> Detail:
-    group, profile = result.group, result.profile
-    setting = group.title.removeprefix(group.lens_title).removeprefix(", ")
-    if profile is None:
-        return Detail(result, setting, [], None, [])
+def _charts(result: GroupResult, with_tone_curve: bool) -> list[Chart]:
+    if not (profile := result.profile):
+        return []
     drawn = [charts.by_radius(result, profile), *charts.by_image(result, profile)]
-    if not profile.strength:
-        return Detail(result, setting, drawn, None, [])
-    drawn += charts.by_level(profile)
-    samples, correction = load_examples(result, workspace), Correction(group, profile, max_gain)
-    maps, pairs = draw_maps(samples, correction), draw_pairs(samples, correction)
-    return Detail(result, setting, drawn, maps, pairs, draw_seam(result, correction, workspace))
+    return [*drawn, *charts.by_level(profile)] if with_tone_curve and profile.strength else drawn
+
+
+def _pictures(
+    result: GroupResult, workspace: Workspace, max_gain: float, count: int, *, in_full: bool
+) -> Pictures:
+    key, samples = result.group.key, load_examples(result, workspace)
+    profile = result.profile or Profile(
+        method="", transfer=key.transfer, strength=0.0, vignetting=Vignetting(aspect=key.aspect)
+    )
+    correction = Correction(result.group, profile, max_gain, is_small=not in_full)
+    seam = draw_seam(result, correction, workspace) if profile.strength and in_full else None
+    return Pictures(draw_maps(samples, correction), draw_pairs(samples, correction, count), seam)

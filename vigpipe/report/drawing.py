@@ -29,7 +29,8 @@ class Axis:
     @property
     def ticks(self) -> list[tuple[float, str]]:
         """(percent, label)."""
-        return [(round(float(self.percent(at)), 1), label) for at, label in self.labels.items()]
+        places = self.percent(list(self.labels)).round(1).tolist()
+        return list(zip(places, self.labels.values(), strict=True))
 
 
 def linear_axis(title: str, low: float, high: float, most_ticks: int = 6) -> Axis:

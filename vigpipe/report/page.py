@@ -1,13 +1,14 @@
 """Fill the template in, and seal the page against all but its own style and script."""
 
 import hashlib
+import os
 import re
 from base64 import b64encode
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from jinja2 import Environment, FileSystemBytecodeCache, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
 from vigpipe import __version__
@@ -29,7 +30,7 @@ def render(
     max_gain: float = MAX_GAIN,
 ) -> str:
     style, script = (
-        Markup((_FOLDER / name).read_text("utf-8")) for name in ("page.css", "slider.js")
+        Markup((_FOLDER / name).read_text("utf-8")) for name in ("page.css", "page.js")
     )
     policy = (
         "default-src 'none'; base-uri 'none'; form-action 'none'; img-src data:; "
@@ -43,7 +44,6 @@ def render(
         summary=summary,
         failures=[(path, roots.sub("", cause)) for path, cause in summary.failures],
         contents=choose_contents(results, workspace, max_gain),
-        counted=counted,
         version=__version__,
         policy=Markup(policy),
         style=style,
@@ -53,15 +53,21 @@ def render(
 
 @cache
 def _environment() -> Environment:
-    return Environment(
+    # Compiling the templates costs more than a small report does, so it is kept as Python's is.
+    compiled = _FOLDER / "__pycache__"
+    is_writable = os.access(compiled, os.W_OK)
+    environment = Environment(
+        bytecode_cache=FileSystemBytecodeCache(str(compiled)) if is_writable else None,
         loader=FileSystemLoader(_FOLDER),
         autoescape=True,
         finalize=_printable,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
-        optimized=False,  # a template is used once, so compiling it is the cost
+        optimized=False,
     )
+    environment.globals["counted"] = counted
+    return environment
 
 
 def _printable(value: object) -> object:

@@ -21,7 +21,9 @@ from vigpipe.state.summary import GroupResult
 from vigpipe.state.workspace import Workspace
 
 MOST_LOADED = 16
-"""Enough for a pooled image. Reading them is much of the page's cost."""
+"""Enough for a median image. Reading them is much of the page's cost."""
+SMALL_PX = 160
+"""The least side of a reduced preview."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,8 @@ class Correction:
     group: ImageGroup
     profile: Profile
     max_gain: float
+    is_small: bool = False
+    """Whether previews are decoded at a reduced size."""
     _stops: dict[tuple[int, ...], Floats] = field(default_factory=dict, init=False)
 
     def stops(self, shape: tuple[int, ...]) -> Floats:
@@ -68,11 +72,16 @@ class Correction:
         light = encoding.light(encoding.black_level + levels, self.group.key.dtype)
         return light.astype(np.float32)
 
-    def before_and_after(self, sample: Example) -> tuple[Floats, Floats]:
+    def before(self, sample: Example) -> Floats:
         """The preview's (y, x, 1 or 3) light, on the scale of the measurements."""
+        space = "RGB" if self.group.key.colours >= 3 else "GRAY"
+        least = {"min_width": SMALL_PX, "min_height": SMALL_PX} if self.is_small else {}
+        coded = simplejpeg.decode_jpeg(sample.preview, space, **least)
+        return np.square(coded / np.float32(255)) * np.float32(sample.white)
+
+    def before_and_after(self, sample: Example) -> tuple[Floats, Floats]:
         colours, vignetting = self.group.key.colours, self.profile.vignetting
-        coded = simplejpeg.decode_jpeg(sample.preview, "RGB" if colours >= 3 else "GRAY")
-        light = np.square(coded / np.float32(255)) * np.float32(sample.white)
+        light = self.before(sample)
         encoding = Encoding(self.group.encoding.transfer)
         if encoding.curve != LINEAR and colours in (1, 3) and vignetting.dark is None:
             # The kernel itself, so that the tone curve, the roll-off and an overlay all show.

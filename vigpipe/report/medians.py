@@ -17,7 +17,7 @@ def alike(images: Sequence[Cells]) -> list[Cells]:
     return [each for each in images if each.brightness.shape in commonest]
 
 
-def pool(images: Sequence[Cells], correction: Correction) -> tuple[Floats, Floats]:
+def median_image(images: Sequence[Cells], correction: Correction) -> tuple[Floats, Floats]:
     """Darkness in stops, zero after a perfect correction. NaN where no image is usable.
 
     The median is of the steps between neighbouring cells, which are then summed up again.
