@@ -166,7 +166,7 @@ def test_a_missing_extra_is_named(monkeypatch, library, data, extra):
 def test_names():
     assert all(map(formats.is_image_name, ["a.JPG", "b c/é.Tiff", "x.ome.tif", "a.CR3"]))
     assert not any(map(formats.is_image_name, ["jpg", "a.jpg.xmp", "a.png/b", "a.mov", ""]))
-    assert formats.is_developed("a.DNG") and not formats.is_developed("a.dng.tif")
+    assert formats.output_name("a.DNG") == formats.output_name("a.DNG.tif") == "a.DNG.tif"
 
 
 def test_a_jpeg_needs_no_other_codec(tmp_path):

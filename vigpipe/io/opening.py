@@ -10,6 +10,7 @@ from typing import Any
 from vigpipe.errors import VigpipeError
 from vigpipe.io.files.folder import FilesSink, FolderSource
 from vigpipe.io.files.formats.writing import AS_THE_SOURCE, Writing
+from vigpipe.io.files.skipping import CALIBRATION_FILE
 from vigpipe.io.protocols import Entry, Kind, Sink, Source
 from vigpipe.io.zarr.documents import read_node
 from vigpipe.io.zarr.places import open_origin
@@ -94,7 +95,7 @@ def open_images(location: str, max_megapixels: float) -> tuple[FolderSource, lis
         source = FolderSource(store, max_pixels)
     else:
         raise VigpipeError(f"{store.location} does not exist")
-    images = (entry for entry in source.entries() if not entry.skip_because)
+    images = (entry for entry in source.entries() if entry.skip_because in ("", CALIBRATION_FILE))
     return source, sorted(images, key=lambda entry: entry.path)
 
 

@@ -11,10 +11,10 @@ from tempfile import TemporaryFile
 from typing import TYPE_CHECKING, BinaryIO, Literal
 
 from vigpipe.errors import ImageError, StorageError, UnavailableError
-from vigpipe.io import naming
 from vigpipe.io.checksums import file_checksum
-from vigpipe.io.files import formats
+from vigpipe.io.files import formats, outputs
 from vigpipe.io.files.formats.writing import AS_THE_SOURCE, Writing
+from vigpipe.io.files.skipping import why_skip_file, why_skip_folder
 from vigpipe.io.frames import Frame
 from vigpipe.io.protocols import Change, Entry, Item, Items, Kind, Receipt, Sink, Source
 from vigpipe.storage import KeyRefusedError, Obstacle, Store, Stored
@@ -25,37 +25,6 @@ if TYPE_CHECKING:
     from vigpipe.optics.arrays import Pixels
 
 _LARGE_OBJECT_BYTES = 16 * 2**20
-_SYSTEM_FILES = {"thumbs.db", "ehthumbs.db", "desktop.ini", ".ds_store"}
-_SYSTEM_FOLDERS = {
-    *("__macosx", ".appledouble", ".trashes", ".spotlight-v100", ".fseventsd"),
-    *("$recycle.bin", "system volume information", "lost+found", ".thumbnails", ".git"),
-    *("@eadir", "#recycle", "#snapshot", ".snapshot", ".zfs"),
-}
-_OTHER_ENDINGS = {
-    ending: reason
-    for reason, endings in {
-        "a sidecar": ".xmp .aae .thm .pp3 .dop .on1 .cos .tfw .jgw .pgw",
-        "a video": ".mp4 .mov .m4v .avi .mkv .mts .m2ts .mpg .mpeg .wmv .webm .3gp .lrv .insv",
-    }.items()
-    for ending in endings.split()
-}
-
-
-def _why_skip_file(name: str) -> str:
-    if name.startswith("._"):
-        return "a macOS resource fork"
-    if name.lower() in _SYSTEM_FILES:
-        return "a system file"
-    if formats.is_image_name(name):
-        return "a microscope's thumbnail" if naming.is_thumbnail(name) else ""
-    return _OTHER_ENDINGS.get(posixpath.splitext(name)[1].lower(), "not a known image format")
-
-
-def _why_skip_folder(name: str) -> str:
-    if name.lower().endswith(".zarr"):
-        return "a Zarr store, which needs a run of its own"
-    is_system = name.lower() in _SYSTEM_FOLDERS or name.startswith(".Trash-")
-    return "a system folder" if is_system else ""
 
 
 @dataclass(frozen=True)
@@ -75,7 +44,7 @@ class FolderSource(Source):
         listing = (
             [self.store.stat(self.only)]
             if self.only
-            else self.store.walk(_why_skip_folder, self.avoid)
+            else self.store.walk(why_skip_folder, self.avoid)
         )
         return map(_entry, filter(None, listing))
 
@@ -84,7 +53,7 @@ class FolderSource(Source):
 
         def look(path: str) -> Stored | Obstacle | None:
             folders = path.split("/")[:-1]
-            if OWN_FOLDER in folders or any(map(_why_skip_folder, folders)):
+            if OWN_FOLDER in folders or any(map(why_skip_folder, folders)):
                 return None
             if self.only not in ("", path) or self._is_output(posixpath.dirname(path)):
                 return None
@@ -138,7 +107,7 @@ class FolderSource(Source):
 
 @dataclass(frozen=True)
 class FilesSink(Sink):
-    """Each file under its own path and in its own format. A place is the output's key."""
+    """Each file under its own path, and in its own format if that can be written."""
 
     mirrors_paths = True
 
@@ -180,21 +149,17 @@ class FilesSink(Sink):
         return item.place in ("", item.entry.path) and self._name(item) == item.entry.path
 
     def sizes(self) -> Iterator[tuple[str, int]]:
-        return ((found.key, found.size) for found in self.store.list())
+        return outputs.sizes(self.store.list())
 
     def sizes_at(self, places: Sequence[str]) -> Iterator[tuple[str, int]]:
-        return ((each.key, each.size) for each in self.store.map(self.store.stat, places) if each)
+        sizes = self.store.map(lambda place: self._at(place).size(), places)
+        return ((p, size) for p, size in zip(places, sizes, strict=True) if size is not None)
 
     def write(self, item: Item, change: Change) -> Receipt:
-        """Each file appears whole or not at all."""
         writing = replace(self.writing, profiles=item.profiles, written_by=item.written_by)
+        source = self._whole(item.entry)
         try:
-            # The source closes first, so a change to it is noticed before the output appears.
-            with self.store.create(item.place) as target, self._whole(item.entry) as stream:
-                if not formats.rewrite(stream, item.entry.path, target, change, writing):
-                    stream.seek(0)
-                    shutil.copyfileobj(stream, target, 1024 * 1024)
-                return Receipt(target.seek(0, 2), file_checksum(stream), file_checksum(target))
+            return self._at(item.place).write(source, item.entry.path, change, writing)
         except KeyRefusedError as error:
             raise UnavailableError(str(error)) from error
 
@@ -215,41 +180,27 @@ class FilesSink(Sink):
             yield copy
 
     def delete(self, item: Item) -> None:
-        self.store.delete(item.place)
+        self._at(item.place).delete()
 
     def checksum(self, item: Item) -> str:
-        with self.store.open(item.place) as stream:
-            return file_checksum(stream)
+        return self._at(item.place).checksum()
 
     def condition(self, item: Item) -> Literal["ours", "edited", "unreadable"]:
-        size, receipt = dict(self.sizes_at([item.place])).get(item.place), item.receipt
-        if not size:
+        output, receipt = self._at(item.place), item.receipt
+        if not (size := output.size()):
             return "ours"
         # vigpipe 0.1 kept only the size.
-        if size == receipt.size and receipt.output_hash in ("", self.checksum(item)):
+        if size == receipt.size and receipt.output_hash in ("", output.checksum()):
             return "ours"
-        return "edited" if self._is_image(item.place) else "unreadable"
+        return "edited" if output.is_readable(receipt) else "unreadable"
 
     def set_aside(self, place: str, folder: Store) -> None:
         """Under a name that its content is part of, so that none replaces an earlier one."""
-        stem, ending = posixpath.splitext(place)
-        with self.store.open(place) as stream:
-            key = f"{stem}.{file_checksum(stream)[:8]}{ending}"
-            stream.seek(0)
-            with folder.create(key, durable=True) as target:
-                shutil.copyfileobj(stream, target)
+        output, (stem, ending) = self._at(place), posixpath.splitext(place)
+        output.copy(folder, f"{stem}.{output.checksum().split()[-1][:8]}{ending}")
 
-    def _is_image(self, place: str) -> bool:
-        try:
-            with self.store.open(place) as stream:
-                frames = formats.describe(stream, place, max_pixels=self.source.max_pixels)
-                for _ in formats.read(stream, place, range(len(frames)), reduced=True):
-                    pass
-        except UnavailableError as error:
-            raise StorageError(f"cannot check {self.store.location}/{place}: {error}") from error
-        except ImageError:
-            return False
-        return True
+    def _at(self, place: str) -> outputs.FileOutput | outputs.StoreOutput:
+        return outputs.output_at(self.store, place, self.source.max_pixels)
 
     def _name(self, item: Item) -> str:
         is_copied = self.writing.as_float and all(each.keep_because for each in item.frames)
@@ -265,7 +216,7 @@ class FilesSink(Sink):
 
 def _entry(found: Stored | Obstacle) -> Entry:
     if isinstance(found, Stored):
-        reason = _why_skip_file(found.key.rpartition("/")[2])
+        reason = why_skip_file(found.key.rpartition("/")[2])
         return Entry(found.key, found.version, found.size, reason)
     if found.is_fault:
         return Entry(found.key, found.reason, 0, fail_because=found.reason)

@@ -1,6 +1,7 @@
 """Image files: their headers, their pixels, and corrected copies that keep everything else.
 
-A format is a module that fits `Codec`, and a line in `FORMATS`. It is imported when first needed.
+A format is a module that fits `Codec`, and a line in `FORMATS`; or, for a microscope's own, one
+with an `acquisition` function and a line in `MICROSCOPE_FORMATS`. It is imported when first needed.
 Streams are seekable, and a file starts at position 0 of its stream.
 """
 
@@ -11,10 +12,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from importlib import import_module
 from importlib.util import find_spec
+from types import ModuleType
 from typing import TYPE_CHECKING, BinaryIO, cast
 
 from vigpipe.errors import ImageError
-from vigpipe.io.files.formats.codec import Codec
+from vigpipe.io.files.formats.codec import Codec, Reader
 from vigpipe.io.files.formats.faults import Faults
 from vigpipe.io.files.formats.sniffing import HEAD_BYTES, holds_sensor_data, what_else
 from vigpipe.io.files.formats.writing import AS_THE_SOURCE, Writing
@@ -33,7 +35,9 @@ class Format:
     signature: bytes
     """A pattern for the first bytes."""
     needs: str = ""
-    """The optional library."""
+    """The optional libraries."""
+    becomes: str = ""
+    """The ending that its outputs gain, if the format itself cannot be written."""
 
 
 JPEG = Format("JPEG", "jpg jpeg jpe jfif mpo", rb"\xff\xd8\xff")
@@ -45,36 +49,46 @@ RAW = Format(
     "3fr arw cr2 cr3 crw dcr dng erf iiq kdc mef mos mrw nef nrw orf pef raf rw2 rwl sr2 srf srw",
     rb"II\*\0....CR|IIR[OS]|MMOR|IIU\0|FUJIFILMCCD|....ftypcrx |\0MRM|II....HEAPCCDR",
     "rawpy",
+    ".tif",
 )
 TIFF = Format("TIFF", "tif tiff btf tf8", rb"II[*+]\0|MM\0[*+]")
+OME_ZARR = ".ome.zarr"
+CZI = Format("CZI", "czi", rb"ZISRAWFILE", "czifile yaozarrs", OME_ZARR)
+LIF = Format("LIF", "lif", rb"p\0\0\0....\*", "liffile yaozarrs", OME_ZARR)
+# The oldest ND2 files are JPEG 2000 with boxes of their own.
+ND2 = Format("ND2", "nd2", rb"\xda\xce\xbe\n|\0\0\0\x0cjP  ", "nd2 yaozarrs", OME_ZARR)
 FORMATS = (JPEG, PNG, WEBP, HEIC, RAW, TIFF)
+"""Known by their content, whatever their ending."""
+MICROSCOPE_FORMATS = (CZI, LIF, ND2)
+"""Known by their ending, since their outputs are folders."""
 
-_BY_ENDING = {f".{ending}": format for format in FORMATS for ending in format.endings.split()}
+_BY_ENDING = {
+    f".{ending}": format
+    for format in FORMATS + MICROSCOPE_FORMATS
+    for ending in format.endings.split()
+}
 
 
 def is_image_name(name: str) -> bool:
     return _ending(name) in _BY_ENDING
 
 
-def is_developed(name: str) -> bool:
-    """Whether it is camera RAW, which is always written anew and never copied."""
-    return _BY_ENDING.get(_ending(name)) is RAW
-
-
 def output_name(name: str, *, as_float: bool = False) -> str:
     """
     >>> output_name("a.NEF"), output_name("a.JPG"), output_name("a.png", as_float=True)
     ('a.NEF.tif', 'a.JPG', 'a.png.tif')
+    >>> output_name("a.nd2")
+    'a.nd2.ome.zarr'
     """
-    becomes_tiff = is_developed(name) or (as_float and _BY_ENDING.get(_ending(name)) is not TIFF)
-    return name + ".tif" if becomes_tiff else name
+    format = _BY_ENDING.get(_ending(name), JPEG)
+    return name + (format.becomes or (".tif" if as_float and format is not TIFF else ""))
 
 
 def describe(stream: BinaryIO, name: str, *, max_pixels: int) -> list[Frame]:
     """One frame for each plane, from the headers alone."""
     format = _identify(stream, name)
     with Faults(format.name) as faults:
-        frames = _codec(format).describe(faults.source(stream))
+        frames = _reader(format).describe(faults.source(stream))
     for height, width in {frame.shape[:2] for frame in frames}:
         if height * width == 0:
             raise ImageError(f"the {format.name} file is damaged: it is {width} × {height} pixels")
@@ -93,7 +107,7 @@ def read(stream: BinaryIO, name: str, indices: Sequence[int], *, reduced: bool) 
     """
     format = _identify(stream, name)
     with Faults(format.name) as faults:
-        for pixels in _codec(format).read(faults.source(stream), indices, reduced):
+        for pixels in _reader(format).read(faults.source(stream), indices, reduced):
             faults.check()
             yield pixels
 
@@ -108,7 +122,7 @@ def changed(
             result = change(index, pixels)
             yield pixels if result is None else result
         return
-    _codec(format)  # names the extra, if it is missing
+    _module(format)  # names the extra, if it is missing
     from vigpipe.io.files.formats import raw
 
     with Faults(format.name) as faults:
@@ -126,13 +140,34 @@ def rewrite(
     """
     format = _identify(stream, name)
     with Faults(format.name) as faults:
-        codec, stream, target = _codec(format), faults.source(stream), faults.target(target)
+        codec = cast(Codec, _module(format))
+        stream, target = faults.source(stream), faults.target(target)
         change = faults.change(change, allow_float=writing.as_float or format is TIFF)
         if writing.as_float and format not in (TIFF, RAW):
             from vigpipe.io.files.formats.developed import rewrite_as_tiff
 
             return rewrite_as_tiff(codec, stream, target, change, writing)
         return codec.rewrite(stream, target, change, writing)
+
+
+def as_ome_zarr(
+    stream: BinaryIO, name: str, change: Change, writing: Writing
+) -> Iterator[tuple[str, bytes]]:
+    """The objects of the store that a microscope's file becomes, with each frame changed."""
+    format = _identify(stream, name)
+    with Faults(format.name) as faults:
+        acquisition = _module(format).acquisition(faults.source(stream))
+        from vigpipe.io.files.formats.ome_zarr import objects
+
+        change = faults.change(change, allow_float=writing.as_float)
+        yield from objects(acquisition, change, writing)
+
+
+def check_pixels(stream: BinaryIO, name: str, *, max_pixels: int) -> None:
+    """Raises `ImageError` if some frame cannot be decoded."""
+    count = len(describe(stream, name, max_pixels=max_pixels))
+    for _ in read(stream, name, range(count), reduced=True):
+        pass
 
 
 def encode_tiff(pixels: Pixels, *, corrected: bool = False) -> bytes:
@@ -147,21 +182,30 @@ def _ending(name: str) -> str:
 
 
 def _identify(stream: BinaryIO, name: str) -> Format:
+    named = _BY_ENDING.get(_ending(name))
+    is_microscopes = named in MICROSCOPE_FORMATS
     with Faults("image") as faults:
         source = faults.source(stream)
         source.seek(0)
         head = source.read(HEAD_BYTES)
-        for format in FORMATS:
+        for format in MICROSCOPE_FORMATS if is_microscopes else FORMATS:
             if re.match(format.signature, head, re.DOTALL):
-                is_raw = format is TIFF and holds_sensor_data(source, is_developed(name))
+                is_raw = format is TIFF and holds_sensor_data(source, named is RAW)
                 return RAW if is_raw else format
-    raise ImageError(what_else(head))
+    raise ImageError(what_else(head, named.name if named and is_microscopes else ""))
 
 
-def _codec(format: Format) -> Codec:
-    module = format.name.lower()
-    if format.needs and find_spec(format.needs) is None:
-        raise ImageError(
-            f"{format.name} needs the extra `{module}`: pip install 'vigpipe[{module}]'"
-        )
-    return cast(Codec, import_module(f"{__name__}.{module}"))
+def _reader(format: Format) -> Reader:
+    module = _module(format)
+    if format not in MICROSCOPE_FORMATS:
+        return cast(Reader, module)
+    from vigpipe.io.files.formats.acquisition import AcquisitionReader
+
+    return AcquisitionReader(module.acquisition)
+
+
+def _module(format: Format) -> ModuleType:
+    name = format.name.lower()
+    if not all(map(find_spec, format.needs.split())):
+        raise ImageError(f"{format.name} needs the extra `{name}`: pip install 'vigpipe[{name}]'")
+    return import_module(f"{__name__}.{name}")

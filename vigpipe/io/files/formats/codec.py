@@ -16,11 +16,13 @@ REDUCED_SIDE = 448
 """The least long side of a frame that is decoded at a smaller scale."""
 
 
-class Codec(Protocol):
+class Reader(Protocol):
     def describe(self, stream: BinaryIO) -> list[Frame]: ...
 
     def read(self, stream: BinaryIO, indices: Sequence[int], reduced: bool) -> Iterator[Pixels]: ...
 
+
+class Codec(Reader, Protocol):
     def rewrite(
         self, stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing
     ) -> bool: ...

@@ -33,11 +33,11 @@ def holds_sensor_data(stream: BinaryIO, named_raw: bool) -> bool:
     return any(each.number(_PHOTOMETRIC) in (_MOSAIC, _LINEAR_RAW) for each in directories)
 
 
-def what_else(head: bytes) -> str:
+def what_else(head: bytes, expected: str = "") -> str:
     """Why a file that starts like this cannot be read."""
     if not head:
         return "the file is empty"
     for signature, kind in _OTHERS.items():
         if re.match(signature, head, re.DOTALL):
             return f"it is really {kind} file, which vigpipe does not read"
-    return "its content is not JPEG, PNG, TIFF, WebP, HEIC or camera RAW"
+    return f"its content is not {expected or 'JPEG, PNG, TIFF, WebP, HEIC or camera RAW'}"
