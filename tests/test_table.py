@@ -52,6 +52,11 @@ def test_digest_follows_the_values():
     assert read(PLAIN.replace("2.8", "4")).digest != read(PLAIN).digest
 
 
+def test_a_name_typed_in_several_ways_is_one_name():
+    table = read("path,band\n1,NIR\n2,nir\n3,Nir.\n4,ＮＩＲ\n5,r\n6,R\n")
+    assert [row["band"] for row in table.rows.values()] == ["NIR"] * 4 + ["r", "R"]
+
+
 def test_exiftool_output():
     table = read(
         "SourceFile,FileName,ISO,Lens,LensModel,EXIF:Model,FocalLength\n"
@@ -81,6 +86,7 @@ def test_paths_match_loosely_unless_rows_differ_only_so():
         (b"PK\x03\x04", "workbook"),
         (b"", "line 1: the header has no known column"),
         (b"Title\nname,lens\n", "line 2: the header has only lens; it needs path"),
+        (b"path,lens\n,\n", "line 1: the header has no rows below it"),
         (b"path,aperture\na,2,8\n", "line 2: .* more cells .* decimal comma"),
         (b"path;focal\na;1,200\n", "line 2: focal_length '1,200' is ambiguous"),
         (b"path;focal\na;4,5\nb;1.200\n", "line 3: focal_length '1.200' is ambiguous"),

@@ -21,9 +21,9 @@ number of zero mean unknown.
 These make no difference: commas, semicolons, tabs or bars, a `sep=` line, UTF-8, UTF-16 or UTF-32,
 decimal commas, blank rows, titles above the header, a row of totals, terminal colour codes, case
 and punctuation in the header, and in paths backslashes, `./` and Unicode normalisation. Case
-matters in a path only between rows that differ in nothing else. A legacy code page, a number like
-`1,200` with nothing to show its decimal mark, and rows that disagree about one image are refused,
-with the line.
+matters in a path only between rows that differ in nothing else, and in other text only if it has
+one or two characters. A legacy code page, a number like `1,200` with nothing to show its decimal
+mark, and rows that disagree about one image are refused, with the line.
 """
 
 import csv
@@ -131,6 +131,8 @@ def read_table(data: bytes, name: str) -> Table:
         (_, header), *records = _records(lines, start, delimiter)
         columns = _columns(header)
         rows = _merge({line: _cells(line, record, header, columns) for line, record in records})
+        if not records:
+            raise _LineError(start + 1, "the header has no rows below it")
     except _LineError as error:
         raise VigpipeError(f"{name}, {error}") from None
     used = {position for positions in columns.values() for position in positions}
@@ -220,6 +222,7 @@ def _merge(cells_by_line: dict[int, _Cells]) -> dict[str, Values]:
     decimal_mark = _decimal_mark(cells_by_line.values())
     rows: dict[str, Values] = {}
     first_lines: dict[tuple[str, str], int] = {}
+    spellings: dict[tuple[str, str], str] = {}
     for line, cells in cells_by_line.items():
         if _TOTAL.fullmatch(cells.get("path", "")):
             continue
@@ -227,6 +230,8 @@ def _merge(cells_by_line: dict[int, _Cells]) -> dict[str, Values]:
         if values and "path" not in cells:
             raise _LineError(line, "the row has values but no path")
         for column, value in values.items():
+            if isinstance(value, str):
+                value = spellings.setdefault((column, _word(value)), value)
             path = _path(cells["path"])
             earlier = rows.setdefault(path, {}).setdefault(column, value)
             first_line = first_lines.setdefault((path, column), line)
@@ -262,6 +267,12 @@ def _values(line: int, cells: _Cells, decimal_mark: str) -> Values:
         elif column != "path":
             values[column] = " ".join(text.split())
     return values
+
+
+def _word(text: str) -> str:
+    """`NIR`, `nir` and `Nir.` are one band, but `r` and `R` are two filters."""
+    plain = unicodedata.normalize("NFKC", text).rstrip(".")
+    return plain.casefold() if len(plain) > 2 else plain
 
 
 def _path(text: str) -> str:
