@@ -21,6 +21,8 @@ class Nodes:
     added: Floats
     """Stray light and dark signal to take off, in stored levels above black. Empty if none."""
     spacing: int
+    least_stops: float = 0.0
+    """Below zero if the brightest part of the frame is darkened."""
 
 
 @lru_cache(maxsize=12)
@@ -31,18 +33,22 @@ def nodes_of(profile: Profile, shape: tuple[int, int], eight_bit: bool, max_gain
         spacing = 1  # dust and hot pixels are part of these
     rows, columns = ((2 * np.arange(0, side + spacing, spacing) + 1) / side - 1 for side in shape)
     grid = Grid(rows, columns, shape[1] / shape[0])
-    stops = np.minimum(with_channels(corrected_stops(profile, grid)), log2(max_gain))
+    stops = with_channels(corrected_stops(profile, grid))
+    if profile.normalise == "mean":  # an even scene then comes out at its old mean, mean(V)
+        inside = stops[: -(-shape[0] // spacing), : -(-shape[1] // spacing)]
+        stops = stops + np.log2(np.exp2(-inside).mean(dtype=float)).astype(stops.dtype)
+    stops = np.minimum(stops, log2(max_gain))
     most_stops = float(stops.max())
     if np.isnan(most_stops):
         raise ValueError("the profile's fall-off is not a number")
-    parts = []
+    parts, least = [], min(float(stops.min()), 0.0)
     if vignetting.stray is not None:
         parts.append(profile.strength * vignetting.stray.values(grid)[..., None])
     if vignetting.dark is not None:
         dark = with_channels(vignetting.dark).astype(np.float32)
         parts.append(resampled(dark, grid) - profile.black_level)
     added = np.ascontiguousarray(sum(parts) if parts else np.empty((0, 0, 1)), np.float32)
-    return Nodes(np.ascontiguousarray(stops, np.float32), most_stops, added, spacing)
+    return Nodes(np.ascontiguousarray(stops, np.float32), most_stops, added, spacing, least)
 
 
 @lru_cache(maxsize=12)

@@ -41,6 +41,8 @@ class Vignetting:
     dark: Floats | None = None
     """A dark frame, (y, x) or (y, x, channel), in stored levels with the black level in them."""
     overlay: Overlay | None = None
+    dark_origin: str = ""
+    """The files that `dark` was made from."""
 
     @property
     def geometry(self) -> Geometry:
@@ -91,6 +93,10 @@ class Profile:
     """Why less than the full estimate is corrected, or nothing at all."""
     origin: str = "estimated"
     image_count: int = 0
+    normalise: str = "peak"
+    """`mean` lowers every gain by one factor, so that a frame keeps its mean brightness."""
+    set_strength: float = 1.0
+    """The factor of `strength` that a config set. Not public."""
     vignetting: Vignetting = field(default_factory=Vignetting)
     """Not public."""
 
@@ -174,6 +180,19 @@ def with_vignetting(profile: Profile, **parts: Any) -> Profile:
     return replace(profile, vignetting=replace(profile.vignetting, **parts))
 
 
+def with_strength(profile: Profile, share: float) -> Profile:
+    """Correcting this share of its loss, in place of any share that an earlier config set."""
+    if share == 1 or not profile.strength:
+        return profile
+    own = [each for each in profile.reason.split("; ") if not each.startswith("`strength`")]
+    return replace(
+        profile,
+        strength=min(profile.strength / profile.set_strength, 1) * share,
+        set_strength=share,
+        reason="; ".join(filter(None, (*own, f"`strength` is set to {share:g}"))),
+    )
+
+
 def corrected_stops(profile: Profile, grid: Grid) -> Floats:
     """The loss to correct. It is never negative, so blown highlights stay blown and neutral."""
     return np.maximum(profile.vignetting.stops(grid), 0) * profile.strength
@@ -192,6 +211,8 @@ def corrected_curve(profile: Profile) -> Floats:
 def stops_apart(one: Profile, other: Profile) -> float:
     """The most that two corrections differ by, anywhere in the frame."""
     if bool(one.strength) != bool(other.strength) or one.white_level != other.white_level:
+        return np.inf
+    if one.normalise != other.normalise:
         return np.inf
     ours, theirs = one.vignetting, other.vignetting
     same_dark = ours.dark is theirs.dark or np.array_equal(ours.dark, theirs.dark)  # type: ignore[arg-type]

@@ -19,19 +19,22 @@ from vigpipe.optics.overlay import Overlay
 from vigpipe.optics.profile import Profile, Vignetting
 from vigpipe.optics.tone import ToneCurve
 
-FORMAT = 2
-"""Format 2 added the parts that `_later_parts` writes. A profile that has none of them is still
-written as format 1, so that it keeps its id and the outputs made with it stay valid."""
+FORMAT = 3
+"""Format 2 added `_later_parts`, and format 3 `_latest_parts` and fields with channels. A profile
+is written in the first format that holds it, so that it keeps its id and its outputs stay valid."""
 _PLAIN = ("method", "transfer", "black_level", "white_level", "reason", "origin", "image_count")
 
 
 def to_document(profile: Profile) -> dict[str, Any]:
-    later = _later_parts(profile.vignetting)
+    later, latest = _later_parts(profile.vignetting), _latest_parts(profile)
+    shading = profile.vignetting.shading
+    is_latest = latest or (isinstance(shading, Field) and shading.coefficients.ndim == 3)
     return (
         {name: getattr(profile, name) for name in _PLAIN}
         | later
+        | latest
         | {
-            "format": FORMAT if later else 1,
+            "format": 3 if is_latest else 2 if later else 1,
             "black_level": rounded(profile.black_level),
             "strength": rounded(profile.strength),
             "corner_interval": rounded(profile.corner_interval)
@@ -57,6 +60,8 @@ def from_document(document: dict[str, Any]) -> Profile:
         **{name: document[name] for name in _PLAIN},
         strength=document["strength"],
         corner_interval=(low, high),
+        normalise=document.get("normalise", "peak"),
+        set_strength=document.get("set_strength", 1.0),
         vignetting=Vignetting(
             aspect=document["aspect"],
             shading=_shading(document["shading"]),
@@ -66,6 +71,7 @@ def from_document(document: dict[str, Any]) -> Profile:
             tone=tone and ToneCurve(tone["log_slopes"], tone["contrast"]),
             in_sensor_light=document.get("in_sensor_light", False),
             dark=dark and _unpacked(dark),
+            dark_origin=document.get("dark_origin", ""),
             overlay=overlay and Overlay(_unpacked(overlay["brightness"]), overlay["tolerance"]),
         ),
     )
@@ -95,6 +101,15 @@ def _later_parts(vignetting: Vignetting) -> dict[str, Any]:
             "tolerance": rounded(overlay.tolerance),
         }
     return parts
+
+
+def _latest_parts(profile: Profile) -> dict[str, Any]:
+    parts = {
+        "normalise": (profile.normalise, "peak"),
+        "set_strength": (profile.set_strength, 1),
+        "dark_origin": (profile.vignetting.dark_origin, ""),
+    }
+    return {name: value for name, (value, default) in parts.items() if value != default}
 
 
 def _packed(values: Floats) -> str:
