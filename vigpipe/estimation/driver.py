@@ -13,6 +13,7 @@ from typing import Any, TypeAlias, TypeVar
 
 from vigpipe.checks.holdout import HoldOut, hold_out, widest_pair
 from vigpipe.checks.table import Fitted, check_profile, check_sample
+from vigpipe.features.hashing import perceptual_hash
 from vigpipe.features.overlap.pairing import Pair
 from vigpipe.features.overlap.points import Overlap
 from vigpipe.inference.group import pool_group, unpooled
@@ -64,6 +65,8 @@ class Estimate:
     seam: tuple[Pair, Floats] | None = None
     """A held-out pair of frames, and the matrix from the first to the second."""
     warnings: tuple[str, ...] = ()
+    sample: tuple[str, ...] = ()
+    """For each image that it was fitted on: its perceptual hash, a space, and when it was taken."""
 
 
 Key = TypeVar("Key")
@@ -143,7 +146,7 @@ def fit(recipe: Recipe, groups: Sequence[Group]) -> list[Estimate]:
 
 
 def _fit_together(recipe: Recipe, groups: Sequence[Group]) -> list[Estimate]:
-    members, findings, seams = [], [], []
+    members, findings, seams, hashes = [], [], [], []
     for group in groups:  # one sample at a time, as a zoom's would not all fit in memory
         sample, finding = check_sample(group.load().without_overlay(), recipe)
         if finding.refusal:
@@ -153,6 +156,7 @@ def _fit_together(recipe: Recipe, groups: Sequence[Group]) -> list[Estimate]:
         members.append(Member(pooled, group.focal_length, group.aperture, group.body))
         findings.append(finding)
         seams.append(widest_pair(sample))
+        hashes.append(_hashes(sample))
 
     fits, estimates = fit_lens(members, recipe), []
     settings = sum(evidence is not None for _, evidence in fits)
@@ -165,7 +169,12 @@ def _fit_together(recipe: Recipe, groups: Sequence[Group]) -> list[Estimate]:
         estimates.append(
             Estimate(profile, "", evidence, pooled.scatter, pooled.scenes, held_out, seam, warnings)
         )
-    return estimates
+    return [replace(each, sample=own) for each, own in zip(estimates, hashes, strict=True)]
+
+
+def _hashes(sample: Sample) -> tuple[str, ...]:
+    times = sample.times or [""] * len(sample.measurements)
+    return tuple(sorted(f"{perceptual_hash(c)} {times[at]}" for at, c in sample.usable.items()))
 
 
 def _sharing(shared: Mapping[Key, Hashable | None]) -> list[list[Key]]:

@@ -3,15 +3,12 @@
 from collections.abc import Iterator, Sequence
 from functools import partial
 
-import numpy as np
-
 from vigpipe import exchange
 from vigpipe.errors import VigpipeError
 from vigpipe.exchange.documents import Export
 from vigpipe.exchange.lens import LensProfile
 from vigpipe.exchange.tables import tables
-from vigpipe.inference.lens import predict
-from vigpipe.inference.surface import Setting
+from vigpipe.inference.lens import combine
 from vigpipe.optics.profile import Profile, Vignetting
 from vigpipe.state.catalogue import read_catalogue
 from vigpipe.state.catalogued import CataloguedGroup, catalogued_groups
@@ -44,7 +41,7 @@ def _lens_profiles(groups: list[CataloguedGroup]) -> Iterator[LensProfile]:
         for group in lens:
             key, row = group.key, group.row
             # A factory's or a user's profile is not what the evidence predicts.
-            is_estimated = group.evidence and group.profile is group.blind
+            is_estimated = group.profile is group.blind and any(k.evidence for k in group.known)
             yield LensProfile(
                 profile=group.profile or _no_correction(group),
                 shape=(row["frame_height"], row["frame_width"]),
@@ -75,12 +72,5 @@ def _no_correction(group: CataloguedGroup) -> Profile:
 
 
 def _predicted(lens: list[CataloguedGroup], wanted: Sequence[tuple[float, float]]) -> list[Profile]:
-    known = [
-        Setting(
-            e.key.focal_length, e.key.aperture, **{k: np.array(v) for k, v in e.evidence.items()}
-        )
-        for e in lens
-        if e.evidence
-    ]
-    like = max((e.blind for e in lens if e.blind), key=lambda each: each.image_count)
-    return [predict(known, *each, like) for each in wanted]
+    profiles = combine([each for group in lens for each in group.known], wanted)
+    return [profiles[setting] for setting in wanted]

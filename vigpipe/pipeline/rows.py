@@ -162,12 +162,7 @@ def group_row(
     group: ImageGroup, fit: Fit, profile: Profile | None, blind: Profile | None, drift: float
 ) -> Row:
     tags, key = group.tags, group.key
-    row: Row = {
-        column.name: np.full(
-            [SIZES[dim] for dim in column.dims], "" if column.dtype == "T" else nan
-        ).tolist()
-        for column in GROUP_COLUMNS
-    }
+    row = blank_group_row()
     row |= {name: getattr(tags, name) for name in ("make", "camera", "serial", "lens", "band")}
     row |= {
         "group": group.number,
@@ -192,15 +187,27 @@ def group_row(
         row["scene_count"] = fit.scene_count
     if fit.overlap_stops:
         row["overlap_before_stops"], row["overlap_after_stops"] = fit.overlap_stops
+    return row | profile_columns(profile, blind)
+
+
+def blank_group_row() -> Row:
+    return {
+        column.name: np.full(
+            [SIZES[dim] for dim in column.dims], "" if column.dtype == "T" else nan
+        ).tolist()
+        for column in GROUP_COLUMNS
+    }
+
+
+def profile_columns(profile: Profile | None, blind: Profile | None) -> Row:
+    row = _applied_columns(profile) if profile else {}
     if blind:
-        row |= {
-            "blind_corner_stops": blind.vignetting.corner_stops,
-            "blind_curve_stops": blind.vignetting.curve(),
-        }
-    return row | _profile_columns(profile) if profile else row
+        row["blind_corner_stops"] = blind.vignetting.corner_stops
+        row["blind_curve_stops"] = blind.vignetting.curve()
+    return row
 
 
-def _profile_columns(profile: Profile) -> Row:
+def _applied_columns(profile: Profile) -> Row:
     row = {
         name: getattr(profile, name)
         for name in ("origin", "model", "black_level", "strength", "corner_stops")

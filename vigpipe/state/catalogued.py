@@ -1,9 +1,12 @@
 """The groups of a finished catalogue, read back as values."""
 
 import json
+from collections import defaultdict
 from dataclasses import dataclass
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
+from vigpipe.inference.lens import Known
 from vigpipe.optics.profile import Profile
 from vigpipe.state.groups import GroupKey
 from vigpipe.state.profiles import from_document
@@ -21,24 +24,44 @@ class CataloguedGroup:
     """None if it was refused one."""
     blind: Profile | None
     """The estimate from its images alone, if one was made."""
-    evidence: dict[str, Any]
-    """What that estimate rests on. Empty if it cannot be combined with other evidence."""
+    known: list[Known]
+    """What that estimate rests on: the run's evidence or, in a library, each archive's."""
+
+    @property
+    def setting(self) -> tuple[float, float]:
+        return self.key.focal_length, self.key.aperture
 
 
 def catalogued_groups(catalogue: "Dataset") -> list[CataloguedGroup]:
-    documents = zip(catalogue["profile"].values, catalogue["profile_document"].values, strict=True)
-    names = {*catalogue["group_profile"].values, *catalogue["blind_profile"].values}
-    profiles = {name: from_document(json.loads(text)) for name, text in documents if name in names}
-    return [
-        CataloguedGroup(
-            GroupKey(**json.loads(row["group_key"])),
-            row,
-            profiles.get(row["group_profile"]),
-            profiles.get(row["blind_profile"]),
-            json.loads(row["group_evidence"]),
+    documents = dict(
+        zip(catalogue["profile"].values, catalogue["profile_document"].values, strict=True)
+    )
+    load = cache(lambda name: from_document(json.loads(documents[name])))
+    contributions = defaultdict(list)
+    for row in rows_along(catalogue, "contribution"):
+        contributions[row["contribution_group"]].append(row)
+
+    groups = []
+    for row in rows_along(catalogue, "group"):
+        key = GroupKey(**json.loads(row["group_key"]))
+        setting = key.focal_length, key.aperture
+        profile, blind = (
+            load(row[f]) if row[f] else None for f in ("group_profile", "blind_profile")
         )
-        for row in rows_along(catalogue, "group")
-    ]
+        known = [
+            Known(
+                load(each["contribution_profile"]),
+                *setting,
+                json.loads(each["contribution_evidence"]),
+                str(each["contribution_archive"]),
+                each["contribution_weight"],
+            )
+            for each in contributions[row["group"]]
+        ]
+        if blind and not known:
+            known = [Known(blind, *setting, json.loads(row["group_evidence"]))]
+        groups.append(CataloguedGroup(key, row, profile, blind, known))
+    return groups
 
 
 def rows_along(catalogue: "Dataset", dim: str) -> list[dict[str, Any]]:

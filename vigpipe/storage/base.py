@@ -146,6 +146,13 @@ class Store(ABC):
         found = folder.stat(name) if name else None
         return found is not None and bool(found.size or not self.exists())
 
+    def write_once(self, key: str, data: bytes) -> bool:
+        """A durable `write`, unless the key is taken. On a disk, call it only under the lock."""
+        if self.stat(key):
+            return False
+        self.write(key, data, durable=True)
+        return True
+
     def read_if_present(self, key: str) -> bytes | None:
         try:
             return self.read(key)

@@ -192,6 +192,19 @@ class ObjectStore(Store):
     def write(self, key: str, data: bytes, *, durable: bool = False) -> None:
         self._put(key, lambda: data, len(data))
 
+    def write_once(self, key: str, data: bytes) -> bool:
+        from obstore.exceptions import AlreadyExistsError, PreconditionError
+
+        def put() -> bool:
+            with suppress(AlreadyExistsError, PreconditionError):
+                media = {"Content-Type": media_type(key)}
+                self.client.put(self.path(key), data, attributes=media, mode="create")
+                return True
+            return False
+
+        # A put whose answer was lost is tried again, and then collides with itself.
+        return self._retried("write", key, put) or self.read(key) == data
+
     @contextmanager
     def create(self, key: str, *, durable: bool = False) -> Iterator[BinaryIO]:
         self.path(key)
