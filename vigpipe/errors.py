@@ -27,3 +27,12 @@ class UnavailableError(ImageError):
 
 class NoEstimateError(VigpipeError):
     """A method cannot serve these images. The message says why."""
+
+
+IMAGE_FAULTS = (ImageError, ValueError, MemoryError)
+"""What fails one image and not the run. A ValueError is levels that make no sense for it."""
+
+
+def may_pass(error: BaseException) -> bool:
+    """Whether an image's failure is no verdict on the image, and so must not be recorded as one."""
+    return isinstance(error, UnavailableError | StorageError | MemoryError)

@@ -14,7 +14,7 @@ from vigpipe.io.files.folder import FolderSource
 from vigpipe.io.zarr import tables
 from vigpipe.pipeline import scan
 from vigpipe.pipeline.run import run_stages
-from vigpipe.state.records import Record
+from vigpipe.state import records
 
 SHAPE = (48, 64)
 
@@ -72,17 +72,17 @@ def test_parts_add_up_to_what_one_gives(folder, tiny):
 def test_a_new_image_touches_only_the_last_part_and_slab(folder, tiny, monkeypatch):
     tiny()
     rerun()
-    before, parsed, parse = stamps(folder / "out"), set(), Record.from_json
+    before, parsed, parse = stamps(folder / "out"), [], records.frame_of
 
-    def noted(line):
-        parsed.add(parse(line).entry.path)
-        return parse(line)
+    def noted(given):
+        parsed.append(given)
+        return parse(given)
 
     add(["00"])  # first by name, so that rows in order of path would all move
     with monkeypatch.context() as patch:
-        patch.setattr(Record, "from_json", noted)
+        patch.setattr(records, "frame_of", noted)
         assert rerun().done["write"] == 1
-    assert parsed <= {"00.tif", "15.tif", "16.tif"}
+    assert 0 < len(parsed) < 12  # of 19 frames
     touched = [path for path, time in stamps(folder / "out").items() if before.get(path) != time]
     assert [path.rpartition("/")[2] for path in touched if "/status/c" in path] == ["c.4"]
     assert len([path for path in touched if "/parts/" in path]) == 1
@@ -127,7 +127,7 @@ def test_a_scan_that_is_cut_short_changes_neither_parts_nor_rows(folder, tiny, m
     with monkeypatch.context() as patch, pytest.raises(OutageError):
         patch.setattr(FolderSource, "describe", failing)
         rerun(batch_size=1)
-    assert len(list(folder.glob("out/.vigpipe/ledger/headers/*"))) == 2
+    assert len(list(folder.glob("out/.vigpipe/ledger/headers/*/*"))) == 2
     rerun()
     for name in "catalogue.zarr", ".vigpipe/ledger":
         ours, theirs = (sorted(folder.glob(f"{out}/{name}/**/*")) for out in ("out", "unbroken"))

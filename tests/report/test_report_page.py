@@ -13,7 +13,8 @@ from vigpipe.optics.transfer import SRGB
 from vigpipe.report import render
 from vigpipe.report.contents import MOST_DOUBTFUL_PICTURED, MOST_LISTED
 from vigpipe.report.verdicts import Review
-from vigpipe.state.statistics import load_statistics, store_statistics
+from vigpipe.state.cache import save
+from vigpipe.state.statistics import load_statistics
 from vigpipe.state.summary import MOST_FAILURES_LISTED, Summary
 from vigpipe.state.workspace import Workspace
 from vigpipe.storage import open_store
@@ -232,7 +233,7 @@ def test_the_worst_archive_stays_under_10_mb_and_says_what_is_left_out(survey, m
     preview = np.frombuffer(simplejpeg.encode_jpeg(noise, 80, "RGB", "420"), np.uint8)
     sampled = model.group.sample[0]._replace(path=text)
     arrays = load_statistics(moved, sampled.statistics) | {"preview": preview}
-    store_statistics(moved, sampled.statistics, arrays)
+    save(moved, f"statistics/{sampled.statistics}", arrays)
     seen = (model.seen * 100)[:999]
     results = []
     for number in range(count):

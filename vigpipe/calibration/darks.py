@@ -14,7 +14,7 @@ from vigpipe.errors import NoEstimateError
 from vigpipe.exchange.stacking import combine
 from vigpipe.optics.arrays import Floats, Pixels, with_channels
 from vigpipe.optics.transfer import Encoding
-from vigpipe.pipeline.context import Run
+from vigpipe.state.cache import Cache, load, save
 from vigpipe.state.groups import ImageGroup
 from vigpipe.state.workspace import Workspace, digest
 
@@ -78,9 +78,11 @@ class Darks:
         return dark
 
 
-def give_darks(run: Run, groups: Iterable[ImageGroup]) -> None:
+def give_darks(
+    settings: Settings, workspace: Workspace, cache: Cache, groups: Iterable[ImageGroup]
+) -> None:
     """Set each group's dark frame and black level, or the reason why it has none."""
-    darks, stored = Darks.open(run.config), set()
+    darks, by_name = Darks.open(settings), {}
     for group in groups:
         try:
             dark = darks.for_group(group)
@@ -98,15 +100,14 @@ def give_darks(run: Run, groups: Iterable[ImageGroup]) -> None:
             each._replace(statistics=digest(each.statistics, group.dark) + ".npz")
             for each in group.sample
         ]
-        if not run.is_dry and group.dark not in stored:
-            run.workspace.records.write(f"{FOLDER}/{group.dark}", file.getvalue())
-        stored.add(group.dark)
-    run.in_use[FOLDER] |= stored
+        by_name[group.dark] = dark
+    for name in sorted(cache.missing(FOLDER, by_name)):
+        save(workspace, f"{FOLDER}/{name}", by_name[name].astype("<f4"))
 
 
 @lru_cache(maxsize=8)
 def load_dark(workspace: Workspace, name: str) -> Floats:
-    return np.load(io.BytesIO(workspace.records.read(f"{FOLDER}/{name}")))
+    return load(workspace, f"{FOLDER}/{name}")
 
 
 def levelled(pixels: Pixels, dark: Floats, encoding: Encoding, name: str) -> Pixels:

@@ -14,10 +14,10 @@ from vigpipe.errors import ImageError, NoEstimateError, VigpipeError
 from vigpipe.io.files.folder import FolderSource
 from vigpipe.io.frames import Frame
 from vigpipe.io.naming import read_name
+from vigpipe.io.opening import open_images
 from vigpipe.io.protocols import Item
 from vigpipe.optics.arrays import Pixels
 from vigpipe.pipeline.grouping import Grouper
-from vigpipe.pipeline.opening import open_images
 from vigpipe.state.groups import GroupKey, ImageGroup
 
 SAME_SETTING = 0.03
@@ -81,7 +81,7 @@ class Calibration:
     @classmethod
     def open(cls, noun: str, location: str, settings: Settings) -> "Calibration":
         """Reads the headers. Raises `VigpipeError` if any image there cannot be used."""
-        source, entries = open_images(location, settings)
+        source, entries = open_images(location, settings.max_megapixels)
         if not entries:
             raise VigpipeError(f"{source.store.location} holds no {noun}")
         own, other = _FILE_NAMES[noun]

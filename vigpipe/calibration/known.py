@@ -16,9 +16,9 @@ from vigpipe.errors import NoEstimateError, VigpipeError
 from vigpipe.inference.lens import predict
 from vigpipe.inference.surface import Setting
 from vigpipe.io.files import formats
+from vigpipe.io.opening import file_name, read_file
 from vigpipe.optics.falloff import Shading
 from vigpipe.optics.profile import Profile, Vignetting, with_vignetting
-from vigpipe.pipeline.opening import file_name, read_file
 from vigpipe.state.catalogue import find_catalogue, read_catalogue
 from vigpipe.state.groups import GroupKey, ImageGroup
 from vigpipe.state.lenses import SAME_CROP, crop_factor

@@ -39,12 +39,12 @@ def run(given: Namespace) -> bool:
             summary = run_stages(given.source, given.out, config, progress)
     if given.json:
         from vigpipe.cli.document import show_document
+        from vigpipe.state.document import result_document
 
-        show_document(summary, given.out, is_dry=given.dry_run)
+        show_document(result_document(summary, given.out))
     else:
         show_summary(summary)
-        dry = "This was a dry run: nothing was written."
-        say(dry if given.dry_run else _closing(summary, given.out))
+        say(_closing(summary, given.out))
     return bool(summary.failed)
 
 
@@ -137,5 +137,10 @@ def _config(given: Namespace) -> "Config":
 
 
 def _closing(summary: Summary, out: str) -> str:
-    report = os.path.join(out, "report.html")  # noqa: PTH118, as it may be a URL
+    from vigpipe.storage import open_store
+
+    if summary.is_dry:
+        return f"{summary.writing}. This was a dry run: nothing was written."
+    folder = out if open_store(out).location == summary.out else summary.out
+    report = os.path.join(folder, "report.html")  # noqa: PTH118, as it may be a URL
     return f"{summary.writing}. See {report}"

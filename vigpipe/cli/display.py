@@ -58,8 +58,9 @@ def show_summary(summary: Summary) -> None:
     if groups:
         header = "group", "images", "corner loss, stops (95%)", "model", "lens"
         rows = [header, *map(_group_row, groups)]
-        is_dry = "found" in summary.counts
-        show_table([(number, count, lens) for number, count, *_, lens in rows] if is_dry else rows)
+        show_table(
+            [(number, count, lens) for number, count, *_, lens in rows] if summary.is_dry else rows
+        )
         if len(summary.groups) > len(groups):
             say(f"and {counted(len(summary.groups) - len(groups), 'smaller group')}")
         say()

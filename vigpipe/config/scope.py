@@ -18,6 +18,10 @@ class Scope:
     paths: frozenset[str] | None = None
     """If given, only these, and nothing is listed."""
 
+    @property
+    def is_narrow(self) -> bool:
+        return bool(self.include or self.exclude) or self.paths is not None
+
     def holds(self, path: str) -> bool:
         if self.paths is not None and path not in self.paths:
             return False

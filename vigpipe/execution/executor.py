@@ -10,14 +10,14 @@ from collections.abc import Callable, Iterable, Iterator, Sized
 from contextlib import ExitStack
 from contextvars import ContextVar, copy_context
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from threading import Event, Lock
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from vigpipe.config import Config
 from vigpipe.execution.permit import Permit
 from vigpipe.execution.pool import pool_for
-from vigpipe.execution.progress import Progress, on_step
+from vigpipe.execution.progress import Progress, in_steps, on_step
 from vigpipe.runtime.cancellation import Stopped, check_for_stop, stopping_when
 from vigpipe.runtime.parallel import using_threads
 from vigpipe.storage.lock import Held
@@ -30,6 +30,9 @@ BATCH_BYTES = 128 * 2**20
 """Of decoded pixels. A larger image makes a batch of its own."""
 MOST_TASKS = 200
 """Prefect tasks in one stage. Its server falls behind a burst of many more."""
+FEW_TASKS = 2
+"""Of about a part of the ledger each. Starting workers would take longer than so few."""
+MOST_BATCHES = 1000
 
 Batch = TypeVar("Batch", bound=Sized)
 Result = TypeVar("Result")
@@ -115,10 +118,31 @@ class Executor:
         elif self._cluster:
             for size, result in self._cluster.map(job, iter(batches)):
                 yield result
-                self._check_lock()
+                self.check_lock()
                 advance(size)
         else:
             yield from self._on_threads(work, iter(batches), stage, advance)
+
+    def map_each(
+        self,
+        function: Callable[..., Result],
+        tasks: Iterable[T],
+        shared: tuple[Any, ...] = (),
+        *,
+        total: int,
+        stage: str = "ledger",
+        title: Callable[[T], str] | None = None,
+        few: int = FEW_TASKS,
+    ) -> Iterator[Result]:
+        """`function(*shared, task)` for tasks that are each worth a batch. A `few` run here."""
+        if total <= few:
+            return (function(*shared, task) for task in tasks)
+        titled = title and (lambda batch: "; ".join(map(title, batch)))
+        batches = batched(tasks, 1 + total // MOST_BATCHES)
+        results = self.map(
+            _each, batches, (function, shared), stage=stage, total=total, title=titled
+        )
+        return chain.from_iterable(results)
 
     def close(self) -> None:
         """Batches that are running stop at their next image, and this waits for them.
@@ -187,7 +211,7 @@ class Executor:
             if steps:
                 advance(-steps)  # a second try does them again
             raise
-        self._check_lock()
+        self.check_lock()
         if steps < len(batch):
             advance(len(batch) - steps)
         return result
@@ -198,7 +222,7 @@ class Executor:
             if self._progress and size >= 0:
                 self._progress(stage, self._handled[stage], total)
 
-    def _check_lock(self) -> None:
+    def check_lock(self) -> None:
         if self.lock:
             self.lock.check()
 
@@ -233,6 +257,10 @@ def batched(
         weight += own
     if batch:
         yield batch
+
+
+def _each(function: Callable[..., Result], shared: tuple[Any, ...], tasks: list[T]) -> list[Result]:
+    return [function(*shared, task) for task in in_steps(tasks)]
 
 
 def _return_freed_memory() -> None:

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import islice
@@ -17,19 +17,20 @@ from vigpipe.io.zarr.tables import Column, Table, slab_rows, write_table
 from vigpipe.optics.parts import applied_parts
 from vigpipe.optics.profile import Profile
 from vigpipe.pipeline import rows
-from vigpipe.pipeline.context import Run
 from vigpipe.pipeline.fit import Fit
 from vigpipe.pipeline.group import Groupers, Groups
-from vigpipe.pipeline.opening import REPORT
+from vigpipe.pipeline.opening import Run
 from vigpipe.pipeline.outputs import warnings_of
 from vigpipe.pipeline.tally import GroupTally, Tally
 from vigpipe.runtime.cancellation import check_for_stop
+from vigpipe.state.cache import SUMS
 from vigpipe.state.catalogue import FORMAT, ROOT, Contents, Piece, Published, commit, stage
 from vigpipe.state.groups import GroupKey, ImageGroup
-from vigpipe.state.ledger import LedgerFiles, Part
+from vigpipe.state.ledger import Part, read_part
 from vigpipe.state.profiles import load_profile, profile_text
 from vigpipe.state.summary import GroupResult, GroupSummary, Seen, Summary
-from vigpipe.state.workspace import Workspace, digest
+from vigpipe.state.workspace import KEPT_PROFILES, REPORT, Workspace, digest
+from vigpipe.storage import Store
 
 STATUSES = "corrected", "unchanged", "skipped", "failed"
 MOST_SEEN_OF_MANY = 128
@@ -39,17 +40,19 @@ MOST_SEEN_OF_MANY = 128
 def catalogue(
     run: Run, groups: Groups, fits: Mapping[GroupKey, Fit], published: Published
 ) -> Summary:
-    """Only the slabs of rows that have changed are made again, by workers."""
+    """Publish a row for each image, group and profile, and then the report."""
     workspace, count = run.workspace, sum(part.rows for part in run.ledger.parts)
     slabs, tally, marks = _image_slabs(run, groups, count, published)
     results = [
         _result(workspace, each, fits[each.key], tally.groups[each.number]) for each in groups
     ]
     others = _other_objects(run, count, results, fits, tally, slabs)
-    run.check_lock()
-    commit(
-        workspace, published, slabs, others, lambda f, t: run.map_each("publish", f, t, len(t) - 1)
-    )
+    run.executor.check_lock()
+
+    def map_packs(function: Callable[[str], None], packs: list[str]) -> Iterable[None]:
+        return run.executor.map_each(function, packs, stage="publish", total=len(packs), few=3)
+
+    commit(workspace, published, slabs, others, map_packs)
 
     summary = Summary(
         run.kind,
@@ -78,24 +81,29 @@ class _Slab:
 def _image_slabs(
     run: Run, groups: Groups, count: int, published: Published
 ) -> tuple[Contents, Tally, Counter[str]]:
+    """Only those that have changed are made again, by workers."""
     inputs = groups.groupers.digest, run.kind, slab_rows(count), count > slab_rows(count)
     tasks = {}
     for slab in _slabs(run.ledger.parts, groups, slab_rows(count)):
         names = [part.name for part in slab.parts]
         numbers = sorted(slab.numbers.items())
-        tasks[digest("slab", inputs, slab.number, names, slab.skipped, numbers)] = slab
-    make = partial(_make_slab, run.workspace, run.ledger.files, groups.groupers, run.kind, count)
-
-    made_before = {key for key in tasks if run.has_sum(key)}
+        tasks[digest("slab", inputs, slab.number, names, slab.skipped, numbers) + ".gz"] = slab
+    shared = run.workspace, run.ledger.store, groups.groupers, run.kind, count
+    made_before = tasks.keys() - run.cache.missing(SUMS, tasks)
+    sums = run.cache.map(SUMS, _make_slab, tasks, shared, stage="catalogue")
     contents, tally, marks, lacking = Contents(), Tally(), Counter[str](), {}
-    for (key, slab), made in zip(tasks.items(), run.sums("catalogue", make, tasks), strict=True):
+    for (key, slab), made in zip(tasks.items(), sums, strict=True):
         contents.slab_keys = made["keys"]
         piece = contents.pieces[str(slab.number)] = Piece(*made["piece"])
         tally.merge(Tally.from_document(made["tally"]))
         marks.update(made["marks"])
         if key in made_before and published.sound.get(str(slab.number)) != piece:
             lacking[key] = slab  # it is damaged, or the run that made it was cut short
-    list(run.map_each("catalogue", make, lacking.values(), len(lacking)))
+    list(
+        run.executor.map_each(
+            _make_slab, lacking.values(), shared, stage="catalogue", total=len(lacking)
+        )
+    )
     return contents, tally, marks
 
 
@@ -112,18 +120,18 @@ def _slabs(parts: list[Part], groups: Groups, step: int) -> Iterator[_Slab]:
 
 
 def _make_slab(
-    workspace: Workspace, files: LedgerFiles, groupers: Groupers, kind: str, count: int, slab: _Slab
+    workspace: Workspace, store: Store, groupers: Groupers, kind: str, count: int, slab: _Slab
 ) -> dict[str, Any]:
     """On a worker: stage a slab's chunks, and sum its rows up."""
     table = Table("image", rows.IMAGE_COLUMNS, rows.SIZES | {"image": count})
     made, tally, marks, at = [], Tally(), Counter[str](), -slab.skipped
-    for records in map(files.records, slab.parts):
-        for path, stub in records.stubs.items():
+    for part in slab.parts:
+        for path, record in read_part(store, part).items():
             check_for_stop()
-            wanted, at = slice(max(-at, 0), max(table.step - at, 0)), at + stub.rows
-            if wanted.start >= min(stub.rows, wanted.stop):
+            wanted, at = slice(max(-at, 0), max(table.step - at, 0)), at + record.rows
+            if wanted.start >= min(record.rows, wanted.stop):
                 continue
-            own = rows.image_rows(records[path], kind, groupers.of(path))
+            own = rows.image_rows(record, kind, groupers.of(path))
             for image, row in islice(own, wanted.start, wanted.stop):
                 profile = _profile(workspace, row["image_profile"])
                 row["image_group"] = slab.numbers[image.key] if image and image.key else -1
@@ -131,7 +139,7 @@ def _make_slab(
                 tally.add(row, profile)
                 made.append(row)
             if not wanted.start:
-                marks.update(absent=stub.state == "absent", edited=stub.output(kind).edited)
+                marks.update(absent=record.absent, edited=record.output(kind).edited)
     if table.slabs > 1:
         for group in tally.groups.values():
             group.thin(MOST_SEEN_OF_MANY)
@@ -167,7 +175,7 @@ def _other_objects(
     ]
     add("group", rows.GROUP_COLUMNS, group_rows)
     fitted = (name for fit in fits.values() for name in (fit.profile, fit.blind))
-    names = sorted({*tally.profiles, *fitted} - {""})
+    names = sorted({*tally.profiles, *fitted, *_kept_profiles(run, tally)} - {""})
     texts = run.workspace.records.map(partial(profile_text, run.workspace), names)
     pairs = zip(names, texts, strict=True)
     add("profile", rows.PROFILE_COLUMNS, [{"profile": n, "profile_document": t} for n, t in pairs])
@@ -182,6 +190,15 @@ def _other_objects(
         "content_digest": digest(slabs.pieces, Piece.of(objects.values())),
     }
     return objects | {ROOT: documents_of({"": new_group(attributes), **nodes}, [""])[ROOT]}
+
+
+def _kept_profiles(run: Run, tally: Tally) -> list[str]:
+    """Copies of replaced outputs may live on elsewhere, and each names its profile."""
+    earlier = run.workspace.read(KEPT_PROFILES) or []
+    kept = sorted({*earlier, *tally.profiles} - {""}) if run.sink else earlier
+    if kept != earlier:
+        run.workspace.write(KEPT_PROFILES, kept)
+    return kept
 
 
 def _profile(workspace: Workspace, name: str) -> Profile | None:
@@ -221,5 +238,6 @@ def _result(workspace: Workspace, group: ImageGroup, fit: Fit, tally: GroupTally
         overlap_stops=fit.overlap_stops,
         parts=applied_parts(profile) if profile else [],
         remarks=fit.remarks,
+        profile=fit.profile,
     )
     return GroupResult(summary, group, profile, blind, seen, fit.seam)

@@ -11,10 +11,10 @@ from vigpipe.estimation.driver import fit_groups
 from vigpipe.inference.recipe import Recipe
 from vigpipe.optics.profile import Profile, with_vignetting
 from vigpipe.optics.tone import ToneCurve
-from vigpipe.pipeline.context import Run
 from vigpipe.pipeline.fit import Fit, fit
 from vigpipe.pipeline.group import Groups
 from vigpipe.pipeline.match import match
+from vigpipe.pipeline.opening import Run
 from vigpipe.pipeline.sampling import StoredSample, in_order
 from vigpipe.pipeline.tone import tone
 from vigpipe.state.groups import GroupKey, ImageGroup

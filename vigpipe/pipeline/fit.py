@@ -5,14 +5,11 @@ A lens's fit is stored under a digest of all that went into it, so only touched 
 
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
-from functools import partial
 from typing import Any
 
 from vigpipe import __version__
 from vigpipe.estimation.driver import Estimate
-from vigpipe.execution.executor import batched
-from vigpipe.execution.progress import in_steps
-from vigpipe.pipeline.context import Run
+from vigpipe.pipeline.opening import Run
 from vigpipe.pipeline.sampling import StoredSample
 from vigpipe.state.profiles import rounded, store_profile
 from vigpipe.state.statistics import FIT_FORMAT
@@ -41,38 +38,30 @@ class Fit:
     remarks: list[str] = field(default_factory=list)
 
     def to_apply(self) -> "Fit":
-        """Only what a worker needs to correct an image, since every batch carries it."""
+        """Only what a worker needs to correct an image."""
         return Fit(self.profile, refusal=self.refusal, scatter=self.scatter)
 
 
 def fit(
     run: Run, function: Callable[..., list[Estimate]], lenses: list[list[StoredSample]]
 ) -> list[list[Fit]]:
-    config, workspace = run.config, run.workspace
+    """Fit a profile to each group, one lens at a time."""
+    config = run.config
     recipe = config.method, config.model, config.cautious, config.options
     named = {}
     for lens in lenses:
         inputs = [(each.inputs, each.tone and each.tone.log_slopes) for each in lens]
         named[digest(__version__, FIT_FORMAT, recipe, inputs) + ".json"] = lens
-
-    fitted = set(workspace.records.names(FOLDER))
-    due = [(name, lens) for name, lens in named.items() if name not in fitted]
-    batches = batched(due, 1 + len(named) // 1000)
-    list(run.executor.map("fit", partial(_fit_batch, function), batches, len(due), name=_task_name))
-    run.in_use[FOLDER] |= set(named)
-    return [[Fit(**each) for each in workspace.read(f"{FOLDER}/{name}")] for name in named]
+    results = run.cache.map(FOLDER, _fit, named, (function,), stage="fit", title=_title, few=0)
+    return [[Fit(**each) for each in lens] for lens in results]
 
 
-def _task_name(lenses: list[tuple[str, list[StoredSample]]]) -> str:
-    return "fit " + "; ".join(lens[0].group.lens_title for _, lens in lenses)
+def _title(lens: list[StoredSample]) -> str:
+    return f"fit {lens[0].group.lens_title}"
 
 
-def _fit_batch(
-    function: Callable[..., list[Estimate]], lenses: list[tuple[str, list[StoredSample]]]
-) -> None:
-    for name, lens in in_steps(lenses):
-        fits = map(_stored, lens, function(lens))
-        lens[0].workspace.write(f"{FOLDER}/{name}", list(map(asdict, fits)), durable=True)
+def _fit(function: Callable[..., list[Estimate]], lens: list[StoredSample]) -> list[dict[str, Any]]:
+    return list(map(asdict, map(_stored, lens, function(lens))))
 
 
 def _stored(sample: StoredSample, estimate: Estimate) -> Fit:

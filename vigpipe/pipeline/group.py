@@ -5,7 +5,6 @@ from bisect import insort
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from itertools import chain
 from math import prod
 from typing import Any
@@ -16,19 +15,19 @@ from vigpipe.calibration.frames import number_channels
 from vigpipe.calibration.known import needs_tone_curves
 from vigpipe.config import Config, Settings
 from vigpipe.io.table import Table
-from vigpipe.pipeline.context import Run
 from vigpipe.pipeline.grouping import Grouper, Image, names_in_table
 from vigpipe.pipeline.inferred import naming_notes
-from vigpipe.pipeline.sampling import sample_rank
+from vigpipe.pipeline.opening import Run
+from vigpipe.pipeline.sampling import LARGE_PIXELS, SAMPLE_OF_LARGE, SAMPLE_OF_SMALL, sample_rank
+from vigpipe.state.cache import SUMS
 from vigpipe.state.groups import GroupKey, ImageGroup, Sampled
-from vigpipe.state.ledger import LedgerFiles, Part
+from vigpipe.state.ledger import Part, read_part
 from vigpipe.state.records import Record
 from vigpipe.state.statistics import MEASURED_AS
 from vigpipe.state.summary import counted
 from vigpipe.state.workspace import digest
+from vigpipe.storage import Store
 
-SAMPLE_OF_SMALL, SAMPLE_OF_LARGE, LARGE_PIXELS = 160, 64, 2_000_000
-"""Past these counts, what scenes have in common limits a fit more than their number does."""
 PREVIEWS = 3
 """With given profiles, a sample that gives no tone curve serves only the report's pictures."""
 
@@ -89,13 +88,14 @@ class Groups:
 
 
 def group(run: Run) -> Groups:
-    """Each part is summed up by itself and only once, and the sums are merged."""
+    """Count the images of each group, and choose the sample that its profile is fitted on."""
     table, notes = _rebased_table(run)
     lensfun = [str(each.profiles) for each in run.config.variants() if needs_tone_curves(each)]
     groupers, ledger = Groupers(run.config, table, lensfun), run.ledger
     inputs = groupers.digest, ledger.reader
-    tasks = {digest("groups", inputs, part.headers): part for part in ledger.parts}
-    sums = run.sums("group", partial(_sum_up, ledger.files, groupers), tasks)
+    # Each part is summed up by itself and only once, and the sums are merged.
+    tasks = {f"{digest('groups', inputs, part.headers)}.gz": part for part in ledger.parts}
+    sums = run.cache.map(SUMS, _sum_up, tasks, (ledger.store, groupers), stage="group")
 
     found: dict[GroupKey, dict[str, Any]] = {}
     in_part, unmatched = {}, 0
@@ -114,15 +114,15 @@ def group(run: Run) -> Groups:
     number_channels(result)
     for own, alike in result.by_settings(run):
         if own.config.darks:
-            give_darks(own, alike)
+            give_darks(own.config, run.workspace, run.cache, alike)
     return result
 
 
-def _sum_up(files: LedgerFiles, groupers: Groupers, part: Part) -> dict[str, Any]:
+def _sum_up(store: Store, groupers: Groupers, part: Part) -> dict[str, Any]:
     """On a worker: each group's first image, sizes and sample, within one part."""
     groups: dict[GroupKey, dict[str, Any]] = {}
     unmatched = 0
-    for record in files.records(part):
+    for record in read_part(store, part).values():
         grouper = groupers.of(record.entry.path)
         pattern = grouper.settings.grouping.pattern
         for image in () if record.removed else grouper.images(record):
@@ -130,7 +130,7 @@ def _sum_up(files: LedgerFiles, groupers: Groupers, part: Part) -> dict[str, Any
             if image.key is None:
                 continue
             if image.key not in groups:
-                first = Record(record.entry, (image.frame,)).to_json()
+                first = Record(record.entry, (image.frame,)).to_line()
                 groups[image.key] = {
                     "key": image.key,
                     "first": [record.entry.path, first],
@@ -170,7 +170,7 @@ def _merged(earlier: dict[str, Any], later: dict[str, Any]) -> dict[str, Any]:
 def _group(groupers: Groupers, summed: dict[str, Any], number: int) -> ImageGroup:
     path, first = summed["first"]
     grouper = groupers.of(path)
-    [image] = grouper.images(Record.from_json(first))
+    [image] = grouper.images(Record.from_line(first))
     encoding, known = grouper.encoding(image.frame), grouper.knows_black(image.frame)
     group = ImageGroup(GroupKey(*summed["key"]), image.tags, image.frame, encoding, known, number)
     group.sample, group.shapes = list(map(Sampled._make, summed["sample"])), _shapes(summed)
@@ -193,7 +193,7 @@ def _rebased_table(run: Run) -> tuple[Table | None, list[str]]:
     """With notes on a table that does less than its author will have meant."""
     if not run.table:
         return None, []
-    paths = [frame.name or each.entry.path for each in run.ledger for frame in each.frames]
+    paths = [frame.name or each.entry.path for each in run.ledger.read() for frame in each.frames]
     names = list(chain.from_iterable(map(names_in_table, paths)))
     table, notes = run.table.rebased(names), []
     if unmatched := table.unmatched(names):

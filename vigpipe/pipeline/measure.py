@@ -3,15 +3,14 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import partial
 from itertools import chain
 from math import prod
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from vigpipe.calibration.darks import levelled, load_dark
-from vigpipe.errors import ImageError, OutageError, StorageError
+from vigpipe.errors import IMAGE_FAULTS, OutageError, StorageError, may_pass
 from vigpipe.execution.executor import batched
 from vigpipe.execution.progress import in_steps
 from vigpipe.inference.measure import Measurement
@@ -19,54 +18,68 @@ from vigpipe.inference.measure import measure as measure_image
 from vigpipe.io.frames import Frame
 from vigpipe.io.labels import why_not_light_by_content
 from vigpipe.io.protocols import Gap, Item, Source
-from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.transfer import Encoding
-from vigpipe.pipeline.context import Run
 from vigpipe.pipeline.group import Groups
+from vigpipe.pipeline.opening import Run
 from vigpipe.runtime.cancellation import check_for_stop
 from vigpipe.state import statistics
+from vigpipe.state.cache import save
 from vigpipe.state.groups import ImageGroup
 from vigpipe.state.records import Record
 from vigpipe.state.workspace import Workspace
 from vigpipe.storage.overlap import overlapped
 
-IMAGE_FAULTS = (ImageError, ValueError, MemoryError)
-"""What fails one image and not the run. A ValueError is levels that make no sense for it."""
 MOST_A_BATCH = 8
 AT_ONCE = 3
 """With a bucket: one entry on its way in, one being measured, and one on its way out."""
 
 
-Wanted: TypeAlias = dict[int, tuple[str, Encoding, str]]
-"""For an entry's sampled frames, by ascending index: statistics' name, encoding and dark frame."""
+class Measured(NamedTuple):
+    names: set[str]
+    """Of the samples' statistics that are stored."""
+    unavailable: dict[str, str]
+    """Why each image that a fit needs could not be read just now, by its path."""
 
 
-def measure(run: Run, groups: Groups) -> set[str]:
-    """The names of the samples' statistics, less any whose image the store withheld."""
-    stored = set(run.workspace.records.names(statistics.FOLDER))
+class _Plane(NamedTuple):
+    """A frame to measure."""
+
+    number: int
+    statistics: str
+    encoding: Encoding
+    dark: str
+
+
+def measure(run: Run, groups: Groups) -> Measured:
+    """Reduce each sampled image to the statistics that its group is fitted on."""
+    missing = run.cache.missing(statistics.FOLDER, groups.statistics)
     due: dict[str, dict[int, tuple[str, ImageGroup]]] = defaultdict(dict)
     for group in groups:
-        for sampled in group.sample:
-            if sampled.statistics not in stored:
-                due[sampled.entry][sampled.plane] = sampled.statistics, group
+        for sampled in (each for each in group.sample if each.statistics in missing):
+            due[sampled.entry][sampled.plane] = sampled.statistics, group
 
-    def wanted_of(record: Record) -> tuple[Item, Wanted]:
-        wanted = {}
-        for index, (name, group) in sorted(due[record.entry.path].items()):
-            encoding = groups.groupers.of(record.entry.path).encoding(record.frames[index])
+    def task(record: Record) -> tuple[Item, list[_Plane]]:
+        frames = []
+        for plane, (name, group) in sorted(due[record.entry.path].items()):
+            encoding = groups.groupers.of(record.entry.path).encoding(record.frames[plane])
             if group.dark:
                 encoding = replace(encoding, black_level=group.encoding.black_level)
-            wanted[index] = name, encoding, group.dark
-        return record.item(run.kind), wanted
+            frames.append(_Plane(plane, name, encoding, group.dark))
+        return Item(record.entry, record.frames), frames
 
-    entries = list(map(wanted_of, run.records_to_read(due)))
+    records = run.ledger.find(list(filter(run.scope.holds, due)))
+    tasks = sorted(
+        (task(each) for each in records if not each.absent), key=lambda t: t[0].entry.path
+    )
     most = min(run.config.batch_size, MOST_A_BATCH)
-    batches = batched(entries, most, lambda each: decoded_bytes(each[0].frames))
-    function = partial(_measure_batch, run.source, run.workspace, run.config.method, run.has_bucket)
-    for names in run.executor.map("measure", function, batches, len(entries)):
-        stored.update(names)
-    run.in_use[statistics.FOLDER] |= groups.statistics
-    return stored & groups.statistics
+    batches = batched(tasks, most, lambda each: decoded_bytes(each[0].frames))
+    shared, unavailable = (run.source, run.workspace, run.config.method, run.has_bucket), {}
+    results = run.executor.map(_measure_batch, batches, shared, stage="measure", total=len(tasks))
+    for path, names, cause in chain.from_iterable(results):
+        missing.difference_update(names)
+        if cause and any(group.is_estimated for _, group in due[path].values()):
+            unavailable[path] = cause
+    return Measured(groups.statistics - missing, unavailable)
 
 
 def _measure_batch(
@@ -74,18 +87,18 @@ def _measure_batch(
     workspace: Workspace,
     method: str,
     has_bucket: bool,
-    batch: list[tuple[Item, Wanted]],
-) -> list[str]:
-    """On a worker. Returns the names that it stored."""
+    batch: list[tuple[Item, list[_Plane]]],
+) -> list[tuple[str, list[str], str]]:
+    """On a worker: each entry's path, the names that were stored, and why others were not."""
 
-    def measure_one(entry: tuple[Item, Wanted]) -> list[str]:
-        results = _measurements(source, workspace, *entry, method)
-        for name, arrays in results:
-            statistics.store_statistics(workspace, name, arrays)
-        return [name for name, _ in results]
+    def measure_one(task: tuple[Item, list[_Plane]]) -> tuple[str, list[str], str]:
+        measurements, cause = _measurements(source, workspace, *task, method)
+        for name, measurement in measurements.items():
+            save(workspace, f"{statistics.FOLDER}/{name}", measurement.to_arrays())
+        return task[0].entry.path, list(measurements), cause
 
     steps = overlapped(measure_one, batch, AT_ONCE) if has_bucket else map(measure_one, batch)
-    return list(chain.from_iterable(in_steps(steps)))
+    return list(in_steps(steps))
 
 
 def decoded_bytes(frames: Iterable[Frame]) -> int:
@@ -93,27 +106,29 @@ def decoded_bytes(frames: Iterable[Frame]) -> int:
 
 
 def _measurements(
-    source: Source, workspace: Workspace, item: Item, wanted: Wanted, method: str
-) -> list[tuple[str, dict[str, Pixels]]]:
-    """Nothing if the store refuses: the write stage reports that, and the next run tries again."""
-    results = []
+    source: Source, workspace: Workspace, item: Item, sampled: list[_Plane], method: str
+) -> tuple[dict[str, Measurement], str]:
+    """A fault that may pass gives its cause in place of a measurement, so nothing is stored."""
+    results, cause = {}, ""
     try:
-        reduced = not any(dark for _, _, dark in wanted.values())
-        frames = source.read(item, list(wanted), reduced=reduced)
-        for (name, encoding, dark), pixels in zip(wanted.values(), frames, strict=True):
+        reduced = not any(each.dark for each in sampled)
+        frames = source.read(item, [each.number for each in sampled], reduced=reduced)
+        for (_, name, encoding, dark), pixels in zip(sampled, frames, strict=True):
             check_for_stop()
-            if isinstance(pixels, Gap):
-                results.append((name, Measurement(None, {}, pixels.reason).to_arrays()))
+            if isinstance(pixels, Gap) and pixels.is_fault:
+                cause = pixels.reason
+            elif isinstance(pixels, Gap):
+                results[name] = Measurement(None, {}, pixels.reason)
             elif reason := why_not_light_by_content(pixels, encoding.no_data):
-                results.append((name, Measurement(None, {}, reason).to_arrays()))
+                results[name] = Measurement(None, {}, reason)
             else:
                 if dark:
                     pixels = levelled(pixels, load_dark(workspace, dark), encoding, "darks")
-                results.append((name, measure_image(pixels, encoding, method).to_arrays()))
-    except IMAGE_FAULTS as fault:
-        nothing = Measurement(None, {}, str(fault)).to_arrays()
-        return [(name, nothing) for name, _, _ in wanted.values()]
-    except StorageError as error:
-        if isinstance(error, OutageError):
-            raise  # going on would fit the lens on whichever images came through
-    return results
+                results[name] = measure_image(pixels, encoding, method)
+    except OutageError:
+        raise  # going on would fit the lens on whichever images came through
+    except (StorageError, *IMAGE_FAULTS) as fault:
+        if may_pass(fault):
+            return results, str(fault) or "it does not fit in memory"
+        return {each.statistics: Measurement(None, {}, str(fault)) for each in sampled}, ""
+    return results, cause

@@ -1,11 +1,8 @@
-"""Open a run: choose its source and sink, check them, and lock OUT.
-
-Zarr and NumPy are imported only when needed: they take longer than a rerun on a folder may.
-"""
+"""Open a run: its source and sink, its lock on OUT, and what earlier runs left there."""
 
 import posixpath
 import time
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from tempfile import TemporaryDirectory
@@ -15,26 +12,64 @@ from vigpipe.config.scope import Scope, read_paths
 from vigpipe.errors import VigpipeError
 from vigpipe.execution.executor import Executor, Progress
 from vigpipe.execution.permit import issue_permit, revoke_permits
-from vigpipe.io import opening
-from vigpipe.io.files.folder import FolderSource
 from vigpipe.io.files.formats.writing import Writing
-from vigpipe.io.opening import OUTPUT_NAMES, file_name, open_sink, open_source, read_file  # noqa: F401
-from vigpipe.io.protocols import Entry, Source
-from vigpipe.io.table import read_table
+from vigpipe.io.opening import OUTPUT_NAMES, open_sink, open_source, read_file
+from vigpipe.io.protocols import Item, Sink, Source
+from vigpipe.io.table import Table, read_table
 from vigpipe.io.zarr.places import open_origin
 from vigpipe.io.zarr.wanted import Wanted
-from vigpipe.pipeline.context import Run
+from vigpipe.state.cache import Cache
 from vigpipe.state.catalogue import NAME
-from vigpipe.state.ledger import FOLDER, Ledger, LedgerFiles
+from vigpipe.state.ledger import FOLDER, Ledger, stem
 from vigpipe.state.migration import migrate
-from vigpipe.state.workspace import Workspace
+from vigpipe.state.overlay import OverlayStore
+from vigpipe.state.workspace import REPORT, Workspace  # noqa: F401
 from vigpipe.storage import Store, open_store
 from vigpipe.storage.base import OWN_FOLDER
 from vigpipe.storage.lock import Held, hold
 from vigpipe.text import decode
 
-REPORT = "report.html"
-_ON_THREADS = {"scheduler": None, "cluster": None}
+ON_THREADS = {"scheduler": None, "cluster": None}
+_PREVIEW = "preview"
+"""In an older OUT's working files, the results of a run that writes no images."""
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """What a run has opened. Stages change OUT through `sink`, `ledger` and `cache`."""
+
+    config: Config
+    origin: Store
+    source: Source
+    scope: Scope
+    table: Table | None
+    kind: str
+    """What is written: `files`, `zarr` or `none`."""
+    sink: Sink | None
+    workspace: Workspace
+    ledger: Ledger
+    cache: Cache
+    executor: Executor
+    override: str = ""
+    """The globs of the overrides that `config` has in force, if it is for some groups only."""
+
+    @property
+    def is_dry(self) -> bool:
+        return self.executor.lock is None
+
+    @property
+    def has_bucket(self) -> bool:
+        return self.origin.is_remote or self.workspace.out.is_remote
+
+    def items(self, near: Collection[str] | None = None) -> Iterator[Item]:
+        """What the sink holds or should: all of it, or what shares a stem with some paths."""
+        stems = set(map(stem, near or ()))
+        for record in self.ledger.read(self.ledger.near(near)):
+            is_wanted = near is None or stem(record.entry.path) in stems
+            if is_wanted and (
+                record.output(self.kind).size or (record.frames and not record.removed)
+            ):
+                yield record.item(self.kind)
 
 
 @contextmanager
@@ -91,11 +126,9 @@ def open_run(
 
     with closing(Executor(config, progress)) as executor, ExitStack() as stack:
         executor.connect()
-        scratch = None
-        if dry:
-            # What a dry run works out goes to a folder that only this machine has.
-            scratch = open_store(stack.enter_context(TemporaryDirectory(prefix="vigpipe-")))
-            executor = Executor(config.model_copy(update=_ON_THREADS), progress)
+        if dry:  # what it works out goes to a folder that only this machine has
+            workspace = stack.enter_context(untouched(workspace))
+            executor = Executor(config.model_copy(update=ON_THREADS), progress)
         else:
             lock = stack.enter_context(hold(workspace.out))
             executor.lock = _SeldomChecked(lock) if workspace.out.is_remote else lock
@@ -106,33 +139,44 @@ def open_run(
         if not dry:
             revoke_permits(workspace)
             workspace.out.clear_temporary()  # first, since that may be what fills the disk
-            workspace.claim(purpose, earlier or origin.location)
-            if executor.is_remote:
-                executor.permit = stack.enter_context(issue_permit(origin, workspace))
-        ledger = Ledger(LedgerFiles(workspace.records.child(FOLDER), scratch))
-        migrate(workspace, ledger)
+            workspace = _for_results(workspace, kind)
+        ledger = open_ledger(workspace, purpose, earlier or origin.location)
+        if executor.is_remote:
+            executor.permit = stack.enter_context(issue_permit(origin, workspace))
+        cache = Cache(workspace, executor.map_each)
         yield Run(
-            config,
-            purpose,
-            origin,
-            earlier,
-            images,
-            scope,
-            kind,
-            sink,
-            workspace,
-            ledger,
-            table,
-            executor,
+            config, origin, images, scope, table, kind, sink, workspace, ledger, cache, executor
         )
+
+
+def open_ledger(workspace: Workspace, purpose: str, source: str) -> Ledger:
+    """Converts working files of an earlier format."""
+    workspace.claim(purpose, source)
+    ledger = Ledger(workspace.records.child(FOLDER))
+    migrate(workspace, ledger)
+    return ledger
+
+
+@contextmanager
+def untouched(workspace: Workspace) -> Iterator[Workspace]:
+    """The same workspace, in which changes to the working files last only as long as the block."""
+    with TemporaryDirectory(prefix="vigpipe-") as folder:
+        yield Workspace(workspace.out, OverlayStore(open_store(folder), workspace.records))
+
+
+def _for_results(workspace: Workspace, kind: str) -> Workspace:
+    """A preview leaves an earlier release's outputs for that release to go on with."""
+    if not workspace.is_older:
+        return workspace
+    workspace.records.delete_tree(_PREVIEW)
+    if kind != "none" or not set(OUTPUT_NAMES.values()) & set(workspace.out.names()):
+        return workspace
+    out = workspace.out.child(OWN_FOLDER).child(_PREVIEW)
+    return Workspace(out, OverlayStore(out.child(OWN_FOLDER), workspace.records))
 
 
 def writing_of(settings: Settings) -> Writing:
     return Writing(settings.output.dtype == "float32", settings.subtract_black)
-
-
-def open_images(location: str, settings: Settings) -> tuple[FolderSource, list[Entry]]:
-    return opening.open_images(location, settings.max_megapixels)
 
 
 @dataclass
@@ -165,7 +209,7 @@ def _is_index(key: str) -> bool:
 def _scope(config: Config, origin: Store, source: Source, typed: str) -> Scope:
     if not config.paths:
         return Scope(config.include, config.exclude)
-    if not isinstance(source, FolderSource):
+    if source.kind != "files":
         raise VigpipeError(f"--paths names files, and {origin.location} is no folder of them")
     text = decode(read_file(config.paths), config.paths)
     typed = posixpath.normpath(typed)

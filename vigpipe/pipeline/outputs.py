@@ -1,112 +1,124 @@
-"""Replace or delete only what vigpipe wrote: an output that someone has edited is their work."""
+"""Safeguards for earlier outputs: an edited one stays, and none is replaced without a word."""
 
-import posixpath
-import shutil
+import json
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Literal, TypeAlias
 
-from vigpipe.errors import ImageError
-from vigpipe.io.checksums import file_checksum
-from vigpipe.io.files import formats
-from vigpipe.io.files.folder import FilesSink
+from vigpipe import __version__
+from vigpipe.errors import VigpipeError
 from vigpipe.io.protocols import Sink
+from vigpipe.pipeline.opening import Run
 from vigpipe.runtime.cancellation import check_for_stop
-from vigpipe.state.records import Output, Record
+from vigpipe.state.catalogue import find_catalogue
+from vigpipe.state.records import Cause, Record
 from vigpipe.state.summary import counted
 from vigpipe.storage import Store
 
 SET_ASIDE = "set-aside"
 MOST_NAMED = 10
-
-Deed: TypeAlias = Literal["in the way", "set aside", "rewritten", "pruned", "spared"]
+_EVENTS = {
+    "in the way": f"not in the ledger, and copied to {SET_ASIDE}/ to make way",
+    "set aside": f"moved to {SET_ASIDE}/ and written again, having become unreadable",
+    "pruned": "deleted, since the source has gone",
+    "spared": "spared from pruning, having been edited",
+}
+_CAUSES = {
+    "source": "the source image changed",
+    "settings": "the settings changed",
+    "origin": "the profile now comes from elsewhere",
+    "refit": "the profile moved by more than `tolerance_stops`",
+    "damage": "the output was damaged",
+    "layout": "the Zarr output has a new layout",
+}
 
 
 @dataclass
-class Deeds:
-    """What a run did to earlier outputs, of which its user must hear."""
+class Events:
+    """How often each thing happened to outputs, with the first few places."""
 
-    counts: Counter[Deed] = field(default_factory=Counter)
-    places: dict[Deed, list[str]] = field(default_factory=lambda: defaultdict(list))
+    counts: Counter[str] = field(default_factory=Counter)
+    places: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
 
-    def note(self, deed: Deed, place: str) -> None:
-        self.add(Deeds(Counter([deed]), {deed: [place]}))
+    def add(self, event: str, place: str) -> None:
+        self.merge(Events(Counter([event]), {event: [place]}))
 
-    def add(self, other: "Deeds") -> None:
+    def merge(self, other: "Events") -> None:
         self.counts += other.counts
-        for deed, places in other.places.items():
-            self.places[deed] = sorted(self.places[deed] + places)[:MOST_NAMED]
-
-    def notes(self, *, is_dry: bool) -> Iterator[str]:
-        sentences: dict[Deed, str] = {
-            "in the way": f"{{}} not in the ledger, and copied to {SET_ASIDE}/ to make way",
-            "set aside": f"{{}} moved to {SET_ASIDE}/ and written again, having become unreadable",
-            "rewritten": "{} written again, having changed in size since vigpipe wrote them",
-            "pruned": "{} deleted, since the source has gone",
-            "spared": "{} spared from pruning, having been edited",
-        }
-        for deed, sentence in sentences.items():
-            if count := self.counts[deed]:
-                verb = "would be" if is_dry else "was" if count == 1 else "were"
-                more = ", …" * (count > MOST_NAMED)
-                subject = f"{counted(count, 'output')} {verb}"
-                yield f"{sentence.format(subject)}: {', '.join(self.places[deed])}{more}"
+        for event, places in other.places.items():
+            self.places[event] = sorted(self.places[event] + places)[:MOST_NAMED]
 
 
 @dataclass(frozen=True)
-class Keeper:
+class Safeguards:
     sink: Sink | None
     kind: str
-    out: Store
-    is_dry: bool
+    set_aside: Store | None
+    """Where copies of other people's files go. None in a dry run, which touches no output."""
 
-    def release(self, record: Record, deeds: Deeds, *, is_altered: bool = False) -> Record:
-        """The record with its output due, unless that is an edited picture, which then stays."""
-        output = record.output(self.kind)
-        if not isinstance(self.sink, FilesSink):
-            if is_altered:
-                deeds.note("rewritten", output.place)
-        elif not _is_ours_or_gone(self.sink.store, output):
-            if _is_picture(self.sink, output.place):
-                return record.with_output(self.kind, replace(output, edited=True))
-            deeds.note("set aside", output.place)
-            if not self.is_dry:
-                self._set_aside(self.sink.store, output.place)
-        return record.made_due(self.kind)
+    @classmethod
+    def of(cls, run: Run) -> "Safeguards":
+        return cls(run.sink, run.kind, None if run.is_dry else run.workspace.out.child(SET_ASIDE))
 
-    def make_way(self, strangers: Callable[[], list[str]]) -> Deeds:
+    def release(self, record: Record, cause: Cause, events: Events) -> Record:
+        """The record with its output due, unless that is an edited image, which then stays."""
+        check_for_stop()
+        item = record.item(self.kind)
+        condition = self.sink.condition(item) if self.sink and item.receipt.size else "ours"
+        if condition == "edited":
+            return record.with_output(self.kind, edited=True)
+        if condition == "unreadable":
+            self._keep_copy(item.place, "set aside", events)
+        return record.made_due(self.kind, cause)
+
+    def make_way(self, places: Iterable[str], events: Events) -> None:
         """Keep a copy of files that we have no record of writing, before they are replaced."""
-        deeds = Deeds()
-        if not isinstance(self.sink, FilesSink):
-            return deeds
-        for place in strangers():
+        for place in places:
             check_for_stop()
-            deeds.note("in the way", place)
-            if not self.is_dry:
-                self._set_aside(self.sink.store, place)
-        return deeds
+            self._keep_copy(place, "in the way", events)
 
-    def prune(self, record: Record, deeds: Deeds) -> Record:
+    def prune(self, record: Record, events: Events) -> Record:
         """The record without its output, which is deleted unless someone has changed it."""
-        output = record.output(self.kind)
-        if self.sink and output.size:
-            if isinstance(self.sink, FilesSink) and not _is_ours_or_gone(self.sink.store, output):
-                deeds.note("spared", output.place)
+        item = record.item(self.kind)
+        if self.sink and item.receipt.size:
+            if self.sink.condition(item) != "ours":
+                events.add("spared", item.place)
                 return record
-            deeds.note("pruned", output.place)
-            if not self.is_dry:
-                self.sink.delete(record.item(self.kind))
+            events.add("pruned", item.place)
+            if self.set_aside:
+                self.sink.delete(item)
         return replace(record, outputs={k: v for k, v in record.outputs.items() if k != self.kind})
 
-    def _set_aside(self, store: Store, place: str) -> None:
-        """Under a name that its content is part of, so that none replaces an earlier one."""
-        stem, ending = posixpath.splitext(place)
-        with store.open(place) as stream:
-            key = f"{SET_ASIDE}/{stem}.{file_checksum(stream)[:8]}{ending}"
-            stream.seek(0)
-            with self.out.create(key, durable=True) as target:
-                shutil.copyfileobj(stream, target)
+    def notes(self, events: Events) -> Iterator[str]:
+        for event, words in _EVENTS.items():
+            if count := events.counts[event]:
+                places = ", ".join(events.places[event]) + ", …" * (count > MOST_NAMED)
+                yield f"{_outputs_were(count, is_dry=not self.set_aside)} {words}: {places}"
+
+    def _keep_copy(self, place: str, event: str, events: Events) -> None:
+        events.add(event, place)
+        if self.sink and self.set_aside:
+            self.sink.set_aside(place, self.set_aside)
+
+
+def check_rewrite_limit(run: Run, causes: Mapping[str, int]) -> None:
+    """A dry run says what would happen instead."""
+    limit, count = run.config.max_rewrites, sum(causes.values())
+    if limit is not None and count > limit and not run.is_dry:
+        why = "; ".join(_explained(run, causes).values())
+        raise VigpipeError(
+            f"{counted(count, 'output')} would be rewritten, more than the {limit:,} of "
+            f"--max-rewrites, so none was: {why}. Restore the earlier settings, or raise the limit"
+        )
+
+
+def rewrite_notes(run: Run, causes: Mapping[str, int]) -> Iterator[str]:
+    """Before the catalogue is replaced, as that tells what the last run was given."""
+    for cause, why in _explained(run, causes).items():
+        yield f"{_outputs_were(causes[cause], is_dry=run.is_dry)} rewritten, because {why}."
+    limit = run.config.max_rewrites
+    if run.is_dry and limit is not None and sum(causes.values()) > limit:
+        yield f"That is more than the {limit:,} of --max-rewrites, so the run would stop."
 
 
 def warnings_of(marks: Counter[str]) -> Iterator[str]:
@@ -124,22 +136,23 @@ def warnings_of(marks: Counter[str]) -> Iterator[str]:
         )
 
 
-def _is_ours_or_gone(store: Store, output: Output) -> bool:
-    found = store.stat(output.place) if output.size else None
-    if not found or not found.size:
-        return True
-    if found.size != output.size or not output.checksum:  # vigpipe 0.1 kept only the size
-        return found.size == output.size
-    with store.open_listed(found) as stream:
-        return file_checksum(stream) == output.checksum
+def _explained(run: Run, causes: Mapping[str, int]) -> dict[str, str]:
+    """Each cause in words, with what differs from the last finished run."""
+    explained = {cause: words for cause, words in _CAUSES.items() if causes.get(cause)}
+    if explained and (found := find_catalogue(run.workspace.out)):
+        last = json.loads(found.root)["attributes"]
+        before, now = json.loads(last["config"]), json.loads(json.dumps(run.config.settings))
+        changes = [
+            f"`{key}` was {json.dumps(before[key]) if before.get(key) is not None else 'not set'}"
+            for key in sorted({*before, *now} - {"write"})
+            if before.get(key) != now.get(key)
+        ]
+        if last["vigpipe_version"] != __version__:
+            changes.append(f"vigpipe was version {last['vigpipe_version']}")
+        for cause in explained.keys() - {"source", "damage"} if changes else ():
+            explained[cause] += f" (in the last run, {' and '.join(changes)})"
+    return explained
 
 
-def _is_picture(sink: FilesSink, place: str) -> bool:
-    try:
-        with sink.store.open(place) as stream:
-            frames = formats.describe(stream, place, max_pixels=sink.source.max_pixels)
-            for _ in formats.read(stream, place, range(len(frames)), reduced=True):
-                pass
-    except ImageError:
-        return False
-    return True
+def _outputs_were(count: int, *, is_dry: bool) -> str:
+    return f"{counted(count, 'output')} {'would be' if is_dry else 'was' if count == 1 else 'were'}"

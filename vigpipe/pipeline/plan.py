@@ -1,22 +1,32 @@
-"""What each entry's output should be, and whether the one that it has will still do."""
+"""Plan: say what each entry's output should be, and mark those that are out of date as due."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 from vigpipe.config import Config
+from vigpipe.config.scope import Scope
+from vigpipe.io.opening import file_name
 from vigpipe.optics.profile import stops_apart
 from vigpipe.pipeline.correct import Treatment
 from vigpipe.pipeline.fit import Fit
-from vigpipe.pipeline.group import Groupers
+from vigpipe.pipeline.group import Groupers, Groups
 from vigpipe.pipeline.grouping import Grouper, Image
-from vigpipe.pipeline.opening import file_name
+from vigpipe.pipeline.opening import Run
+from vigpipe.pipeline.outputs import Events, Safeguards, check_rewrite_limit
+from vigpipe.runtime.cancellation import check_for_stop
 from vigpipe.state.groups import GroupKey
+from vigpipe.state.ledger import Part, read_part, write_part
+from vigpipe.state.listing import lookup_on_disk
 from vigpipe.state.profiles import load_profile
-from vigpipe.state.records import Outcome, Record
+from vigpipe.state.records import Cause, Output, Record
 from vigpipe.state.workspace import Workspace, digest
+from vigpipe.storage import Store
 
+AT_ONCE = 8
+"""Outputs in a bucket that are compared with their checksums at one time."""
 _SEEN_THROUGH_PROFILES = {
     *("write", "profiles", "metadata", "tolerance_stops", "max_megapixels"),
     *("overlaps", "tone_curve"),
@@ -25,14 +35,17 @@ _SEEN_THROUGH_PROFILES = {
 
 
 @dataclass(frozen=True)
-class Plan:
-    """For the entries of one part."""
+class Targets:
+    """What every output should be. Workers get it once."""
 
     workspace: Workspace
     kind: str
     groupers: Groupers
     fits: Mapping[GroupKey, Fit] | None
-    """None in an ingest, where every frame is stored as it is."""
+    """None in an ingest, where every frame is stored as it is. In a dry run, the groups that
+    cannot be fitted without reading images are missing."""
+    is_provisional: bool = False
+    """Whether the fits lack images that could not be read just now."""
     _digests: dict[str, str] = field(default_factory=dict)
 
     def settings(self, record: Record) -> Config:
@@ -57,13 +70,30 @@ class Plan:
         refusals = [each.reason for each in treatments if each.status == "failed"]
         return digest(record.version, self._digests[globs], refusals[:1])
 
-    def is_current(self, record: Record) -> bool:
+    def why_outdated(self, record: Record) -> Cause | None:
+        """Empty if its output will still do, and None if that turns on a fit yet to be made."""
         output, treatments = record.output(self.kind), self.treatments(record)
         if output.basis != self.basis(record, treatments):
-            return False
-        tolerance = self.settings(record).tolerance_stops
-        pairs = zip(output.outcomes, treatments, strict=False)
-        return bool(output.failure) or all(self._still_holds(*each, tolerance) for each in pairs)
+            return output.cause or "settings"
+        if output.failure:
+            return ""
+        settings, cause = self.settings(record), ""
+        # The run after a passing fault ends where an unbroken one would have.
+        is_redone = output.provisional and not self.is_provisional
+        tolerance = -1.0 if is_redone else settings.tolerance_stops
+        for outcome, treatment in zip(output.outcomes, treatments, strict=False):
+            old, new = outcome.profile, treatment.profile
+            if treatment.status == "skipped":
+                is_estimated = not (settings.profiles or record.frames[0].tags.factory)
+                if old and is_estimated and self._origin(old) != "estimated":
+                    return "origin"
+                cause = None
+            elif not (old and new):
+                if old or new or outcome.reason != treatment.reason:
+                    return "settings"
+            elif old != new and _stops_apart(self.workspace, old, new) > tolerance:
+                return "refit" if self._origin(old) == self._origin(new) else "origin"
+        return cause
 
     def profiles_in(self, record: Record) -> set[tuple[str, str]]:
         """(group, profile) for each frame of the entry's output."""
@@ -74,35 +104,45 @@ class Plan:
         pairs = {(i.key, o.profile) for i, o in zip(images, output.outcomes, strict=False)}
         return {(_name_of(key), profile) for key, profile in pairs if key and profile}
 
-    def checked(self, profiles: set[tuple[str, str]]) -> dict[str, Any]:
-        """For the manifest, once a part's outputs are due or current under these profiles."""
-        due = {
-            (_name_of(key), fit.profile) for key, fit in (self.fits or {}).items() if fit.profile
-        }
-        return {"inputs": self._inputs, "profiles": sorted(map(list, profiles | due))}
+    def checked(self, keys: list[GroupKey], profiles: set[tuple[str, str]]) -> dict[str, Any]:
+        """For the manifest, once the outputs of a part with these groups are due or current."""
+        due = {(name, self._profiles.get(name, "")) for name in map(_name_of, keys)}
+        pairs = sorted([name, profile] for name, profile in profiles | due if profile)
+        return {"inputs": self._inputs, "profiles": pairs}
 
-    def vouches_for(self, checked: Mapping[str, Any]) -> bool:
-        """Whether an earlier check still holds, so that the part need not be opened."""
-        if checked.get("inputs") != self._inputs:
-            return False
-        tolerance = min(each.tolerance_stops for each in self.groupers.config.variants())
-        now = {_name_of(key): fit.profile for key, fit in (self.fits or {}).items()}
-        return all(
-            _stops_apart(self.workspace, profile, now[name]) <= tolerance
-            for name, profile in checked["profiles"]
+    def still_holds(self, checked: Mapping[str, Any]) -> bool:
+        """Whether an earlier check still holds, so that its part need not be opened."""
+        now = self._profiles
+        return checked.get("inputs") == self._inputs and all(
+            name in now and _stops_apart(self.workspace, old, now[name]) <= self._least_tolerance
+            for name, old in checked["profiles"]
         )
 
     @cached_property
+    def _profiles(self) -> dict[str, str]:
+        return {_name_of(key): fit.profile for key, fit in (self.fits or {}).items() if fit.profile}
+
+    @cached_property
+    def _least_tolerance(self) -> float:
+        return min(each.tolerance_stops for each in self.groupers.config.variants())
+
+    @cached_property
     def _inputs(self) -> str:
-        config = self.groupers.config
-        refusals = sorted((key, fit.refusal) for key, fit in (self.fits or {}).items())
-        return digest(self.groupers.digest, self.kind, config.include, config.exclude, refusals)
+        config, fits = self.groupers.config, (self.fits or {}).items()
+        refusals = sorted((key, fit.refusal) for key, fit in fits if fit.refusal)
+        scope = config.include, config.exclude
+        return digest(self.groupers.digest, self.kind, scope, refusals, self.is_provisional)
+
+    def _origin(self, profile: str) -> str:
+        return load_profile(self.workspace, profile).origin
 
     def _treatment(self, grouper: Grouper, image: Image) -> Treatment:
         """Each frame gets its group's profile."""
         if image.key is None:
             return Treatment(reason=image.keep_because)
-        fit = (self.fits or {})[image.key]
+        fit = (self.fits or {}).get(image.key)
+        if fit is None:
+            return Treatment(status="skipped", reason="its group has not been fitted")
         if fit.refusal:
             return Treatment(status="failed", reason=fit.refusal)
         profile, own = load_profile(self.workspace, fit.profile), grouper.encoding(image.frame)
@@ -124,10 +164,110 @@ class Plan:
             caveat=image.frame.caveat,
         )
 
-    def _still_holds(self, outcome: Outcome, treatment: Treatment, tolerance_stops: float) -> bool:
-        if not (outcome.profile and treatment.profile):
-            return not (outcome.profile or treatment.profile) and outcome.reason == treatment.reason
-        return _stops_apart(self.workspace, outcome.profile, treatment.profile) <= tolerance_stops
+
+@dataclass
+class Plan:
+    """What the write stage has to do."""
+
+    targets: Targets
+    due: Counter[str] = field(default_factory=Counter)
+    """Outputs by the cause of rewriting them, which is empty for the new ones."""
+    undecided: int = 0
+    """In a dry run, the outputs that stay or not according to a fit that it cannot make."""
+    is_overwriting: bool = False
+    events: Events = field(default_factory=Events)
+
+
+def plan(
+    run: Run, groups: Groups | None, fits: Mapping[GroupKey, Fit], is_provisional: bool = False
+) -> Plan:
+    """Mark the outputs that are missing or out of date as due."""
+    # The ledger says so first, so that a crash cannot leave a new output under an old record.
+    ledger, named, sink = run.ledger, run.scope.paths, run.sink
+    targets = Targets(run.workspace, run.kind, Groupers(run.config, None), None)
+    if groups:  # else, as in an ingest, every frame is stored as it is
+        to_apply = {key: fit.to_apply() for key, fit in fits.items()}
+        targets = Targets(run.workspace, run.kind, groups.groupers, to_apply, is_provisional)
+    whole, revised = Plan(targets), {}
+    unsure = [
+        part
+        for part in ledger.near(named)
+        if part.due(run.kind) or not targets.still_holds(part.checked)
+    ]
+    if not unsure:
+        return whole
+    # A file's name can clash only with those of its stem.
+    items = partial(run.items, named if sink and sink.mirrors_paths else None)
+    with lookup_on_disk(sink.plan(items) if sink else ()) as places_of:
+        tasks = (
+            (
+                part,
+                groups.in_part[part.headers] if groups else [],
+                places_of(read_part(ledger.store, part)),
+            )
+            for part in unsure
+        )
+        shared = ledger.store, targets, Safeguards.of(run), run.scope
+        for name, part, own in run.executor.map_each(_plan_part, tasks, shared, total=len(unsure)):
+            revised[name] = part
+            whole.due += own.due
+            whole.undecided += own.undecided
+            whole.is_overwriting |= own.is_overwriting
+            whole.events.merge(own.events)
+    check_rewrite_limit(run, {cause: count for cause, count in whole.due.items() if cause})
+    ledger.commit(revised)
+    return whole
+
+
+def _plan_part(
+    store: Store,
+    targets: Targets,
+    safeguards: Safeguards,
+    scope: Scope,
+    task: tuple[Part, list[GroupKey], dict[str, str]],
+) -> tuple[str, Part, Plan]:
+    """On a worker, with a part's groups and new places: its old name, itself, and its plan."""
+    (part, keys, places), kind, result = task, targets.kind, Plan(targets)
+    records, outdated, profiles = read_part(store, part), [], set()
+    for path, place in places.items():
+        records[path] = replace(
+            records[path], outputs=records[path].outputs | {kind: Output(place)}
+        )
+    paths = [path for path, record in records.items() if record.is_image and scope.holds(path)]
+    for record in (records[path] for path in paths if not records[path].is_due(kind)):
+        check_for_stop()
+        if cause := targets.why_outdated(record):
+            outdated.append((record, cause))
+            continue
+        result.undecided += cause is None and bool(record.output(kind).size)
+        profiles |= targets.profiles_in(record)
+        if record.output(kind).provisional and not targets.is_provisional:
+            records[record.entry.path] = record.with_output(kind, provisional=False)
+
+    def release(outdated: tuple[Record, Cause]) -> tuple[Record, Events]:
+        return safeguards.release(*outdated, events := Events()), events
+
+    for record, events in store.map(release, outdated, AT_ONCE):
+        records[record.entry.path] = record
+        result.events.merge(events)
+
+    due = [records[path] for path in paths if records[path].is_due(kind)]
+    has_refusals = any(fit.refusal for fit in (targets.fits or {}).values())
+    for record in due if safeguards.sink else ():
+        output = record.output(kind)
+        if not (has_refusals and is_refused(targets.treatments(record))):
+            result.due[output.rewrite_cause] += 1
+        # An append replaces a block's objects whole, which a reader of the old length never sees.
+        result.is_overwriting |= bool(output.size) and len(record.frames) <= len(output.outcomes)
+    checked = (
+        targets.checked(keys, profiles) if scope.paths is None else {} if due else part.checked
+    )
+    revised = replace(write_part(store, records.values(), part), checked=checked)
+    return part.name, revised, result
+
+
+def is_refused(treatments: tuple[Treatment, ...]) -> bool:
+    return all(each.status == "failed" for each in treatments)
 
 
 @lru_cache(maxsize=4096)

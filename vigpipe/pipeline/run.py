@@ -1,4 +1,4 @@
-"""A run, from top to bottom: scan, group, measure, match, tone, fit, write, catalogue.
+"""A run, from top to bottom: scan, group, measure, match, tone, fit, plan, write, catalogue.
 
 Each stage is a function that does what OUT does not yet hold, so it is safe to call again.
 The numerics are imported late, since they take longer to load than a rerun with nothing new may.
@@ -9,23 +9,26 @@ import logging
 import operator
 import os
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from vigpipe import __version__
 from vigpipe.config import Config, load_config
+from vigpipe.errors import TransientError
 from vigpipe.execution.executor import Progress
+from vigpipe.io.opening import open_images, read_file
 from vigpipe.io.zarr.places import open_origin
-from vigpipe.pipeline.context import Run
-from vigpipe.pipeline.opening import REPORT, open_images, open_run, read_file
-from vigpipe.pipeline.outputs import warnings_of
+from vigpipe.pipeline.opening import Run, open_run
+from vigpipe.pipeline.outputs import Safeguards, rewrite_notes, warnings_of
 from vigpipe.pipeline.scan import scan
 from vigpipe.state.catalogue import find_catalogue, inspect_catalogue, settle
 from vigpipe.state.groups import GroupKey
+from vigpipe.state.history import HistoryEntry, last_failures
 from vigpipe.state.statistics import FIT_FORMAT
-from vigpipe.state.summary import MOST_FAILURES_LISTED, GroupSummary, Summary
-from vigpipe.state.workspace import digest
+from vigpipe.state.statistics import FOLDER as STATISTICS
+from vigpipe.state.summary import MOST_FAILURES_LISTED, GroupSummary, Summary, counted
+from vigpipe.state.workspace import REPORT, digest
 from vigpipe.storage import Store, open_store
 
 if TYPE_CHECKING:
@@ -33,6 +36,9 @@ if TYPE_CHECKING:
     from zarr.abc.store import Store as ZarrStore
 
     from vigpipe.calibration.known import Given
+    from vigpipe.pipeline.fit import Fit
+    from vigpipe.pipeline.group import Groups
+    from vigpipe.pipeline.plan import Plan
     from vigpipe.pipeline.results import Results
 
 _FINISHED = "finished.json"
@@ -61,7 +67,7 @@ def run(
     summary = run_stages(open_origin(source), os.fspath(out), load_config(config, **settings))
     for note in *summary.notes, *summary.group_warnings():
         logging.getLogger("vigpipe").warning("%s", note)
-    return open_results(out, lazy=lazy)
+    return open_results(summary.out, lazy=lazy)
 
 
 def run_stages(
@@ -74,60 +80,101 @@ def run_stages(
     """`call(stage, *arguments)` is a plain call here, and a Prefect task in a flow."""
     givens = _open_givens(config)
     with open_run(source, out, config, progress) as run:
-        inputs = _inputs(run)
-        settle(run.workspace)
-        notes = call(scan, run)
-        published = inspect_catalogue(run.workspace, verify=run.scope.paths is None)
+        workspace, inputs = run.workspace, _inputs(run)
+        history = HistoryEntry(
+            workspace, run.origin.location, config.settings | {"write": run.kind}
+        )
+        settle(workspace)
+        scanned = call(scan, run)
+        published = inspect_catalogue(workspace, verify=run.scope.paths is None)
         if published.is_whole and (summary := _summary_if_nothing_is_new(run, inputs)):
-            return _of_this_run(run, summary, notes)
-        run.workspace.records.delete(_FINISHED)
+            return _concluded(run, history, _noted(summary, scanned.notes))
+        workspace.records.delete(_FINISHED)
 
         from vigpipe.pipeline.catalogue import catalogue
         from vigpipe.pipeline.estimate import estimate
-        from vigpipe.pipeline.fit import Fit
         from vigpipe.pipeline.group import group
         from vigpipe.pipeline.measure import measure
+        from vigpipe.pipeline.plan import plan
         from vigpipe.pipeline.write import write
 
-        groups, measured = call(group, run), set()
+        groups, measured, unavailable = call(group, run), set(), {}
         fits: dict[GroupKey, Fit] = {}
         for own, alike in groups.by_settings(run):  # only overrides make more than one
-            measured |= call(measure, own, alike)
-            fits |= estimate(own, alike, measured, _given(own.config, givens), call)
-        written = call(write, run, groups, fits)
+            names, missed = call(measure, own, alike)
+            measured, unavailable = measured | names, unavailable | missed
+            fits |= estimate(own, alike, names, _given(own.config, givens), call)
+        planned = call(plan, run, groups, fits, bool(unavailable) or not scanned.is_complete)
+        if planned.due:
+            history.write(_with_outputs(Summary(run.kind, {}, []), planned.due), finished=False)
+        written = call(write, run, planned)
+        notes = [*scanned.notes, *_notes_on_outputs(run, planned, written.outputs)]
         summary = call(catalogue, run, groups, fits, published)
 
-        run.tidy()
-        # An image that the store withheld is missing from its fit, so the next run must try again.
+        run.ledger.sweep()
+        run.cache.sweep()
         if measured == groups.statistics and written.is_complete:
             _note_finished(run, inputs, summary)
-        return _of_this_run(run, summary, notes + written.notes)
+        summary = _concluded(run, history, _with_outputs(_noted(summary, notes), written.outputs))
+        if unavailable and not summary.failed:
+            path, cause = min(unavailable.items())
+            raise TransientError(
+                f"the profiles lack {counted(len(unavailable), 'image')} that could not be read "
+                f"for a time, such as {path}: {cause}; run again to complete them"
+            )
+        return summary
 
 
 def dry_run(source: str, out: str, config: Config, progress: Progress | None = None) -> Summary:
-    """What a run would find, from headers alone. Nothing is written."""
+    """What a run would do, from headers and from what OUT has stored. Nothing is written."""
     from vigpipe.pipeline.group import group
+    from vigpipe.pipeline.plan import plan
 
-    _open_givens(config)
+    givens = _open_givens(config)
     with open_run(source, out, config, progress, dry=True) as run:
-        notes, groups = scan(run), group(run)
+        scanned, groups = scan(run), group(run)
+        planned = plan(run, groups, _fits_without_images(run, groups, givens))
+        notes = [*scanned.notes, *groups.notes, *_notes_on_outputs(run, planned, planned.due)]
         found = [
             GroupSummary(each.number, each.title, each.count, each.key.is_untagged)
             for each in groups
         ]
-        return replace(_count_entries(run, "found", notes + groups.notes), groups=found)
+        summary = replace(_count_entries(run, "found", notes), groups=found)
+        return _with_new_failures(run, _with_outputs(summary, planned.due))
 
 
 def ingest(source: str, store: str, config: Config, progress: Progress | None = None) -> Summary:
     """Decode a folder into a Zarr store, and correct nothing."""
+    from vigpipe.pipeline.plan import plan
     from vigpipe.pipeline.write import write
 
     config = config.model_copy(update={"write": "zarr", "metadata": None})
     with open_run(source, store, config, progress, purpose="ingest") as run:
-        notes = scan(run)
-        notes += write(run, groups=None, fits={}).notes
-        run.tidy()
+        notes, planned = scan(run).notes, plan(run, groups=None, fits={})
+        notes += _notes_on_outputs(run, planned, write(run, planned).outputs)
+        run.ledger.sweep()
         return _count_entries(run, "ingested", notes)
+
+
+def _fits_without_images(
+    run: Run, groups: "Groups", givens: dict[str, "Given"]
+) -> dict[GroupKey, "Fit"]:
+    """For the groups whose cameras have no image left to measure, if any output rests on them."""
+    from vigpipe.pipeline.estimate import estimate
+
+    if not (run.sink and any(part.current.get(run.kind) for part in run.ledger.parts)):
+        return {}
+    missing, fits = run.cache.missing(STATISTICS, groups.statistics), {}
+    waiting = {
+        each.key.camera or each.key
+        for each in groups
+        if each.is_estimated and any(sampled.statistics in missing for sampled in each.sample)
+    }
+    ready = {key: each for key, each in groups.by_key.items() if (key.camera or key) not in waiting}
+    for own, alike in replace(groups, by_key=ready).by_settings(run):
+        given = _given(own.config, givens)
+        fits |= estimate(own, alike, groups.statistics - missing, given, operator.call)
+    return fits
 
 
 def _open_givens(config: Config) -> dict[str, "Given"]:
@@ -149,17 +196,47 @@ def _given(config: Config, opened: dict[str, "Given"]) -> "Given | None":
     return opened[key]
 
 
-def _of_this_run(run: Run, summary: Summary, notes: list[str]) -> Summary:
-    """With what this run did, which OUT does not keep."""
-    done, noun = dict(run.executor.done), "block" if run.source.kind == "zarr" else "file"
-    return replace(summary, notes=notes + summary.notes, done=done, entry_noun=noun)
+def _notes_on_outputs(run: Run, planned: "Plan", outputs: Mapping[str, int]) -> Iterator[str]:
+    yield from Safeguards.of(run).notes(planned.events)
+    yield from rewrite_notes(run, _rewrites(outputs))
+    if planned.undecided:
+        yield (
+            f"{counted(planned.undecided, 'other output')} would be rewritten only if measuring "
+            "more images moved the profiles by more than `tolerance_stops`."
+        )
+
+
+def _rewrites(outputs: Mapping[str, int]) -> dict[str, int]:
+    return {cause: count for cause, count in sorted(outputs.items()) if cause}
+
+
+def _noted(summary: Summary, notes: list[str]) -> Summary:
+    return replace(summary, notes=notes + summary.notes)
+
+
+def _with_outputs(summary: Summary, outputs: Mapping[str, int]) -> Summary:
+    return replace(summary, new_outputs=outputs.get("", 0), rewrite_causes=_rewrites(outputs))
+
+
+def _with_new_failures(run: Run, summary: Summary) -> Summary:
+    known = last_failures(run.workspace) if summary.failures else set()
+    new = [(path, cause) for path, cause in summary.failures if path not in known]
+    noun = "block" if run.source.kind == "zarr" else "file"
+    return replace(summary, new_failures=new, entry_noun=noun)
+
+
+def _concluded(run: Run, history: HistoryEntry, summary: Summary) -> Summary:
+    """With what this run did, which goes into the history."""
+    summary = _with_new_failures(run, summary)
+    history.write(summary, finished=True)
+    return replace(summary, done=dict(run.executor.done), out=run.workspace.out.location)
 
 
 def _count_entries(run: Run, word: str, notes: list[str]) -> Summary:
     """For a run that makes no catalogue. `word` says what happened to the sound images."""
     counts, failures = dict.fromkeys((word, "skipped", "failed"), 0), []
     marks: Counter[str] = Counter()
-    for record in run.ledger:
+    for record in run.ledger.read():
         output = record.output(run.kind)
         marks.update(absent=record.absent, edited=output.edited)
         if record.removed or record.entry.skip_because:
@@ -209,7 +286,9 @@ def _calibrations(config: Config) -> list[object]:
     """Changes whenever the known profiles or the dark frames do."""
 
     def listing(location: str) -> object:
-        return [(entry.path, entry.version) for entry in open_images(location, config)[1]]
+        return [
+            (entry.path, entry.version) for entry in open_images(location, config.max_megapixels)[1]
+        ]
 
     known = [listing(config.darks)] if config.darks else []
     if config.profiles:

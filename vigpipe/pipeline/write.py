@@ -1,30 +1,26 @@
-"""Write: mark the outputs that are out of date as due, and have workers make them."""
+"""Write: have workers read, check, correct and store each entry whose output is due."""
 
-import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
-from vigpipe.config.scope import Scope
+from vigpipe import __version__
+from vigpipe.errors import IMAGE_FAULTS, OutageError, StorageError, may_pass
 from vigpipe.execution.executor import batched
 from vigpipe.execution.progress import in_steps
-from vigpipe.io.files.folder import FilesSink
-from vigpipe.io.protocols import Sink, Source
-from vigpipe.pipeline.context import Run
-from vigpipe.pipeline.correct import Corrector
-from vigpipe.pipeline.fit import Fit
-from vigpipe.pipeline.group import Groupers, Groups
-from vigpipe.pipeline.opening import writing_of
-from vigpipe.pipeline.outputs import Deeds, Keeper
-from vigpipe.pipeline.plan import Plan
+from vigpipe.io.protocols import Gap, Item, Receipt, Sink, Source
+from vigpipe.optics.arrays import Pixels
+from vigpipe.pipeline.correct import correct_frame
+from vigpipe.pipeline.opening import Run
+from vigpipe.pipeline.plan import Plan, Targets, is_refused
 from vigpipe.runtime.cancellation import Stopped, check_for_stop
-from vigpipe.state.groups import GroupKey
-from vigpipe.state.ledger import LedgerFiles, Part, Records, journal_key, stem
-from vigpipe.state.records import Output, Record, Stub
+from vigpipe.state.ledger import Part, journal_key, write_batch
+from vigpipe.state.records import Outcome, Output, Record
+from vigpipe.storage import Store
 from vigpipe.storage.overlap import overlapped
-from vigpipe.storage.scratch import scratch_database
 
 PARTS_A_ROUND = 256
 """The journal is folded after about a million images, so that its list of files stays short."""
@@ -37,195 +33,151 @@ AT_ONCE, PIXELS_AT_ONCE = 8, 120_000_000
 
 
 class Written(NamedTuple):
-    notes: list[str]
+    outputs: Counter[str]
+    """As `Plan.due`, less those that failed."""
     is_complete: bool
     """False if an entry failed for a cause that may pass, and is still due."""
 
 
-def write(run: Run, groups: Groups | None, fits: Mapping[GroupKey, Fit]) -> Written:
-    """With no groups, as in an ingest, every frame is stored as it is."""
-    run.fold_journal()  # of an earlier try
-    sink, stage, groupers = run.sink, "write" if run.sink else "check", Groupers(run.config, None)
-
-    def plan_of(part: Part) -> Plan:
-        if not groups:
-            return Plan(run.workspace, run.kind, groupers, None)
-        own = {key: fits[key].to_apply() for key in groups.in_part[part.headers]}
-        return Plan(run.workspace, run.kind, groups.groupers, own)
-
-    marks = _mark_due(run, plan_of)
-    if sink:
-        run.check_lock()
-        sink.begin(run.items, overwriting=any(each.is_overwriting for each in marks))
-
-    left, still_due = sum(each.due for each in marks), 0
-    function = partial(_write_batch, run.source, sink, run.ledger.files, run.has_bucket)
-    for parts in batched((each for each in marks if each.due), PARTS_A_ROUND):
-        batches = _batches(run, [each.part for each in parts], plan_of, left)
-        for key, failed, due in run.executor.map(stage, function, batches, left):
-            run.ledger.keys.add(key)
-            run.executor.failed[stage] += failed
-            still_due += due
-        left -= sum(each.due for each in parts)
-        run.fold_journal()
-
-    if sink:
-        run.check_lock()
-        sink.finish(run.items)
-    deeds = Deeds()
-    for each in marks:
-        deeds.add(each.deeds)
-    return Written(list(deeds.notes(is_dry=False)), not still_due)
-
-
-@dataclass
-class _Mark:
-    """What checking one part found."""
-
-    earlier_name: str
-    part: Part
-    deeds: Deeds
-    due: int = 0
-    is_overwriting: bool = False
-
-
-def _mark_due(run: Run, plan_of: Callable[[Part], Plan]) -> list[_Mark]:
-    """The ledger says so first, so that a crash cannot leave a new output under an old record."""
-    ledger, named = run.ledger, run.scope.paths
-    parts = ledger.parts if named is None else ledger.near(named)
-    unsure = [p for p in parts if p.due(run.kind) or not plan_of(p).vouches_for(p.checked)]
-    if not unsure:
-        return []
-    with scratch_database("CREATE TABLE places (path TEXT PRIMARY KEY, place TEXT)") as table:
-        if run.sink:
-            # A file's name can clash only with those of its stem.
-            stems = set(map(stem, named)) if named and isinstance(run.sink, FilesSink) else None
-            places = run.sink.plan(partial(run.items, stems))
-            table.executemany("INSERT INTO places VALUES (?, ?)", places)
-
-        def task(part: Part, stubs: list[Stub]) -> tuple[Part, Plan, dict[str, str]]:
-            query = "SELECT * FROM places WHERE path IN (SELECT value FROM json_each(?))"
-            paths = json.dumps([stub.path for stub in stubs])
-            return part, plan_of(part), dict(table.execute(query, (paths,)))
-
-        function = partial(_mark_part, ledger.files, run.keeper, run.scope)
-        tasks = map(task, unsure, ledger.stubs(unsure))
-        marks = {
-            each.earlier_name: each for each in run.map_each("ledger", function, tasks, len(unsure))
-        }
-    ledger.commit({name: each.part for name, each in marks.items()})
-    return [marks[part.name] for part in unsure]
-
-
-def _mark_part(
-    files: LedgerFiles, keeper: Keeper, scope: Scope, task: tuple[Part, Plan, dict[str, str]]
-) -> _Mark:
-    """On a worker."""
-    part, plan, places = task
-    records, mark, kind = files.records(part), _Mark(part.name, part, Deeds()), plan.kind
-    for path, place in places.items():
-        records.put(records[path].with_output(kind, Output(place)))
-    paths = [path for path, stub in records.stubs.items() if stub.is_image and scope.holds(path)]
-    outdated, profiles = [], set()
-    for path in paths:
-        check_for_stop()
-        if not records.stubs[path].is_due(kind):
-            record = records[path]
-            if plan.is_current(record):
-                profiles |= plan.profiles_in(record)
-            else:
-                outdated.append(record)
-    for record, deeds in keeper.out.map(partial(_release, keeper), outdated, AT_ONCE):
-        records.put(record)
-        mark.deeds.add(deeds)
-
-    due = [stub for stub in map(records.stubs.__getitem__, paths) if stub.is_due(kind)]
-    mark.due = len(due)
-    # An append replaces a block's objects whole, which a reader of the old length never sees.
-    earlier = ((stub.output(kind), stub.frames) for stub in due)
-    mark.is_overwriting = any(output.size and frames <= output.frames for output, frames in earlier)
-    if places or outdated:
-        mark.part = files.store_part(records, replacing=part)
-    if scope.paths is None:
-        mark.part = replace(mark.part, checked=plan.checked(profiles))
-    elif due:
-        mark.part = replace(mark.part, checked={})
-    return mark
-
-
-def _release(keeper: Keeper, record: Record) -> tuple[Record, Deeds]:
-    check_for_stop()
-    deeds = Deeds()
-    return keeper.release(record, deeds), deeds
-
-
 @dataclass(frozen=True)
 class _Batch:
-    plan: Plan
-    lines: list[str]
-    """Its records, which the client passes on unread."""
-    largest_pixels: int
+    records: list[Record]
     journal: str
 
     def __len__(self) -> int:
-        return len(self.lines)
+        return len(self.records)
 
 
-def _batches(
-    run: Run, parts: Sequence[Part], plan_of: Callable[[Part], Plan], left: int
-) -> Iterator[_Batch]:
+def write(run: Run, plan: Plan) -> Written:
+    """Correct and store each image whose output is due."""
+    ledger, sink, executor = run.ledger, run.sink, run.executor
+    ledger.fold_journal(executor.map_each)  # of an earlier try
+    if sink:
+        executor.check_lock()
+        sink.begin(run.items, overwriting=plan.is_overwriting)
+
+    parts = [part for part in ledger.near(run.scope.paths) if part.due(run.kind)]
+    stage, failed, is_complete = "write" if sink else "check", Counter[str](), True
+    shared = run.source, sink, plan.targets, ledger.store, run.has_bucket
+    for some in batched(parts, PARTS_A_ROUND):
+        total = sum(len(_due(run, p)) if run.scope.is_narrow else p.due(run.kind) for p in some)
+        batches = _batches(run, some, total)
+        for failures, unwritten, still_due in executor.map(
+            _write_batch, batches, shared, stage=stage, total=total
+        ):
+            executor.failed[stage] += failures
+            failed += unwritten
+            is_complete &= not still_due
+        ledger.fold_journal(executor.map_each)
+
+    if sink:
+        executor.check_lock()
+        sink.finish(run.items)
+    return Written(plan.due - failed, is_complete)
+
+
+def _due(run: Run, part: Part) -> list[Record]:
+    records = run.ledger.read([part])
+    return [each for each in records if each.is_due(run.kind) and run.scope.holds(each.entry.path)]
+
+
+def _batches(run: Run, parts: Sequence[Part], left: int) -> Iterator[_Batch]:
     """They shrink towards the end, so that every worker has work until then."""
-    for part, records in zip(parts, run.ledger.read(parts), strict=True):
-        plan, width = plan_of(part), run.executor.width()
-        due = [s for s in records.stubs.values() if s.is_due(run.kind) and run.scope.holds(s.path)]
-        start = 0
+
+    def cost(record: Record) -> int:
+        return record.pixels + len(record.frames) * PIXELS_A_FRAME
+
+    for part in parts:
+        due, start, width = _due(run, part), 0, run.executor.width()
         while start < len(due):
             most = min(run.config.batch_size, -(-left // (2 * width)))
-            some = due[start : start + most]
-            stubs = next(batched(some, most, _cost, BATCH_PIXELS))
-            lines = [records.lines[stub.path] for stub in stubs]
-            largest = max(stub.pixels for stub in stubs)
-            yield _Batch(plan, lines, largest, journal_key(part, stubs[0].path))
-            start, left = start + len(stubs), left - len(stubs)
-
-
-def _cost(stub: Stub) -> int:
-    return stub.pixels + stub.frames * PIXELS_A_FRAME
+            records = next(batched(due[start : start + most], most, cost, BATCH_PIXELS))
+            yield _Batch(records, journal_key(part, records[0].entry.path))
+            start, left = start + len(records), left - len(records)
 
 
 def _write_batch(
-    source: Source, sink: Sink | None, files: LedgerFiles, has_bucket: bool, batch: _Batch
-) -> tuple[str, int, int]:
-    """On a worker: the journal's key, how many entries failed, and how many are still due."""
+    source: Source,
+    sink: Sink | None,
+    targets: Targets,
+    store: Store,
+    has_bucket: bool,
+    batch: _Batch,
+) -> tuple[int, Counter[str], int]:
+    """On a worker: the number that failed, the planned ones among them, and the number due."""
     done: list[Record] = []
-
-    def write_one(line: str) -> None:
-        check_for_stop()
-        done.append(_write_entry(source, sink, batch.plan, Record.from_json(line)))
-
-    at_once = min(AT_ONCE, PIXELS_AT_ONCE // batch.largest_pixels) if has_bucket else 1
+    write_one = partial(_write_entry, source, sink, targets)
+    largest = max(each.pixels for each in batch.records)
+    at_once = min(AT_ONCE, PIXELS_AT_ONCE // largest) if has_bucket else 1
+    mapping = partial(overlapped, at_once=at_once) if at_once > 1 else map
     with suppress(Stopped):  # what is written is still recorded, and the executor then stops
-        lines = batch.lines
-        list(
-            in_steps(
-                overlapped(write_one, lines, at_once) if at_once > 1 else map(write_one, lines)
-            )
-        )
-    written = Records(done)
-    files.write(batch.journal, written.to_text())
-    outputs = [stub.output(batch.plan.kind) for stub in written.stubs.values()]
-    return batch.journal, sum(e.failure for e in outputs), sum(e.is_due for e in outputs)
-
-
-def _write_entry(source: Source, sink: Sink | None, plan: Plan, record: Record) -> Record:
-    settings = plan.settings(record)
-    corrector = Corrector(source, sink, plan.workspace, settings.max_gain, writing_of(settings))
-    treatments = plan.treatments(record)
-    output, fingerprint = corrector(
-        record.item(plan.kind), treatments, plan.basis(record, treatments)
+        list(in_steps(mapping(lambda record: done.append(write_one(record)), batch.records)))
+    write_batch(store, batch.journal, done)
+    failed = [each for each in done if each.output(targets.kind).failure]
+    unwritten = Counter(
+        each.output(targets.kind).rewrite_cause
+        for each in failed
+        if not is_refused(targets.treatments(each))
     )
-    if output.failure:  # an older copy is still there, and still traced to its profile
-        output = replace(record.output(plan.kind), basis=output.basis, failure=output.failure)
-    elif sink:
-        record = replace(record, fingerprint=fingerprint)
-    return record.with_output(plan.kind, output)
+    return len(failed), unwritten, sum(each.is_due(targets.kind) for each in done)
+
+
+def _write_entry(source: Source, sink: Sink | None, targets: Targets, record: Record) -> Record:
+    """The record with its new output. After a failure, an older copy is still there and traced."""
+    check_for_stop()
+    kind, treatments = targets.kind, targets.treatments(record)
+    settings, basis = targets.settings(record), targets.basis(record, treatments)
+    if is_refused(treatments):
+        return record.with_output(kind, basis=basis, failure=treatments[0].reason)
+    profiles = tuple(sorted({each.profile for each in treatments} - {""}))
+    item = replace(record.item(kind), profiles=profiles, written_by=__version__)
+    outcomes: list[Outcome] = []
+    gaps: list[Gap] = []
+
+    def correct(index: int, pixels: Pixels | Gap) -> Pixels | None:
+        check_for_stop()
+        if isinstance(pixels, Gap):
+            gaps.append(pixels)
+        outcome, corrected = correct_frame(
+            pixels, treatments[index], targets.workspace, settings, is_preview=not sink
+        )
+        outcomes.append(outcome)
+        return corrected
+
+    try:
+        if sink:
+            receipt = sink.write(item, correct)
+        else:
+            receipt = Receipt(source_hash=record.fingerprint)
+            reduced = not any(each.darks for each in treatments)
+            for index, pixels in enumerate(
+                source.read(item, range(len(item.frames)), reduced=reduced)
+            ):
+                correct(index, pixels)
+    except (StorageError, *IMAGE_FAULTS) as fault:
+        is_refusal = isinstance(fault, StorageError)
+        if isinstance(fault, OutageError) or (is_refusal and sink and _is_readable(source, item)):
+            raise  # the fault lies in a server or in OUT, and would strike every image
+        failure = str(fault) or "it does not fit in memory"
+        return record.with_output(kind, basis="" if may_pass(fault) else basis, failure=failure)
+    lacks_frames = any(gap.is_fault for gap in gaps)  # which the next run may be able to read
+    output = Output(
+        item.place,
+        receipt.size,
+        "" if lacks_frames else basis,
+        tuple(outcomes),
+        checksum=receipt.output_hash,
+        cause="retry" if lacks_frames else "",
+        written_by=__version__,
+        provisional=targets.is_provisional,
+    )
+    return replace(record, outputs=record.outputs | {kind: output}, fingerprint=receipt.source_hash)
+
+
+def _is_readable(source: Source, item: Item) -> bool:
+    try:
+        for _ in source.read(item, range(len(item.frames)), reduced=True):
+            pass
+    except (StorageError, *IMAGE_FAULTS):
+        return False
+    return True

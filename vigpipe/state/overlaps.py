@@ -9,7 +9,8 @@ import numpy as np
 
 from vigpipe.features.overlap.pairing import Pair
 from vigpipe.features.overlap.points import Overlap
-from vigpipe.state.statistics import load_arrays, store_arrays
+from vigpipe.optics.arrays import Pixels
+from vigpipe.state.cache import load
 from vigpipe.state.workspace import Workspace
 
 FOLDER = "overlaps"
@@ -17,13 +18,11 @@ FORMAT = 1
 """It is part of each file's name, so another version's files are worked out anew."""
 
 
-def store_overlaps(
-    workspace: Workspace, name: str, frames: Sequence[str], overlaps: Mapping[Pair, Overlap]
-) -> None:
+def as_arrays(frames: Sequence[str], overlaps: Mapping[Pair, Overlap]) -> dict[str, Pixels]:
     pairs = sorted(overlaps)
     found = [overlaps[pair] for pair in pairs]
     with_points = [each for each in found if len(each.places)] or [Overlap()]
-    arrays = {
+    return {
         "frames": np.array(frames, str),
         "pairs": np.array(pairs, np.int32).reshape(-1, 2),
         "shares": np.array([each.share for each in found]),
@@ -33,12 +32,11 @@ def store_overlaps(
         "places": np.concatenate([each.places for each in with_points]),
         "light": np.concatenate([each.light for each in with_points]),
     }
-    store_arrays(workspace, f"{FOLDER}/{name}", arrays)
 
 
 def load_overlaps(workspace: Workspace, name: str, frames: Sequence[str]) -> dict[Pair, Overlap]:
     """The stored pairs among `frames`, by their places in it."""
-    arrays = load_arrays(workspace, f"{FOLDER}/{name}")
+    arrays = load(workspace, f"{FOLDER}/{name}")
     place = {frame: at for at, frame in enumerate(frames)}
     places = [place.get(frame, -1) for frame in arrays["frames"].tolist()]
     ends, overlaps = np.cumsum(arrays["counts"]), {}

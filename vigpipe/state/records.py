@@ -1,15 +1,20 @@
-"""What is remembered of each entry of a source, and its form as a line of JSON."""
+"""What is remembered of each entry of a source, and its form as a line of text."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import MISSING, dataclass, field, fields, replace
 from math import prod
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, TypeAlias, TypeVar
 
 from vigpipe.io.frames import Frame, Tags
-from vigpipe.io.protocols import Entry, Item
+from vigpipe.io.protocols import Entry, Item, Receipt
 
+T = TypeVar("T")
 Status: TypeAlias = Literal["corrected", "unchanged", "skipped", "failed"]
+Cause: TypeAlias = Literal[
+    "", "missing", "retry", "source", "settings", "origin", "refit", "damage", "layout"
+]
+"""Why an output is to be written. With the first three, no earlier output is lost."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,7 +24,7 @@ class Outcome:
     status: Status
     reason: str = ""
     profile: str = ""
-    """The id of the profile that it was held against."""
+    """The id of the profile that it was checked against."""
     clipped_share: float = 0.0
     outlier: bool = False
     own_corner_stops: float | None = None
@@ -27,7 +32,7 @@ class Outcome:
     ring_stops: tuple[float | None, ...] = ()
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Output:
     """An entry's corrected copy in one sink."""
 
@@ -35,73 +40,45 @@ class Output:
     size: int = 0
     """Stored bytes. Zero if nothing was ever written."""
     basis: str = ""
-    """A digest of the source's version and the settings behind it. Empty if it is due again."""
-    outcomes: tuple[Outcome, ...] = ()
+    """A digest of the source's version and the settings behind it. Empty if it is due."""
+    outcomes: Sequence[Outcome] = ()
     failure: str = ""
     """Why the last try to write it failed. The outcomes are then those of an older copy, if any."""
     checksum: str = ""
-    """Of the bytes that were written, if they are one file."""
     edited: bool = False
     """Whether someone has changed it since, so that it must stay."""
-
-
-class OutputStub(NamedTuple):
-    place: str = ""
-    size: int = 0
-    is_held: bool = False
-    """Whether the sink should hold it at this size."""
-    edited: bool = False
-    is_due: bool = True
-    failure: bool = False
-    frames: int = 0
+    cause: Cause = ""
+    written_by: str = ""
+    """The version of vigpipe, if it was one that noted this."""
+    provisional: bool = False
+    """Whether its profile was fitted while some images could not be read."""
+    profiles: Sequence[str] = ()
     failed: Sequence[int] = ()
-    """Those of its frames that failed though the others were written."""
+    """The profiles and failed frames in `outcomes`, so that the client need not parse those."""
 
-    def item(self, entry: Entry, frames: Sequence[Frame]) -> Item:
-        written = bool(self.size) and not self.failure
-        return Item(entry, frames, self.place, written, tuple(self.failed))
-
-
-class Stub(NamedTuple):
-    """All that the client needs of a record, in plain values that are quick to read."""
-
-    path: str
-    version: str
-    size: int
-    skip_because: str
-    fail_because: str
-    frames: int
-    state: str
-    """Empty, `removed`, `absent` or `reread`."""
-    problem: str
-    has_fingerprint: bool
-    pixels: int
-    outputs: dict[str, Any]
+    def __post_init__(self) -> None:
+        if self.outcomes and not isinstance(self.outcomes, _Unparsed):
+            self.profiles = sorted({each.profile for each in self.outcomes} - {""}) or ()
+            self.failed = [n for n, e in enumerate(self.outcomes) if e.status == "failed"] or ()
 
     @property
-    def header(self) -> tuple[object, ...]:
-        return self[:8]
+    def is_held(self) -> bool:
+        """Whether the sink should hold it at this size."""
+        return bool(self.size and self.basis) and (self.edited or not self.failure)
 
     @property
-    def rows(self) -> int:
-        """In the catalogue."""
-        return self.frames or 1
-
-    @property
-    def is_image(self) -> bool:
-        return bool(self.frames) and self.state not in ("removed", "absent")
-
-    def output(self, kind: str) -> OutputStub:
-        return OutputStub(*self.outputs.get(kind, ()))
-
-    def is_due(self, kind: str) -> bool:
-        return self.is_image and self.output(kind).is_due
+    def rewrite_cause(self) -> Cause:
+        """Empty if writing it would replace nothing."""
+        is_new = not self.size or self.cause in ("missing", "retry")
+        return "" if is_new else self.cause or "settings"
 
 
 @dataclass(slots=True)
 class Record:
+    """It is never changed in place, but through `replace`."""
+
     entry: Entry
-    frames: tuple[Frame, ...] = ()
+    frames: Sequence[Frame] = ()
     problem: str = ""
     """Why its header could not be read."""
     removed: bool = False
@@ -114,88 +91,134 @@ class Record:
     fingerprint: str = ""
     """Of the content that its outputs were made from."""
     known_as: str = ""
-    """The version that this content first had, if it has since been restored or copied."""
+    """The version that stands for this content, if that is not its entry's, as after a restore."""
+    pixels: int = 0
+    """The values in all its frames."""
+    _line: str = field(default="", init=False, compare=False, repr=False)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.frames, _Unparsed):
+            self.pixels = sum(prod(frame.shape) for frame in self.frames)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Record.from_line, (self.to_line(),)
 
     @property
     def version(self) -> str:
         return self.known_as or self.entry.version
 
+    @property
+    def state(self) -> Literal["", "removed", "absent", "reread"]:
+        if self.removed or self.absent:
+            return "removed" if self.removed else "absent"
+        return "reread" if self.reread else ""
+
+    @property
+    def rows(self) -> int:
+        """In the catalogue."""
+        return len(self.frames) or 1
+
+    @property
+    def is_image(self) -> bool:
+        return bool(self.frames) and not (self.removed or self.absent)
+
+    def is_due(self, kind: str) -> bool:
+        return self.is_image and not self.output(kind).basis
+
     def output(self, kind: str) -> Output:
         return self.outputs.get(kind, _NO_OUTPUT)
 
     def item(self, kind: str) -> Item:
-        return _output_stub(self.output(kind)).item(self.entry, self.frames)
-
-    def with_output(self, kind: str, output: Output) -> "Record":
-        return replace(self, outputs=self.outputs | {kind: output})
-
-    def made_due(self, kind: str) -> "Record":
-        return self.with_output(kind, replace(self.output(kind), basis="", edited=False))
-
-    def stub(self) -> Stub:
-        entry = self.entry
-        states = {"removed": self.removed, "absent": self.absent, "reread": self.reread}
-        return Stub(
-            *(entry.path, entry.version, entry.size, entry.skip_because, entry.fail_because),
-            frames=len(self.frames),
-            state=next((name for name, holds in states.items() if holds), ""),
-            problem=self.problem,
-            has_fingerprint=bool(self.fingerprint),
-            pixels=sum(prod(frame.shape) for frame in self.frames),
-            outputs={kind: _output_stub(output) for kind, output in self.outputs.items()},
+        """As a source or a sink sees it."""
+        output = self.output(kind)
+        return Item(
+            self.entry,
+            self.frames,
+            output.place,
+            written=bool(output.size) and not output.failure,
+            failed=tuple(output.failed),
+            profiles=tuple(output.profiles),
+            written_by=output.written_by,
+            receipt=Receipt(output.size, self.fingerprint, output.checksum),
         )
 
-    def to_json(self) -> str:
-        return json.dumps(self, default=_without_defaults, sort_keys=True, separators=(",", ":"))
+    def with_output(self, kind: str, **changes: Any) -> "Record":
+        return replace(self, outputs=self.outputs | {kind: replace(self.output(kind), **changes)})
+
+    def made_due(self, kind: str, cause: Cause) -> "Record":
+        return self.with_output(kind, basis="", edited=False, cause=cause)
+
+    def to_line(self) -> str:
+        """JSON texts between tabs: the record itself, its frames, and each output's outcomes."""
+        if not self._line:
+            lists = [self.frames, *(self.outputs[kind].outcomes for kind in sorted(self.outputs))]
+            texts = (each.text if isinstance(each, _Unparsed) else _to_json(each) for each in lists)
+            self._line = "\t".join([_to_json(self), *texts])
+        return self._line
 
     @classmethod
-    def from_json(cls, text: str) -> "Record":
-        given = json.loads(text)
+    def from_line(cls, line: str) -> "Record":
+        head, frames, *outcomes = line.split("\t")
+        given = json.loads(head)
         given["entry"] = Entry(**given["entry"])
-        given["frames"] = tuple(map(_frame, given.get("frames", ())))
-        given["outputs"] = {kind: _output(each) for kind, each in given.get("outputs", {}).items()}
-        return cls(**given)
+        if "frames" in given:
+            given["frames"] = _Unparsed(given["frames"], frames, frame_of)
+        outputs = given.get("outputs", {})
+        for (kind, output), text in zip(outputs.items(), outcomes, strict=True):
+            if "outcomes" in output:
+                output["outcomes"] = _Unparsed(output["outcomes"], text, outcome_of)
+            outputs[kind] = Output(**output)
+        record = cls(**given)
+        record._line = line
+        return record
 
 
-_NO_OUTPUT, _NO_TAGS = Output(), Tags()
+class _Unparsed(Sequence[T]):
+    """A list that stays JSON until one of its members is needed. The client only counts them."""
+
+    __slots__ = ("_count", "_members", "_parse", "text")
+
+    def __init__(self, count: int, text: str, parse: Callable[[dict[str, Any]], T]) -> None:
+        self._count, self.text, self._parse = count, text, parse
+        self._members: tuple[T, ...] | None = None
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __getitem__(self, index: Any) -> Any:
+        if self._members is None:
+            self._members = tuple(map(self._parse, json.loads(self.text)))
+        return self._members[index]
+
+    def __iter__(self) -> Iterator[T]:
+        return iter(self[:])
 
 
-def _output_stub(output: Output) -> OutputStub:
-    is_held = bool(output.size and output.basis) and (output.edited or not output.failure)
-    return OutputStub(
-        *(output.place, output.size, is_held, output.edited),
-        is_due=not output.basis,
-        failure=bool(output.failure),
-        frames=len(output.outcomes),
-        failed=[at for at, each in enumerate(output.outcomes) if each.status == "failed"],
-    )
-
-
-def _frame(given: dict[str, Any]) -> Frame:
+def frame_of(given: dict[str, Any]) -> Frame:
     tags = Tags(**given["tags"]) if "tags" in given else _NO_TAGS
-    given.update(shape=tuple(given["shape"]), tags=tags)
-    return Frame(**given)
+    return Frame(**given | {"shape": tuple(given["shape"]), "tags": tags})
 
 
-def _output(given: dict[str, Any]) -> Output:
-    given["outcomes"] = tuple(map(_outcome, given.get("outcomes", ())))
-    return Output(**given)
-
-
-def _outcome(given: dict[str, Any]) -> Outcome:
-    given["ring_stops"] = tuple(given.get("ring_stops", ()))
-    return Outcome(**given)
+def outcome_of(given: dict[str, Any]) -> Outcome:
+    return Outcome(**given | {"ring_stops": tuple(given.get("ring_stops", ()))})
 
 
 def _without_defaults(value: Any) -> dict[str, Any]:
-    pairs = ((name, getattr(value, name), default) for name, default in _DEFAULTS[type(value)])
-    return {name: held for name, held, default in pairs if held != default}
+    """The frames and the outcomes are stored beside a record, which has only their number."""
+    return {
+        name: len(held) if name in ("frames", "outcomes") else held
+        for name, default in _DEFAULTS[type(value)]
+        if (held := getattr(value, name)) != default
+    }
 
 
+_NO_OUTPUT, _NO_TAGS = Output(), Tags()
+_to_json = json.JSONEncoder(default=_without_defaults, sort_keys=True, separators=(",", ":")).encode
 _DEFAULTS: dict[type, list[tuple[str, Any]]] = {
     kind: [
         (each.name, each.default if each.default_factory is MISSING else each.default_factory())
         for each in fields(kind)
+        if each.init
     ]
     for kind in (Record, Entry, Frame, Tags, Output, Outcome)
 }

@@ -40,6 +40,8 @@ class GroupSummary:
     remarks: Sequence[str] = ()
     most_clipped: float = 0.0
     """The largest `clipped_share` of its images."""
+    profile: str = ""
+    """The id of its current profile."""
 
     @property
     def proof(self) -> str:
@@ -124,12 +126,28 @@ class Summary:
     reasons: list[tuple[str, str, int]] = field(default_factory=list)
     """(status, reason, count) of the commonest reasons for leaving an image alone."""
     notes: list[str] = field(default_factory=list)
+    # The rest is about one run, and is not stored.
     done: dict[str, int] = field(default_factory=dict)
-    """How much each stage had to do in this run. It is stored nowhere."""
+    """How much each stage had to do."""
+    out: str = field(default="", compare=False)
+    """Where the catalogue and the report are. Empty after a dry run."""
+    new_outputs: int = 0
+    rewrite_causes: dict[str, int] = field(default_factory=dict)
+    """The outputs that replaced earlier ones or, in a dry run, would."""
+    new_failures: list[tuple[str, str]] = field(default_factory=list)
+    """Those of `failures` that the last finished run did not have."""
     entry_noun: str = field(default="file", compare=False)
-    """What `done` counts in the write stage: a `file`, or a Zarr source's `block`. Not stored."""
+    """What an output is: a `file`, or a Zarr source's `block`."""
     results: Sequence[GroupResult] = field(default=(), compare=False, repr=False)
-    """For pictures. It is not stored either, so a run with nothing new has none."""
+    """For pictures. A run with nothing new has none."""
+
+    @property
+    def is_dry(self) -> bool:
+        return "found" in self.counts
+
+    @property
+    def outputs(self) -> dict[str, int]:
+        return {"new": self.new_outputs, "rewritten": sum(self.rewrite_causes.values())}
 
     @property
     def failed(self) -> int:
@@ -147,11 +165,16 @@ class Summary:
     @property
     def writing(self) -> str:
         """How much of the output this run wrote, where the headline counts the whole archive."""
+        new, rewritten = self.outputs.values()
         if self.write == "none":
-            return "No images were written"
-        if not (written := self.done.get("write")):
-            return "Nothing new was written"
-        return f"{counted(written, self.entry_noun)} needed writing"
+            return f"No images {'would be' if self.is_dry else 'were'} written"
+        if not (new or rewritten):
+            return f"Nothing new {'would be' if self.is_dry else 'was'} written"
+        verb, both = (
+            "Would write" if self.is_dry else "Wrote",
+            f": {new:,} new, {rewritten:,} rewritten",
+        )
+        return f"{verb} {counted(new + rewritten, self.entry_noun)}" + both * bool(rewritten)
 
     def all_notes(self) -> Iterator[str]:
         if pooled := sum(
@@ -174,9 +197,11 @@ class Summary:
             yield from (f"Group {group.number}: {text}" for text in group.warnings())
 
     def to_document(self) -> dict[str, Any]:
-        document = asdict(replace(self, done={}, results=()))
-        del document["results"], document["entry_noun"]
-        return document | {"counts": list(self.counts.items())}
+        kept = {name: getattr(self, name) for name in ("write", "failures", "reasons", "notes")}
+        return kept | {
+            "counts": list(self.counts.items()),
+            "groups": list(map(asdict, self.groups)),
+        }
 
     @classmethod
     def from_document(cls, document: dict[str, Any]) -> "Summary":

@@ -8,8 +8,11 @@ from typing import Any
 from vigpipe.errors import VigpipeError
 from vigpipe.storage.base import OWN_FOLDER, Store
 
-FORMAT = 2
+FORMAT = 3
 """Of everything in `OUT/.vigpipe`."""
+REPORT = "report.html"
+KEPT_PROFILES = "kept-profiles.json"
+"""The ids of the profiles that have ever made an output, which the catalogue keeps."""
 _MARKER = "workspace.json"
 _HARMLESS = {OWN_FOLDER, ".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
 
@@ -17,12 +20,12 @@ _HARMLESS = {OWN_FOLDER, ".DS_Store", "Thumbs.db", "desktop.ini", "lost+found"}
 @dataclass(frozen=True)
 class Workspace:
     out: Store
-    remembered: Store | None = field(default=None, compare=False, repr=False)
-    """Stands for `records` in a run that need not ask a bucket twice."""
+    stand_in: Store | None = field(default=None, compare=False, repr=False)
+    """For `records`, in a run that need not ask a bucket twice, or must not change them."""
 
     @property
     def records(self) -> Store:
-        return self.remembered or self.out.child(OWN_FOLDER)
+        return self.stand_in or self.out.child(OWN_FOLDER)
 
     @property
     def born(self) -> int:
@@ -30,10 +33,29 @@ class Workspace:
         marker = self.read(_MARKER)
         return 2 if marker is None else marker.get("born", 1)
 
+    @property
+    def source(self) -> str | None:
+        """Where the last run found its images. None if OUT is new."""
+        return (self.read(_MARKER) or {}).get("source")
+
+    @property
+    def purpose(self) -> str:
+        """The command that OUT was made by."""
+        return str((self.read(_MARKER) or {}).get("purpose", "run"))
+
+    @property
+    def is_older(self) -> bool:
+        """Whether a run would convert it, after which the release that wrote it refuses it."""
+        return bool((self.read(_MARKER) or {}).get("format", FORMAT) < FORMAT)
+
+    def follow(self, source: str) -> None:
+        """Note that the archive has moved."""
+        self.claim(self.purpose, source)
+
     def inspect(self, purpose: str) -> str | None:
         """The source that OUT was made from, or None if it is new. Raises if it is not ours."""
         parent, name = self.out.split()
-        if name and not self.remembered and parent.stat(name):
+        if name and not self.stand_in and parent.stat(name):
             raise VigpipeError(f"{self.out.location} is a file; name a new or empty folder")
         marker = self.read(_MARKER)
         if marker is None:
