@@ -7,10 +7,10 @@ It has the form of the full check, with a formula in place of the network. A pai
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 
+from vigpipe.features.gradient.pairs import add_bends
 from vigpipe.optics.arrays import Floats, Integers, Pixels
-from vigpipe.optics.kernels import compiled
+from vigpipe.optics.compiling import fast_kernel, kernel
 
 CELLS_ACROSS, SMALLEST_CELL_PX, FEWEST_CELLS = 32, 4, 8
 DISTANCES, ROUNDS = (1, 3), 4
@@ -37,7 +37,6 @@ def taps_of(shape: tuple[int, int]) -> tuple[Integers, Integers] | None:
     return down.astype(np.uint32).reshape(-1, 2), along.astype(np.uint32).reshape(-1, 2)
 
 
-@njit(cache=True, nogil=True)
 def glance(
     stored: Pixels,
     table: Floats,
@@ -53,21 +52,30 @@ def glance(
     and their ring. `rings` is filled with each one's mean darkness less the frame's, to three
     decimals.
     """
-    stops, twist = _cells(stored, table, least_light, rows, columns, planes[0])
-    share = _ring_means(stops, twist, planes[3], rings)
-    _add_bends(stops, twist)
-    excess, precision = _regress(stops, planes[1], planes[2], twist)
+    stops, twist = np.zeros((2, *planes.shape[1:]), np.float32)
+    lines, channels = stored.reshape(len(stored), -1), stored.shape[2]
+    _cells(lines, channels, table, least_light, rows, columns, planes[0], stops, twist)
+    share = _ring_means(stops, twist, planes[3], np.zeros((len(rings), 2), np.float32), rings)
+    add_bends(stops, twist)
+    pairs = np.empty((3, 2 * len(DISTANCES) * stops.size), np.float32)
+    excess, precision = _regress(stops, planes[1], planes[2], twist, pairs)
     return excess, precision, share
 
 
-@compiled
+@fast_kernel
 def _cells(
-    stored: Pixels, table: Floats, least: float, rows: Integers, columns: Integers, stray: Floats
-) -> tuple[Floats, Floats]:
+    lines: Pixels,
+    channel_count: int,
+    table: Floats,
+    least: float,
+    rows: Integers,
+    columns: Integers,
+    stray: Floats,
+    stops: Floats,
+    twist: Floats,
+) -> None:
     """Each cell's darkness, and how far its four squares are from a plane."""
-    stops, twist = np.zeros(stray.shape, np.float32), np.zeros(stray.shape, np.float32)
-    channels, one = np.uint64(stored.shape[2]), np.uint64(1)
-    lines = stored.reshape(len(stored), -1)
+    channels, one = np.uint64(channel_count), np.uint64(1)
     for y in range(len(rows)):
         for x in range(len(columns)):
             total = across = np.float32(0)
@@ -84,26 +92,15 @@ def _cells(
                 stops[y, x], twist[y, x] = -np.log2(light), 4 * abs(across) / total
             else:
                 twist[y, x] = _UNUSABLE
-    return stops, twist
 
 
-@compiled
-def _add_bends(stops: Floats, bend: Floats) -> None:
-    """The second differences around each cell join the twist within it."""
-    rows, columns = stops.shape
-    for y in range(rows):
-        for x in range(columns):
-            j, i = min(max(y, 1), rows - 2), min(max(x, 1), columns - 2)
-            across = (stops[y, i + 1] - stops[y, i]) - (stops[y, i] - stops[y, i - 1])
-            down = (stops[j + 1, x] - stops[j, x]) - (stops[j, x] - stops[j - 1, x])
-            bend[y, x] += abs(across) + abs(down)
-
-
-@compiled
-def _regress(stops: Floats, expected: Floats, growth: Floats, bend: Floats) -> tuple[float, float]:
+@fast_kernel
+def _regress(
+    stops: Floats, expected: Floats, growth: Floats, bend: Floats, pairs: Floats
+) -> tuple[float, float]:
     """Reweighted least squares of the pairs' unexpected steps on those of `growth`."""
     rows, columns = stops.shape
-    pairs, count = np.empty((3, 2 * len(DISTANCES) * stops.size), np.float32), 0
+    count = 0
     for distance in DISTANCES:
         for down, across in (0, distance), (distance, 0):
             for y in range(rows - down):
@@ -127,10 +124,10 @@ def _regress(stops: Floats, expected: Floats, growth: Floats, bend: Floats) -> t
     return float(excess), float(precision) / ALIKE_PAIRS
 
 
-@njit(cache=True, nogil=True, error_model="numpy")  # an empty ring is NaN
-def _ring_means(stops: Floats, twist: Floats, ring: Floats, means: Floats) -> float:
+@kernel
+def _ring_means(stops: Floats, twist: Floats, ring: Floats, sums: Floats, means: Floats) -> float:
     """Returns the share of cells that are usable."""
-    sums, total, count = np.zeros((len(means), 2), np.float32), 0.0, 0
+    total, count = 0.0, 0
     for y in range(len(stops)):
         for x in range(stops.shape[1]):
             if twist[y, x] < _UNUSABLE:

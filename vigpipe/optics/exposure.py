@@ -4,49 +4,99 @@ A level's position is its light in stops, so a gain is a sum, and one table turn
 a level. The conventions are those of `kernels`.
 """
 
+from math import ceil
+from typing import NamedTuple
+
 import numpy as np
 
 from vigpipe.optics.arrays import Floats, Integers, Pixels
-from vigpipe.optics.kernels import advance, compiled, copy, find
+from vigpipe.optics.compiling import fast_inner, fast_kernel
+from vigpipe.optics.kernels import Rows, advance, copy, find
+from vigpipe.optics.response import Response
 
 _ZERO, _HALF = np.float32(0), np.float32(0.5)
 
 
-@compiled
+class Tables(NamedTuple):
+    positions: Integers
+    """Of each level."""
+    levels: Integers
+    """At each position, in 256ths."""
+    per_stop: np.float32
+    """Positions."""
+    fraction_bits: int | None
+    """That positions have between the entries of `levels`. 8-bit images need none."""
+
+
+class Limits(NamedTuple):
+    """A roll-off, in stops."""
+
+    of_level: Floats
+    """The most gain for each level."""
+    least: np.float32
+    softness: np.float32
+    rolls_from: np.float32
+    """A level below which no result is held back."""
+
+
 def expose(
     source: Pixels,
     target: Pixels,
-    nodes: Floats,
-    spacing: int,
-    colours: int,
+    rows: Rows,
     dither: Pixels,
-    ends: Pixels,
-    limits: Floats,
-    corner: Floats,
-    positions: Integers,
-    levels: Integers,
-    per_stop: float,
-    fraction_bits: int | None,
+    response: Response,
+    tables: Tables,
+    limits: Limits,
 ) -> int:
-    """`nodes`, and the `limits` of each level's gain, are in stops. `ends` are blown and white.
+    """`rows` are in stops.
 
-    `levels` is in 256ths. Positions have `fraction_bits` between its entries, if 8 bits need none.
     Every value first gets its full gain. Pixels that come out bright enough to roll off, which are
     usually few, are then done again.
     """
-    height, width, channels = source.shape
-    rows, clipped = np.empty((3, width, channels), np.float32), 0
-    padded = np.zeros((width + 1) * channels, source.dtype)
-    line, fine = padded[channels:], np.empty(width * channels, levels.dtype)
-    steps = np.empty(len(line), np.uint32)
-    is_bright = np.zeros((len(line) + 7) // 8 * 8, np.uint8)
-    bright = np.empty(len(is_bright) + 1, np.uint32)
-    blown, white = ends
-    least_limit, softness, rolls_from = corner
-    scale, lowest = np.float32(per_stop), levels.dtype.type(rolls_from * 256)
-    for y in range(height):
-        stops = advance(nodes, spacing, y, 0, rows)
-        copy(source[y].reshape(-1), line)
+    length, in_256ths, stored = source.shape[1], tables.levels.dtype.type, source.dtype.type
+    padded = np.zeros(length + rows.channels, stored)
+    flags = np.zeros((length + 7) // 8 * 8, np.uint8)
+    room = (
+        padded,
+        padded[rows.channels :],
+        np.empty(length, np.uint32),
+        np.empty(length, in_256ths),
+        flags,
+        flags.view(np.uint64),
+        np.empty(len(flags) + 1, np.uint32),
+    )
+    ends = stored(ceil(response.blown)), stored(response.white), in_256ths(limits.rolls_from * 256)
+    return _expose(source, target, rows, response.colours, dither, *ends, *tables, limits, *room)
+
+
+@fast_kernel
+def _expose(
+    source: Pixels,
+    target: Pixels,
+    rows: Rows,
+    colours: int,
+    dither: Pixels,
+    blown: np.integer,
+    white: np.integer,
+    lowest: np.integer,
+    positions: Integers,
+    levels: Integers,
+    scale: np.float32,
+    fraction_bits: int | None,
+    limits: Limits,
+    before: Pixels,
+    line: Pixels,
+    steps: Integers,
+    fine: Integers,
+    is_bright: Pixels,
+    by_eights: Integers,
+    bright: Integers,
+) -> int:
+    """`before` is `line` as seen from one pixel to its left."""
+    channels, most, clipped = rows.channels, limits.of_level, 0
+    for y in range(len(source)):
+        stops = advance(rows, y, 0)
+        copy(source[y], line)
         for x in range(len(line)):
             steps[x] = _steps(stops[x], scale)
         for x in range(np.uint64(len(line))):
@@ -55,24 +105,25 @@ def expose(
             is_bright[x] = fine[x] >= lowest
 
         done = np.uint32(0)
-        for at in bright[: find(is_bright, bright)]:
+        for found in range(find(is_bright, by_eights, bright)):
+            at = bright[found]
             if at < done:
                 continue
             first = np.uint32(at - at % np.uint32(channels))
             done, cut = np.uint32(first + colours), _ZERO
             for x in range(first, done):
-                cut = max(cut, _cut(stops[x], max(limits[line[x]], least_limit), softness))
+                cut = max(cut, _cut(stops[x], max(most[line[x]], limits.least), limits.softness))
             for x in range(first, done):
-                gain = min(max(stops[x] - cut, _ZERO), limits[line[x]])
+                gain = min(max(stops[x] - cut, _ZERO), most[line[x]])
                 fine[x] = _level(levels, positions[line[x]] + _steps(gain, scale), fraction_bits)
         for x in range(colours, len(line) if colours < channels else 0, channels):
             fine[x] = line[x] << 8
 
         # Rounding would draw rings in a smooth sky, so a value equal to its neighbour is dithered.
-        out, thresholds, count = target[y].reshape(-1), dither[y % len(dither)], np.int32(0)
+        out, thresholds, count = target[y], dither[y % len(dither)], np.int32(0)
         for x in range(len(line)):
             stored, threshold = line[x], thresholds[x]
-            rounding = threshold if stored == padded[x] else np.uint8(128)
+            rounding = threshold if stored == before[x] else np.uint8(128)
             value = source.dtype.type(levels.dtype.type(fine[x] + rounding) >> np.uint8(8))
             count = np.int32(count + ((value == white) & (stored < blown)))
             out[x] = max(value, stored)
@@ -80,12 +131,12 @@ def expose(
     return clipped
 
 
-@compiled
+@fast_inner
 def _steps(stops: np.float32, scale: np.float32) -> np.uint32:
     return np.uint32(np.int32(stops * scale + _HALF))
 
 
-@compiled
+@fast_inner
 def _cut(gain: np.float32, limit: np.float32, softness: np.float32) -> np.float32:
     """The stops that a gain gives up near its limit, as in `RollOff.held`."""
     width = min(softness, limit)
@@ -97,7 +148,7 @@ def _cut(gain: np.float32, limit: np.float32, softness: np.float32) -> np.float3
     return into_corner * into_corner / (np.float32(4) * width)
 
 
-@compiled
+@fast_inner
 def _level(levels: Integers, position: np.uint64, fraction_bits: int | None) -> np.uint64:
     if fraction_bits is None:
         return np.uint64(levels[position])

@@ -100,20 +100,33 @@ def _multiply(source: Pixels, target: Pixels, correction: _Correction) -> int:
     """By the fastest kernel that serves."""
     nodes, response = correction.nodes, correction.response
     roll_off = _roll_off(source, correction) if response.is_picture else None
-    if response.is_tabled and correction.is_gain_alone and not (roll_off or response.tone):
-        return _stretch(source, target, correction)
-    if roll_off and correction.is_gain_alone and tables.can_expose(response):
-        return _expose(source, target, correction, roll_off)
+    frame, (_, width, channels) = (kernels.lines(source), kernels.lines(target)), source.shape
+
+    def rows(values: Floats) -> kernels.Rows:
+        return kernels.Rows.of(values, nodes.spacing, width, channels)
+
     if response.is_linear and (response.is_tabled or source.dtype in (np.float32, np.float64)):
-        frame = source, target, gain_at(nodes, 1, correction.alpha_channel), nodes.spacing
+        gain = rows(gain_at(nodes, 1, correction.alpha_channel))
+        line = np.empty(width * channels, source.dtype)
         if response.is_tabled:
             levels = response.black, correction.lowered, response.blown, response.white
-            numbers = np.array(levels, np.float32)
-            return kernels.scale_integers(*frame, response.colours, nodes.added, numbers)
+            numbers = np.array([*levels, response.colours], np.float32)
+            return kernels.scale_integers(*frame, gain, rows(nodes.added), line, numbers)
         if correction.is_gain_alone:
-            kernels.scale_floats(*frame, source.dtype.type(response.black))
+            kernels.scale_floats(*frame, gain, line, source.dtype.type(response.black))
             return 0
-    return _multiply_any(source, target, correction, roll_off)
+    if not (response.is_tabled and correction.is_gain_alone):
+        return _multiply_any(source, target, correction, roll_off)
+    dither = tables.dither(width, channels, source.dtype == np.uint8)
+    if roll_off and tables.can_expose(response):
+        levels_at = tables.exposure_tables(response, ceil(nodes.most_stops))
+        limits = tables.gain_limits(response, roll_off, nodes.most_stops)
+        return exposure.expose(*frame, rows(nodes.stops), dither, response, levels_at, limits)
+    if roll_off or response.tone:
+        return _multiply_any(source, target, correction, roll_off)
+    roots = rows(gain_at(nodes, 1 / response.encoding.curve.gamma, correction.alpha_channel))
+    curve = tables.root_tables(response.encoding, source.dtype)
+    return kernels.stretch(*frame, roots, dither, np.float32(response.blown), *curve)
 
 
 def _roll_off(source: Pixels, correction: _Correction) -> RollOff | None:
@@ -124,25 +137,6 @@ def _roll_off(source: Pixels, correction: _Correction) -> RollOff | None:
     sample = source[::step, ::step, : response.colours]
     stops = nodes.stops[::every, ::every][: sample.shape[0], : sample.shape[1]]
     return RollOff.for_sample(sample, stops, response)
-
-
-def _stretch(source: Pixels, target: Pixels, correction: _Correction) -> int:
-    nodes, response = correction.nodes, correction.response
-    roots = gain_at(nodes, 1 / response.encoding.curve.gamma, correction.alpha_channel)
-    dither = tables.dither(*source.shape[1:], source.dtype == np.uint8)
-    curve = tables.root_tables(response.encoding, source.dtype)
-    blown = np.float32(response.blown)
-    return kernels.stretch(source, target, roots, nodes.spacing, dither, blown, *curve)
-
-
-def _expose(source: Pixels, target: Pixels, correction: _Correction, roll_off: RollOff) -> int:
-    nodes, response = correction.nodes, correction.response
-    frame = source, target, nodes.stops, nodes.spacing, response.colours
-    dither = tables.dither(*source.shape[1:], source.dtype == np.uint8)
-    ends = np.array([ceil(response.blown), response.white]).astype(source.dtype)
-    limits, corner = tables.gain_limits(response, roll_off)
-    positions, levels, per_stop, bits = tables.exposure_tables(response, ceil(nodes.most_stops))
-    return exposure.expose(*frame, dither, ends, limits, corner, positions, levels, per_stop, bits)
 
 
 def _multiply_any(

@@ -7,6 +7,7 @@ import numpy as np
 
 from vigpipe.optics import kernels
 from vigpipe.optics.arrays import Floats, Integers, Pixels
+from vigpipe.optics.exposure import Limits, Tables
 from vigpipe.optics.highlights import RollOff
 from vigpipe.optics.response import Response
 from vigpipe.optics.thumbnail import light_table
@@ -54,13 +55,8 @@ def can_expose(response: Response) -> bool:
 
 
 @lru_cache(maxsize=16)
-def exposure_tables(
-    response: Response, reach_stops: int
-) -> tuple[Integers, Integers, float, int | None]:
-    """For `exposure.expose`: each level's position, the levels at positions, and their two scales.
-
-    Black lies so far below level 1 that a gain of `reach_stops` leaves it black.
-    """
+def exposure_tables(response: Response, reach_stops: int) -> Tables:
+    """Black lies so far below level 1 that a gain of `reach_stops` leaves it black."""
     stops = np.minimum(response.stops(_levels(response)), 0)
     bottom = -ceil(reach_stops + 1 - stops[1])
     table_stops = (
@@ -73,21 +69,19 @@ def exposure_tables(
     per_stop = STEPS_PER_STOP << (fraction_bits or 0)
     positions = np.rint(np.maximum(stops - bottom, 0) * per_stop).astype(np.uint32)
     in_256ths = np.rint(levels * 256).astype(np.uint16 if eight_bit else np.uint32)
-    return positions, in_256ths, float(per_stop), fraction_bits
+    return Tables(positions, in_256ths, np.float32(per_stop), fraction_bits)
 
 
 @lru_cache(maxsize=64)
-def gain_limits(response: Response, roll_off: RollOff) -> tuple[Floats, Floats]:
-    """For `exposure.expose`: the most gain for each level, in stops; and the roll-off's corner.
-
-    That is the least limit, the softness, and a level below which no result is held back.
-    """
+def gain_limits(response: Response, roll_off: RollOff, most_stops: float) -> Limits:
+    """Only levels that `most_stops` can take to their limit count for where the roll-off starts."""
     levels, least = _levels(response), roll_off.least_limit_stops(response)
     limits = roll_off.limit_stops(levels, response)
     free = np.clip(np.maximum(limits, least) - roll_off.softness_stops, 0, limits)
-    rolls_from = response.stored(np.exp2(np.min(response.stops(levels) + free, keepdims=True)))
-    corner = least, roll_off.softness_stops, np.clip(0.995 * rolls_from[0], 0, response.white)
-    return limits.astype(np.float32), np.array(corner, np.float32)
+    starts = np.min(response.stops(levels) + free, where=free <= most_stops, initial=0)
+    rolls_from = np.clip(0.995 * response.stored(np.exp2([starts]))[0], 0, response.white)
+    numbers = map(np.float32, (least, roll_off.softness_stops, rolls_from))
+    return Limits(limits.astype(np.float32), *numbers)
 
 
 def _levels(response: Response) -> Integers:

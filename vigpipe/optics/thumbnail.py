@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 from numpy.lib.stride_tricks import sliding_window_view
 
 from vigpipe.optics.arrays import Floats, Mask, Pixels, with_channels
 from vigpipe.optics.borders import BLACK, black_border
+from vigpipe.optics.compiling import kernel
 from vigpipe.optics.mosaic import is_mosaic
 from vigpipe.optics.transfer import Encoding
 
@@ -145,7 +145,7 @@ def _taps(length: int, factor: int, taps: int) -> Pixels:
     return (starts[:, None] + (np.arange(taps) + 0.5) * factor // taps).astype(np.uint32)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _average(
     stored: Pixels, table: Floats | None, rows: Pixels, columns: Pixels, light: Floats, peak: Floats
 ) -> None:
@@ -169,7 +169,7 @@ def _average(
                     peak[row, column] = most
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _average_whole_blocks(
     stored: Pixels, table: Floats, rows: Pixels, columns: Pixels, light: Floats, peak: Floats
 ) -> None:

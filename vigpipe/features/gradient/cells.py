@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 
 from vigpipe.errors import NoEstimateError
 from vigpipe.optics.arrays import Floats, Integers, Mask
+from vigpipe.optics.compiling import kernel
 from vigpipe.optics.geometry import Grid
 from vigpipe.optics.thumbnail import Thumbnail
 
@@ -102,7 +102,7 @@ def _check_usable(thumbnail: Thumbnail, usable: Mask, brightness: Floats, contra
         raise NoEstimateError("the same value everywhere")
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _summarise(
     light: Floats,
     usable: Mask,

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from importlib.resources import files
 
 import numpy as np
-from numba import njit
 
 from vigpipe.features.gradient.cells import Cells
 from vigpipe.features.gradient.pairs import Layout, layout_of, pair_features
 from vigpipe.features.gradient.slopes import gradient, typical_slopes
 from vigpipe.optics.arrays import Floats, Integers
+from vigpipe.optics.compiling import kernel
 
 _FITTED = json.loads(files(__package__).joinpath("noise.json").read_text())
 _LAYERS = [[np.array(part, np.float32) for part in layer] for layer in _FITTED["layers"]]
@@ -40,7 +40,8 @@ class Pairs:
         """For a step of robust, reweighted least squares, around a loss at the cells."""
         loss, doubt = loss.astype(np.float32, copy=False), np.ones_like(self.trust)
         runs = np.array([(down, across, run.start) for down, across, run in self.layout.runs])
-        _weigh(doubt, self.strictness, self.stops - loss, (self.slopes - gradient(loss)) / 2, runs)
+        half_slopes = ((self.slopes - gradient(loss)) / 2).reshape(4, *loss.shape)
+        _weigh(doubt, self.strictness, np.concatenate([[self.stops - loss], half_slopes]), runs)
         return self.trust / doubt
 
 
@@ -62,29 +63,20 @@ def _network(values: Floats) -> Floats:
     return np.clip(values, -15, 12)
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
-def _add_doubt(
-    doubt: Floats, strictness: Floats, plane: Floats, first_share: float, down: int, across: int
-) -> None:
-    """For pairs at one offset. A misfit is the second cell's value and a share of the first's."""
-    rows, columns = plane.shape[0] - down, plane.shape[1] - across
-    share = np.float32(first_share)
-    for y in range(rows):
-        # Plain runs of values, so that the loop is compiled to vector instructions.
-        total, scale = doubt[y * columns :], strictness[y * columns :]
-        first, second = plane[y], plane[y + down, across:]
-        for x in range(columns):
-            misfit = (second[x] + share * first[x]) * scale[x]
-            total[x] += misfit * misfit
-
-
-@njit(cache=True, nogil=True)
-def _weigh(
-    doubt: Floats, strictness: Floats, misfit: Floats, half_slopes: Floats, runs: Integers
-) -> None:
-    for down, across, start in runs:
+@kernel
+def _weigh(doubt: Floats, strictness: Floats, planes: Floats, runs: Integers) -> None:
+    """Adds each pair's squared misfits. `planes` are the misfit, and half of each slope's."""
+    for run in range(len(runs)):
+        down, across, start = runs[run, 0], runs[run, 1], runs[run, 2]
+        rows, columns = planes.shape[1] - down, planes.shape[2] - across
         crosswise = int(down > 0)
-        _add_doubt(doubt[start:], strictness[0, start:], misfit, -1, down, across)
-        for index, (width, axis) in enumerate(((0, crosswise), (1, crosswise), (1, 1 - crosswise))):
-            plane = half_slopes[width, axis]
-            _add_doubt(doubt[start:], strictness[1 + index, start:], plane, 1, down, across)
+        for kind in range(4):
+            # The difference; then the mean slope crosswise, near and wide, and wide lengthwise.
+            plane = (0, 1 + crosswise, 3 + crosswise, 4 - crosswise)[kind]
+            sign = np.float32(1 if kind else -1)
+            for y in range(rows):
+                at, offset = np.uint64(start + y * columns), np.uint64(across)
+                for x in range(np.uint64(columns)):  # unsigned, so that it is vectorised
+                    both = planes[plane, y + down, x + offset] + sign * planes[plane, y, x]
+                    misfit = both * strictness[kind, at + x]
+                    doubt[at + x] += misfit * misfit

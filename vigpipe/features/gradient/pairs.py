@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numba import njit
 
 from vigpipe.features.gradient.cells import Cells
 from vigpipe.features.gradient.slopes import gradient
 from vigpipe.optics.arrays import Floats, Integers, Mask
+from vigpipe.optics.compiling import kernel
 from vigpipe.optics.geometry import Grid, radius
 
 DISTANCES = (1, 3, 8)
@@ -106,19 +106,23 @@ def _places(shape: tuple[int, int]) -> tuple[Floats, Floats, float]:
     return radius(grid.x, grid.y), np.abs(grid.rows[:, None]), np.log(max(shape) / 80)
 
 
-@njit(cache=True, nogil=True)
 def _bend(plane: Floats) -> Floats:
     """The size of the second differences across and down."""
+    bend = np.zeros(plane.shape, np.float32)
+    add_bends(np.ascontiguousarray(plane), bend)
+    return bend
+
+
+@kernel
+def add_bends(plane: Floats, bend: Floats) -> None:
     rows, columns = plane.shape
-    bend = np.empty((rows, columns), np.float32)
     for y in range(rows):
         for x in range(columns):
             # An edge cell takes its neighbour's.
             j, i = min(max(y, 1), rows - 2), min(max(x, 1), columns - 2)
             across = (plane[y, i + 1] - plane[y, i]) - (plane[y, i] - plane[y, i - 1])
             down = (plane[j + 1, x] - plane[j, x]) - (plane[j, x] - plane[j - 1, x])
-            bend[y, x] = abs(across) + abs(down)
-    return bend
+            bend[y, x] += abs(across) + abs(down)
 
 
 def _blur(plane: Floats, reach: int) -> Floats:
@@ -131,7 +135,7 @@ def _box(count: int, reach: int) -> Floats:
     return (near / near.sum(axis=1, keepdims=True)).astype(np.float32)
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _fill(planes: Floats, chroma: Floats, down: int, across: int, pair: int, out: Floats) -> None:
     stops, bend, rough = planes[0], planes[1], planes[2]
     rows, columns = stops.shape[0] - down, stops.shape[1] - across

@@ -3,21 +3,27 @@
 from typing import Any
 
 import numpy as np
-from numba import njit, uint64
+from numba import uint64
 from numba.extending import intrinsic
 
 from vigpipe.optics.arrays import Integers
+from vigpipe.optics.compiling import kernel
 
 BITS = 256
 
 
-@njit(cache=True, nogil=True)
 def two_nearest(ours: Integers, theirs: Integers) -> tuple[Integers, Integers]:
     """For each of `ours`: its distances to the two nearest of `theirs`, and the nearest's index.
 
     A descriptor is four words of 64 bits.
     """
     distances, nearest = np.empty((len(ours), 2), np.int32), np.zeros(len(ours), np.int32)
+    _search(ours, theirs, distances, nearest)
+    return distances, nearest
+
+
+@kernel
+def _search(ours: Integers, theirs: Integers, distances: Integers, nearest: Integers) -> None:
     for row in range(len(ours)):
         least = second = np.uint64(BITS)
         for other in range(len(theirs)):
@@ -30,7 +36,6 @@ def two_nearest(ours: Integers, theirs: Integers) -> tuple[Integers, Integers]:
             elif distance < second:
                 second = distance
         distances[row, 0], distances[row, 1] = least, second
-    return distances, nearest
 
 
 @intrinsic

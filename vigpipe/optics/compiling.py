@@ -1,0 +1,15 @@
+"""How loops are compiled. Each frees the GIL, and is kept on the disk for later runs.
+
+A first run waits for the compiler, so kernels are kept small: their callers allocate the arrays,
+and what only other kernels call gets no wrapper for Python.
+"""
+
+from numba import njit
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+kernel = njit(cache=True, **_OPTIONS)
+fast_kernel = njit(cache=True, fastmath=True, **_OPTIONS)
+"""It may reorder sums, and assumes that there is no NaN."""
+inner = njit(no_cpython_wrapper=True, **_OPTIONS)
+fast_inner = njit(no_cpython_wrapper=True, fastmath=True, **_OPTIONS)
