@@ -65,7 +65,7 @@ def test_catalogue_opens_with_xarray_and_has_units(two_lenses):
     _, out, results, _ = two_lenses
     catalogue = xr.open_zarr(out / "catalogue.zarr").load()
     xr.testing.assert_identical(catalogue, results.catalogue)
-    assert (catalogue.sizes["image"], catalogue.attrs["format_version"]) == (24, 1)
+    assert (catalogue.sizes["image"], catalogue.attrs["format_version"]) == (24, 2)
     assert json.loads(catalogue.attrs["config"])["write"] == "files"
     wide = catalogue.swap_dims(group="lens").sel(lens="Wide")
     assert (wide.image_count, wide.aperture, wide.model) == (10, 4, "spline")

@@ -9,7 +9,7 @@ import numpy as np
 if TYPE_CHECKING:
     from xarray import Dataset
 
-_DOCUMENTS = "group_key", "group_evidence"
+_DOCUMENTS = "group_key", "group_evidence", "group_sample"
 """JSON for vigpipe's own use, which may be longer than a spreadsheet's cell."""
 _FORMULA_STARTS = "=", "+", "-", "@", "\t", "\r", "\n", "'"
 

@@ -36,6 +36,8 @@ class Fit:
     seam: dict[str, Any] | None = None
     """A held-out pair: its `frames`' statistics, and the `matrix` from the first to the second."""
     remarks: list[str] = field(default_factory=list)
+    sample: list[str] = field(default_factory=list)
+    """As `Estimate.sample`."""
 
     def to_apply(self) -> "Fit":
         """Only what a worker needs to correct an image."""
@@ -83,4 +85,5 @@ def _stored(sample: StoredSample, estimate: Estimate) -> Fit:
         overlap_stops=rounded([held_out.before_stops, held_out.after_stops]) if held_out else None,
         seam=seam,
         remarks=list(estimate.warnings),
+        sample=list(estimate.sample),
     )

@@ -17,7 +17,7 @@ from vigpipe.estimation.driver import BREAKDOWNS
 from vigpipe.features import hashing
 from vigpipe.inference.decision import NO_FALLOFF
 from vigpipe.inference.lens import Known, combine
-from vigpipe.optics.profile import Profile
+from vigpipe.optics.profile import Profile, with_vignetting
 from vigpipe.pipeline.library_tables import LibraryGroup, objects_of, stored_groups
 from vigpipe.state import library as versions
 from vigpipe.state.catalogue import read_catalogue
@@ -99,10 +99,10 @@ def _runs_in(out: str, notes: list[str]) -> list[list[Contribution]]:
             continue
         offered.append(
             Contribution(
-                # Overrides and calibrations change how a run corrects, and not the lens.
+                # Overrides, flats and darks change how a run corrects, and not the lens.
                 group.key._replace(override="", factory="", flats=""),
                 {name: row[name] for name in _DESCRIPTION if name in row},
-                group.blind,
+                with_vignetting(group.blind, dark=None, dark_origin=""),
                 json.loads(row["group_evidence"]),
                 tuple(sample),
                 row["image_count"],

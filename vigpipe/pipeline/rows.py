@@ -95,6 +95,7 @@ GROUP_COLUMNS = (
         "drift_stops", "float64", "later images' loss less earlier ones', if that is clear", "stops"
     ),
     Column("group_evidence", "T", "JSON of the likelihood that predicts other settings"),
+    Column("group_sample", "T", "JSON of the fitted images' hashes and times, for a library"),
 )
 PROFILE_COLUMNS = (
     Column("profile", "T", "id of the profile"),
@@ -182,6 +183,7 @@ def group_row(
         "blind_profile": fit.blind,
         "drift_stops": drift,
         "group_evidence": json.dumps(fit.evidence),
+        "group_sample": json.dumps(fit.sample),
     }
     if fit.scene_count is not None:
         row["scene_count"] = fit.scene_count

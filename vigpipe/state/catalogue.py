@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from vigpipe.errors import VigpipeError
 from vigpipe.io.checksums import checksum
+from vigpipe.state import library
 from vigpipe.state.workspace import Workspace, to_json
 from vigpipe.storage import Store
 from vigpipe.storage.base import OWN_FOLDER
@@ -24,7 +25,8 @@ from vigpipe.storage.base import OWN_FOLDER
 if TYPE_CHECKING:
     from xarray import Dataset
 
-FORMAT = 1
+FORMAT = 2
+"""Format 2 only added variables."""
 NAME = "catalogue.zarr"
 ROOT = "zarr.json"
 _STAGED = "next-catalogue"
@@ -145,9 +147,9 @@ def read_catalogue(place: Store, *, lazy: bool = False) -> "Dataset":
             root = json.loads(found.root)
             if root["attributes"]["format_version"] > FORMAT:
                 raise VigpipeError(f"{found.store.location} was written by a newer vigpipe")
-            if lazy and not found.packs:
+            if lazy and not (found.packs or found.objects):
                 return xarray.open_zarr(ReadOnlyAdapter(found.store), chunks={}, zarr_format=3)
-            objects = {ROOT: found.root} | _read_chunks(place, found, root)
+            objects = found.objects or {ROOT: found.root} | _read_chunks(place, found, root)
             buffers: Any = {key: cpu.Buffer.from_bytes(data) for key, data in objects.items()}
             catalogue = xarray.open_zarr(MemoryStore(buffers), chunks=None, zarr_format=3).load()
         except (FileNotFoundError, KeyError, ValueError, RuntimeError) as error:
@@ -166,10 +168,20 @@ class Found(NamedTuple):
     root: bytes
     packs: list[str]
     """Staged objects that take the place of the store's."""
+    objects: dict[str, bytes] | None = None
+    """All of them, for a version of a library."""
 
 
 def find_catalogue(place: Store) -> Found | None:
-    """The last complete catalogue in an OUT, or `place` if it is one."""
+    """The last complete catalogue in an OUT, a library's, or `place` if it is a catalogue."""
+    found = _find_in_out(place)
+    if found and f'"{library.FORMAT_KEY}"'.encode() not in found.root:
+        return found
+    objects = library.find_version(place)
+    return Found(place, objects[ROOT], [], objects) if objects else found
+
+
+def _find_in_out(place: Store) -> Found | None:
     final, staged = place.child(NAME), place.child(OWN_FOLDER).child(_STAGED)
     # The final one is looked for twice, in case a run has just published the staged one.
     for store in final, staged, final, place:

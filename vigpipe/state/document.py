@@ -3,7 +3,7 @@
 import json
 from typing import Any
 
-from vigpipe.state.summary import Summary
+from vigpipe.state.summary import GroupSummary, Summary
 from vigpipe.state.workspace import REPORT
 from vigpipe.storage import open_store
 
@@ -24,6 +24,10 @@ _GROUP_KEYS = {
 """The keys are public, and follow the catalogue's names."""
 
 
+def group_document(group: GroupSummary) -> dict[str, Any]:
+    return {key: getattr(group, name) for key, name in _GROUP_KEYS.items()}
+
+
 def result_document(summary: Summary, out: str) -> dict[str, Any]:
     document = {
         "out": open_store(out).location,
@@ -32,9 +36,7 @@ def result_document(summary: Summary, out: str) -> dict[str, Any]:
         "done": summary.done,
         "outputs": summary.outputs,
         "rewrite_causes": summary.rewrite_causes,
-        "groups": [
-            {k: getattr(g, name) for k, name in _GROUP_KEYS.items()} for g in summary.groups
-        ],
+        "groups": list(map(group_document, summary.groups)),
         "warnings": list(summary.warnings()),
         "failures": [{"path": path, "cause": cause} for path, cause in summary.failures],
         "new_failures": [{"path": path, "cause": cause} for path, cause in summary.new_failures],

@@ -7,7 +7,7 @@ from vigpipe.state.workspace import Workspace
 FOLDER = "statistics"
 MEASURED_AS = "0.1.0"
 """The release since which images have been measured alike. It is in their statistics' names."""
-FIT_FORMAT = 2
+FIT_FORMAT = 3
 """Of the tone curves and fits made from them. It is in their names, so old ones are made anew."""
 
 
