@@ -12,6 +12,7 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    PlainValidator,
     ValidationError,
     field_validator,
     model_serializer,
@@ -19,6 +20,7 @@ from pydantic import (
 )
 
 from vigpipe.config.file import read_config_file, spelling
+from vigpipe.config.in_memory import InMemory
 from vigpipe.config.scope import matches
 from vigpipe.config.values import (
     Count,
@@ -29,6 +31,7 @@ from vigpipe.config.values import (
     Section,
     Text,
     Texts,
+    explained,
     listed,
     unknown,
 )
@@ -55,6 +58,8 @@ _OF_THE_WHOLE_RUN = {
 """Settings that no override may change."""
 _OF_ONE_OUTPUT = {"max_gain", "tolerance_stops"}
 """Settings that no profile depends on, so that overriding them splits no group."""
+_AFTER_THE_FIT = {"strength", "normalise"}
+"""Settings that no estimate depends on, so that overriding them by tags splits no lens."""
 
 
 class Grouping(Section):
@@ -151,6 +156,8 @@ class Override(BaseModel):
             raise unknown("key", name, names)
         if values.get("match") is None and values.get("where") is None:
             raise ValueError("say which images it is for, with `match` or `where`")
+        if values.keys() == {"where"}:
+            raise ValueError("say what it does, as with `skip: true` or `strength: 0.5`")
         if values.get("profiles") is not None:
             values["profiles"] = _sources(values["profiles"])
         return {k: os.fspath(v) if isinstance(v, Path) else v for k, v in values.items()}
@@ -165,12 +172,30 @@ class Override(BaseModel):
     def changes(self) -> dict[str, Any]:
         return self.model_extra or {}
 
+    @property
+    def name(self) -> str:
+        """Which images it is for, as in `2024/*, lens Prime 85, aperture 2 or 2.8`."""
+        words = [self.match] if self.match else []
+        for tag, values in self.where or ():
+            shown = (f"{each:g}" if isinstance(each, float) else each for each in values)
+            words += [f"{tag} {' or '.join(shown)}"] * bool(values)
+        return ", ".join(words)
+
+    @property
+    def splits_groups(self) -> bool:
+        ignored = _OF_ONE_OUTPUT if self.match else _OF_ONE_OUTPUT | _AFTER_THE_FIT
+        return bool(self.changes.keys() - ignored)
+
+
+def _source(given: Any) -> str:
+    if isinstance(given, str | os.PathLike):
+        return given if isinstance(given, str) else os.fspath(given)
+    return InMemory.of(given)
+
 
 def _sources(given: Any) -> Any:
     """One source is kept as itself, as the released versions record it."""
-    sources = [os.fspath(each) if isinstance(each, os.PathLike) else each for each in listed(given)]
-    if not all(isinstance(each, str) for each in sources):
-        raise ValueError("it should be a path, a URL, `lensfun` or `estimate`, or a list of them")
+    sources = list(map(_source, listed(given)))
     if len(sources) > 1 and not all(map(str.strip, sources)):
         raise ValueError("a source cannot be empty")
     return sources[0] if len(sources) == 1 else sources or None
@@ -230,7 +255,7 @@ class Settings(Section):
     """How corrected pixels are stored."""
     factory: bool = True
     """Whether a calibration that the camera stored in the file is used in place of an estimate."""
-    profiles: Annotated[str | list[str] | None, BeforeValidator(_sources)] = None
+    profiles: Annotated[str | list[str] | None, PlainValidator(_sources)] = None
     """Sources to try in order: OUTs, libraries, saved profiles, flats, `lensfun` or `estimate`."""
     aliases: Annotated[dict[Text, Texts], BeforeValidator(_aliases)] = {}
     """Lens or camera names that mean the same, as in `{name: [other name]}`."""
@@ -353,6 +378,7 @@ class Config(Settings):
     def overridden(self, overrides: Iterable[Override]) -> "Config":
         """With these in force, the later before the earlier, and no others."""
         given = self.model_dump(by_alias=True, exclude={"overrides"})
+        given["profiles"] = self.profiles  # a dump would keep only the names of those in memory
         for each in overrides:
             given |= each.changes
         return load_config(given)
@@ -363,11 +389,10 @@ class Config(Settings):
 
     def label_of(self, overrides: Iterable[Override]) -> str:
         """What sets the groups under these overrides apart. `under_label` undoes it."""
-        globs = (str(each.match) for each in overrides if each.changes.keys() - _OF_ONE_OUTPUT)
-        return "\n".join(dict.fromkeys(globs))
+        return "\n".join(dict.fromkeys(each.name for each in overrides if each.splits_groups))
 
     def under_label(self, label: str) -> "Config":
-        return self.overridden(each for each in self.overrides if each.match in label.split("\n"))
+        return self.overridden(each for each in self.overrides if each.name in label.split("\n"))
 
 
 def load_config(
@@ -388,7 +413,7 @@ def load_config(
     loaded = _validated(given, origin)
     for at, each in enumerate(loaded.overrides):
         merged = given | each.changes | {"overrides": None}
-        _validated(merged, f"{origin}: overrides.{at}")
+        _validated(merged, f"{origin}: overrides, entry {at + 1}")
     return loaded
 
 
@@ -396,21 +421,14 @@ def _validated(given: dict[str, Any], origin: str) -> Config:
     try:
         return Config.model_validate(given)
     except ValidationError as error:
-        first = error.errors()[0]
-        # Pydantic adds the member of a union that it tried, such as `literal[False]`.
-        key = ".".join(str(part) for part in first["loc"] if "[" not in str(part))
-        cause = first["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-        if first["type"] == "model_type":
-            cause = "it should hold keys and values"
-        if key in ("output.chunks", "output.shards"):
-            cause = "it should be a number of frames, or lengths over 0 by dimension or in a list"
-        raise VigpipeError(": ".join(filter(None, [origin, key, cause]))) from None
+        raise VigpipeError(f"{origin}: {explained(error)}") from None
 
 
 def _with_paths_from(file: Path, given: Any) -> Any:
     """A schedule runs in some other folder, so a file's paths start from the file."""
 
     def path(text: Any) -> Any:
+        text = str(text) if type(text) is int else text  # a folder may be named by its year
         if not (isinstance(text, str) and text.strip()) or "://" in text:
             return text
         return str(file.absolute().parent / Path(text).expanduser())

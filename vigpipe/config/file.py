@@ -15,6 +15,13 @@ MOST_BYTES, MOST_DEPTH, MOST_VALUES = 2**20, 32, 100_000
 _URL = re.compile(r"\s*[a-z][a-z0-9+.-]+:/", re.IGNORECASE)
 _PASTED_SPACE = re.compile(r"(^|[:,])[ \xa0]+", re.MULTILINE)
 """Where text from a web page has no-break spaces, which YAML does not count as spaces."""
+_MISTAKES = {
+    "character '\\t'": "YAML does not allow a tab here; indent with spaces",
+    "character '`'": "remove the ``` lines that were pasted with it",
+    "mapping values are not allowed": "check the indentation, and put quotes around a value that "
+    "holds a colon",
+}
+"""By a part of YAML's own message."""
 
 
 def read_config_file(path: Path) -> dict[str, Any]:
@@ -35,7 +42,8 @@ def read_config_file(path: Path) -> dict[str, Any]:
     except yaml.MarkedYAMLError as error:
         # YAML's own message quotes the line, which may hold a secret.
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        problem = str(error.problem).replace("'\\t' that cannot start any token", "tab; use spaces")
+        problem = str(error.problem)
+        problem = next((text for sign, text in _MISTAKES.items() if sign in problem), problem)
         if error.context == "while scanning an alias":
             problem = "put quotes around a glob that starts with *"
         raise VigpipeError(f"{path}, line {line}: {problem}") from None

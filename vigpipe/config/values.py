@@ -1,8 +1,10 @@
 """The kinds of value that a config holds, each read as people type it."""
 
+import re
 import unicodedata
 from collections.abc import Collection, Mapping
 from difflib import get_close_matches
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,6 +15,7 @@ from pydantic import (
     Discriminator,
     Field,
     Tag,
+    ValidationError,
     model_validator,
 )
 
@@ -49,12 +52,49 @@ def unknown(kind: str, name: str, names: Collection[str]) -> ValueError:
     return ValueError(f"unknown {kind} {name!r}; {hint}")
 
 
+_CAUSES = {
+    "missing": "it is needed",
+    "model": "it should hold keys and values",
+    "dict": "it should hold keys and values",
+    "list": "it should be a list",
+    "too_short": "it cannot be empty",
+    "string": "it should be one piece of text",
+    "bool": "it should be true or false",
+    "int": "it should be a whole number",
+    "float": "it should be a number",
+    "finite": "it should be a number",
+    "literal": "it should be {expected}",
+    "greater_than_equal": "it should be at least {ge:g}",
+    "greater_than": "it should be more than {gt:g}",
+    "less_than_equal": "it should be at most {le:g}",
+    "value_error": "{error}",
+}
+"""By the start of pydantic's type of error."""
+
+
+def explained(error: ValidationError) -> str:
+    """Its first fault, as `key: cause`. It never repeats a value, which may be a secret."""
+    first, key = error.errors()[0], ""
+    for part, following in pairwise((*first["loc"], None)):
+        if following == "[key]":
+            key += ": a key"
+        elif isinstance(part, int):
+            key += f", entry {part + 1}:"
+        elif not re.search(r"\[|^(bool|float|str)$", str(part)):  # a member of a union
+            key += f"{' ' if key.endswith(':') else '.'}{part}"
+    key = key.strip(".:")
+    form = next((text for kind, text in _CAUSES.items() if first["type"].startswith(kind)), None)
+    cause = form.format_map(first.get("ctx", {})) if form else first["msg"]
+    if key.startswith(("output.chunks", "output.shards")):
+        cause = "it should be a number of frames, or lengths over 0 by dimension or in a list"
+    return f"{key}: {cause}" if key else cause
+
+
 Lower, OneOrMore = BeforeValidator(_lower), BeforeValidator(listed)
 Number = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_number)]
 Count = Annotated[int, Field(ge=1), BeforeValidator(_number)]
 Text = Annotated[str, BeforeValidator(_text)]
 Texts = Annotated[list[Text], OneOrMore]
-# Messages leave out the parts of an error's location that are in brackets.
 NumberByBand = Annotated[
     Annotated[Number, Tag("[one]")]
     | Annotated[dict[Text, Number], Field(min_length=1), Tag("[by band]")],

@@ -90,15 +90,17 @@ class Database:
         aspect: float,
         band: str = "",
         focus_distance: float = 0.0,
+        focal_plane_crop: float = 0.0,
     ) -> Radial:
         """The fall-off of an image with these tags, or a NoEstimateError that says why not.
 
-        Empty text and zero mean unknown. An unknown crop factor is taken from the camera's entry.
+        Empty text and zero mean unknown. An unknown crop factor is taken from the camera's entry,
+        or else from the focal-plane tags, which a resized copy may have kept in error.
         """
         wanted = _spelt(make), _spelt(camera)
         body = next((each for each in self.cameras if wanted in each.names), None)
         entries = self._entries(body, make, lens)
-        crop_factor = crop_factor or (body.crop_factor if body else 0)
+        crop_factor = crop_factor or (body.crop_factor if body else focal_plane_crop)
         if not crop_factor:
             raise NoEstimateError(
                 f"the crop factor is unknown, and the database has no camera {camera or UNKNOWN!r}"
