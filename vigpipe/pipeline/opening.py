@@ -14,7 +14,7 @@ from vigpipe.execution.executor import Executor, Progress
 from vigpipe.execution.permit import issue_permit, revoke_permits
 from vigpipe.io.files.formats.writing import Writing
 from vigpipe.io.opening import OUTPUT_NAMES, open_sink, open_source, read_file
-from vigpipe.io.protocols import Item, Sink, Source
+from vigpipe.io.protocols import Item, Kind, Sink, Source
 from vigpipe.io.table import Table, read_table
 from vigpipe.io.zarr.places import open_origin
 from vigpipe.io.zarr.wanted import Wanted
@@ -92,35 +92,14 @@ def open_run(
         raise VigpipeError(
             f"writing to {workspace.out.location} would overwrite the source; name another OUT"
         )
-    max_pixels = round(config.max_megapixels * 1e6)
-    # Arrays that were begun with one frame to an object go on so, and nothing is written again.
-    wanted = Wanted.of(config.output.model_dump(), plane_by_plane=workspace.born == 1)
-    images = open_source(
-        origin,
-        out=workspace.out,
-        dims=config.dims,
-        variable=config.variable,
-        max_pixels=max_pixels,
-        wanted=wanted,
-    )
+    images = source_for(origin, workspace, config)
     scope = _scope(config, origin, images, source if isinstance(source, str) else "")
     if scope.paths is None and all(entry.skip_because for entry in images.entries()):
         is_netcdf = origin.location.lower().endswith((".nc", ".nc4", ".h5", ".hdf5"))
         advice = "; open it with xarray, and pass that to `vigpipe.run`" * is_netcdf
         raise VigpipeError(f"{origin.location} holds no images{advice}")
     kind = config.write or images.kind
-    sink = (
-        None
-        if kind == "none"
-        else open_sink(
-            images,
-            workspace.out,
-            kind,
-            name="" if purpose == "ingest" else None,
-            writing=writing_of(config),
-            wanted=wanted,
-        )
-    )
+    sink = None if kind == "none" else sink_for(images, workspace, config, kind, purpose)
     table = read_table(read_file(config.metadata), config.metadata) if config.metadata else None
     workspace.inspect(purpose)
 
@@ -175,8 +154,33 @@ def _for_results(workspace: Workspace, kind: str) -> Workspace:
     return Workspace(out, OverlayStore(out.child(OWN_FOLDER), workspace.records))
 
 
-def writing_of(settings: Settings) -> Writing:
-    return Writing(settings.output.dtype == "float32", settings.subtract_black)
+def source_for(location: str | Store, workspace: Workspace, settings: Settings) -> Source:
+    return open_source(
+        location,
+        out=workspace.out,
+        dims=settings.dims,
+        variable=settings.variable,
+        max_pixels=round(settings.max_megapixels * 1e6),
+        wanted=_zarr_output(workspace, settings),
+    )
+
+
+def sink_for(
+    source: Source, workspace: Workspace, settings: Settings, kind: Kind, purpose: str
+) -> Sink:
+    return open_sink(
+        source,
+        workspace.out,
+        kind,
+        name="" if purpose == "ingest" else None,
+        writing=Writing(settings.output.dtype == "float32", settings.subtract_black),
+        wanted=_zarr_output(workspace, settings),
+    )
+
+
+def _zarr_output(workspace: Workspace, settings: Settings) -> Wanted:
+    """Arrays that were begun with one frame to an object go on so, and none is written again."""
+    return Wanted.of(settings.output.model_dump(), plane_by_plane=workspace.born == 1)
 
 
 @dataclass
