@@ -11,14 +11,14 @@ from PIL import Image
 from vigpipe.errors import ImageError
 from vigpipe.io.opening import open_sink, open_source
 from vigpipe.io.protocols import Gap, Item
-from vigpipe.io.zarr.wanted import Wanted
+from vigpipe.io.zarr.settings import OutputSettings
 from vigpipe.storage import open_store
 
 
 def source_at(location, *, out=None, dims=None, variable=None, max_pixels=10**8, output=None):
     options = {"dims": dims or {}, "variable": variable, "max_pixels": max_pixels}
-    wanted = Wanted.of(output or {}, plane_by_plane=False)
-    return open_source(location, out=out, wanted=wanted, **options)
+    output = OutputSettings(**output or {})
+    return open_source(location, out=out, wanted=output, **options)
 
 
 def described(source):
@@ -87,9 +87,9 @@ class Job:
     def run(self, change=halve, *, finish=True):
         """Returns the paths of the entries that it wrote."""
         source = source_at(self.location, out=self.out, **self.options)
-        wanted = Wanted.of(self.options.get("output", {}), plane_by_plane=False)
+        output = OutputSettings(**self.options.get("output", {}))
         kind = self.kind or source.kind
-        self.sink = open_sink(source, self.out, kind, name=self.name, wanted=wanted)
+        self.sink = open_sink(source, self.out, kind, name=self.name, wanted=output)
         present, wrote = described(source), []
         had_output = {path for path, item in self.items.items() if item.written}
         for item in present:

@@ -184,6 +184,41 @@ def test_format_2_masks_by_its_fill_value(tmp_path):
     np.testing.assert_allclose(results.corrected(), frames * 0 + 3000, rtol=0.02)
 
 
+@pytest.mark.parametrize(("dtype", "fill"), [("f4", -9999), ("u2", 9), ("f4", 0)])
+def test_the_fill_value_is_no_data(tmp_path, dtype, fill):
+    """Zero is so only where no chunk was written, since elsewhere it may be a dark pixel."""
+    options = {"chunks": (1, 120, 80), "dtype": dtype, "fill_value": fill}
+    array = zarr.create_array(tmp_path / "in.zarr", shape=(1, *SHAPE), **options)
+    array[0, :, 80:] = (100 + 3000 * 2.0**-BOWL)[:, 80:]
+    array[0, 9, 150] = fill
+    flat = flat_file(tmp_path)
+    written = vigpipe.run(array, tmp_path / "out", profiles=flat, black_level=100).corrected()[0]
+    assert (written[:, :80] == fill).all() and (written[9, 150] == fill) == bool(fill)
+    np.testing.assert_allclose(written[10:, 80:], 3100, rtol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("limits", "white"),
+    [([0.0, 1.5], 15_000), ([0, 1], 10_000), ([0, 9000], 9000), ([0.0, 9000.0], 9000)],
+)
+def test_a_valid_range_may_be_packed_or_unpacked(tmp_path, limits, white):
+    attributes = {"valid_range": limits, "scale_factor": 1e-4}
+    zarr.create_array(tmp_path / "a", data=np.ones((1, 9, 9), "u2"), attributes=attributes)
+    assert frames_of(source_at(tmp_path / "a"))[0].white_level == white
+
+
+@pytest.mark.parametrize(
+    "attributes", [{"long_name": ("Red", "LWIR", "NIR")}, {"units": ["1", "K", "1"]}]
+)
+def test_each_band_goes_by_its_own_name_and_units(attributes):
+    bands = xr.DataArray(np.ones((3, 9, 9)), dims=("band", "y", "x"), attrs=attributes)
+    assert ["thermal" in f.keep_because for f in frames_of(source_at(bands))] == [
+        False,
+        True,
+        False,
+    ]
+
+
 def test_a_frame_with_no_chunk_or_a_damaged_one_is_not_counted_as_corrected(tmp_path):
     source, frames = tmp_path / "in.zarr", textures(14, BOWL).astype("u2")
     array = zarr.create_array(source, shape=(15, *SHAPE), chunks=(1, *SHAPE), dtype="u2")
@@ -196,7 +231,7 @@ def test_a_frame_with_no_chunk_or_a_damaged_one_is_not_counted_as_corrected(tmp_
         statuses = dict(enumerate(results.catalogue.status.values))
         assert (statuses.pop(3), statuses.pop(14)) == ("failed", "unchanged")
         assert set(statuses.values()) == {"corrected"}
-    assert "no chunk" in results.catalogue.reason.values[14]
+    assert "fill value" in results.catalogue.reason.values[14]
     assert results.corrected().attrs["vigpipe_missing"] == "3"
     assert error(np.log2(results.corrected()[4] / frames[4]), BOWL) < 0.05
 
@@ -244,6 +279,18 @@ def mosaic_image(path, fields, backend="anndata", origin=0.0, step=1.0):
     if backend == "csv":
         lines = "\n".join(",".join(map(str, row)) for row in [names, *rows])
         (path / "tables/FOV_ROI_table/table.csv").write_text(lines)
+    elif backend == "json":
+        table.create_group("table", attributes=dict(zip(names, zip(*rows), strict=True)))  # noqa: B905
+    elif backend == "anndata_v1":  # as under pandas 3, and with whole numbers in `obs`
+        table.create_array("X", data=np.array(rows, "f4")[:, :3])
+        index = table.create_group(
+            "var/_index", attributes={"encoding-type": "nullable-string-array"}
+        )
+        index.create_array("values", shape=(3,), dtype=str)[:] = names[:3]
+        index.create_array("mask", data=np.zeros(3, bool))
+        column = table.create_group(f"obs/{names[3]}", attributes={"encoding-type": "categorical"})
+        column.create_array("categories", data=np.array([height // 2]))
+        column.create_array("codes", data=np.zeros(6, "i1"))
     else:
         table.create_array("X", data=np.array(rows, "f4"))
         table.require_group("var").create_array("_index", shape=(4,), dtype=str)[:] = names
@@ -269,6 +316,12 @@ def test_a_mosaic_takes_one_fields_flat(tmp_path, backend, origin):
     flat = flat_file(tmp_path, loss)
     vigpipe.run(tmp_path / "in.zarr", tmp_path / "out", profiles=flat, write="files")
     assert np.log2(tifffile.imread(tmp_path / "out/files/0/0.tif")).std() < 0.01
+
+
+@pytest.mark.parametrize("backend", ["json", "anndata_v1"])
+def test_tables_of_fields_as_ngio_writes_them(tmp_path, backend):
+    mosaic_image(tmp_path / "in.zarr", np.ones((6, *SHAPE), "u2"), backend)
+    assert [frame.shape for frame in frames_of(source_at(tmp_path / "in.zarr"))] == [SHAPE] * 6
 
 
 def test_fields_that_share_their_pixels_do_not_hide_the_fall_off(tmp_path):

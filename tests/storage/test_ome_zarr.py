@@ -134,6 +134,6 @@ def test_each_plane_of_a_level_has_exactly_one_writer():
             made = [
                 (plane, at)
                 for at in range(base)
-                for plane in level_positions((at,), (count,), (base,))[0]
+                for plane in level_positions((range(at, at + 1),), (count,), (base,))[0]
             ]
             assert made == [(n, *source_position((n,), (count,), (base,))) for n in range(count)]

@@ -49,7 +49,7 @@ def assert_halved(out, data):
     for consolidated in (True, False):
         written = xr.open_zarr(out / "corrected.zarr", chunks=None, consolidated=consolidated)
         assert written.frames.attrs.pop("vigpipe_corrected") == 1
-        assert written.frames.attrs.pop("vigpipe_format") == 1
+        assert written.frames.attrs.pop("vigpipe_format") == 2
         expected = data.assign(frames=data.frames.copy(data=data.frames.values // 2))
         xr.testing.assert_identical(written, expected)
 

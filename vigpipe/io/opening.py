@@ -13,8 +13,8 @@ from vigpipe.io.files.formats.writing import AS_THE_SOURCE, Writing
 from vigpipe.io.files.skipping import CALIBRATION_FILE
 from vigpipe.io.protocols import Entry, Kind, Sink, Source
 from vigpipe.io.zarr.documents import read_node
-from vigpipe.io.zarr.places import open_origin
-from vigpipe.io.zarr.wanted import AS_USUAL, Wanted
+from vigpipe.io.zarr.settings import DEFAULT_OUTPUT, OutputSettings
+from vigpipe.io.zarr.stores import open_origin
 from vigpipe.storage import Store, open_store
 
 OUTPUT_NAMES: Mapping[str, str] = {"files": "files", "zarr": "corrected.zarr"}
@@ -27,7 +27,7 @@ def open_source(
     dims: Mapping[str, Any],
     variable: str | None,
     max_pixels: int,
-    wanted: Wanted = AS_USUAL,
+    wanted: OutputSettings = DEFAULT_OUTPUT,
 ) -> Source:
     """A folder tree, one image, or a Zarr or OME-Zarr store. Nothing is written.
 
@@ -45,7 +45,7 @@ def open_source(
         if out and store.contains(out):
             raise VigpipeError(f"{out.location} is inside the Zarr store; choose a place beside it")
         return ZarrSource.open(
-            store, root, dims=dims, variable=variable, max_pixels=max_pixels, wanted=wanted
+            store, root, dims=dims, variable=variable, max_pixels=max_pixels, output=wanted
         )
     if name.lower().endswith(".zarr"):
         raise VigpipeError(f"{store.location} has no Zarr metadata; was it written to the end?")
@@ -59,7 +59,7 @@ def open_sink(
     *,
     name: str | None = None,
     writing: Writing = AS_THE_SOURCE,
-    wanted: Wanted = AS_USUAL,
+    wanted: OutputSettings = DEFAULT_OUTPUT,
 ) -> Sink:
     """The sink that writes under `out/name`. Nothing is written yet.
 
@@ -70,9 +70,9 @@ def open_sink(
         _keep_apart(source.store.child(source.only), store)
         if kind == "files":
             return FilesSink(source, store, writing)
-        from vigpipe.io.zarr.gather import GatherSink
+        from vigpipe.io.zarr.ingest import IngestSink
 
-        return GatherSink(source, store, out, mark_corrected=name != "", wanted=wanted)
+        return IngestSink(source, store, out, mark_corrected=name != "", output=wanted)
 
     from vigpipe.io.zarr.mirror import MirrorSink
     from vigpipe.io.zarr.source import ZarrSource

@@ -1,7 +1,7 @@
 """Lets the zarr library read from one of our stores: for xarray, and for rare codecs."""
 
 import asyncio
-from collections.abc import AsyncIterator, Iterable
+from collections.abc import AsyncIterator, Container, Iterable
 
 from zarr.abc.store import ByteRequest, RangeByteRequest, SuffixByteRequest
 from zarr.abc.store import Store as ZarrStore
@@ -15,9 +15,10 @@ class ReadOnlyAdapter(ZarrStore):
     supports_deletes = False
     supports_listing = True
 
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, absent: Container[str] | None = None) -> None:
+        """If the `absent` keys are known, any other that is missing raises."""
         super().__init__(read_only=True)
-        self._store = store
+        self._store, self._absent = store, absent
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, ReadOnlyAdapter) and other._store == self._store
@@ -25,10 +26,14 @@ class ReadOnlyAdapter(ZarrStore):
     async def get(
         self, key: str, prototype: BufferPrototype, byte_range: ByteRequest | None = None
     ) -> Buffer | None:
+        if key in (self._absent or ()):
+            return None
         try:
             data = await asyncio.to_thread(self._read, key, byte_range)
         except FileNotFoundError:
-            return None
+            if self._absent is None:
+                return None
+            raise
         if not data:
             # zarr would take an empty shard for one that was never written, and give blanks.
             raise ValueError("it is empty or cut off")

@@ -3,15 +3,18 @@
 import shutil
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from hashlib import blake2b
+from itertools import chain
 from posixpath import basename
 
-from vigpipe.io.zarr import documents
+from vigpipe.errors import OutageError
+from vigpipe.io.zarr import chunks, documents, grid
+from vigpipe.io.zarr.array import Array
 from vigpipe.io.zarr.documents import Node
 from vigpipe.io.zarr.publishing import Publisher, in_steps
+from vigpipe.io.zarr.stores.labelled import variables_of
 from vigpipe.storage.base import OWN_FOLDER, Store, Stored, join
 
-FORMAT = 1
-_RECORD = f"{OWN_FOLDER}/zarr-copies.json"
+_RECORD = "zarr-copies"
 _PARTS_AT_ONCE = 8
 
 
@@ -22,27 +25,35 @@ def copy_companions(
     images: Collection[str],
     as_opened: Mapping[str, Node],
     publisher: Publisher,
-    records: Store,
+    out: Store,
 ) -> None:
     """Copy byte for byte, skipping each part that has changed on neither side since last time.
 
     `as_opened` replaces the metadata of arrays that may have grown since the run began.
     """
-    record = documents.read_json(records, _RECORD) or {}
-    earlier = record["copies"] if record.get("format") == FORMAT else {}
+    earlier = documents.read_record(out, _RECORD).get("copies", {})
+    variables = [each for each in variables_of(source) if each.path not in images]
 
     def fixed_in(path: str) -> dict[str, bytes]:
         files = as_opened[path].files() if path in as_opened else {}
         return {join(path, name): documents.encode(file) for name, file in files.items()}
 
+    def variables_in(path: str) -> list[Array]:
+        return [each for each in variables if f"{each.path}/".startswith(f"{path}/")]
+
     def state(path: str) -> list[int]:
-        return [
-            _digest(_listing(source, path), fixed_in(path)),
-            _digest(_listing(target, path), {}),
-        ]
+        computed = (found for each in variables_in(path) for _, found in each.listing())
+        original = _digest(chain(_listing(source, path), computed), fixed_in(path))
+        return [original, _digest(_listing(target, path), {})]
 
     def renewed(path: str) -> int:
-        _copy(source, target, path, fixed_in(path))
+        try:
+            _copy(source, target, path, fixed_in(path))
+        except FileNotFoundError as error:
+            where = join(source.location, path)
+            raise OutageError(f"a file of {where} was listed but is missing") from error
+        for each in variables_in(path):
+            _store_variable(each, target)
         return _digest(_listing(target, path), {})
 
     each = source.map if source.is_remote else target.map
@@ -57,7 +68,7 @@ def copy_companions(
         publisher.withdraw()
         target.delete_tree(path)
     if copies != earlier:
-        records.write(_RECORD, documents.encode({"format": FORMAT, "copies": copies}), durable=True)
+        documents.write_record(out, _RECORD, copies=copies)
 
 
 def _parts(store: Store, nodes: Collection[str], images: Collection[str]) -> Iterator[str]:
@@ -91,10 +102,10 @@ def _copy(source: Store, target: Store, path: str, fixed: Mapping[str, bytes]) -
     target.delete_tree(path)
 
     def copy(found: Stored) -> None:
-        with target.create(found.key) as stream, source.open_listed(found) as original:
+        with source.open_listed(found) as original, target.create(found.key) as stream:
             shutil.copyfileobj(original, stream, 1024 * 1024)
 
-    def chunks() -> Iterator[Stored]:
+    def objects() -> Iterator[Stored]:
         for found in _listing(source, path):
             if basename(found.key) not in documents.NAMES:
                 yield found
@@ -102,8 +113,17 @@ def _copy(source: Store, target: Store, path: str, fixed: Mapping[str, bytes]) -
                 later.append(found.key)
 
     later: list[str] = []
-    for _ in (source if source.is_remote else target).map(copy, chunks(), _PARTS_AT_ONCE):
+    for _ in (source if source.is_remote else target).map(copy, objects(), _PARTS_AT_ONCE):
         pass
     metadata = dict(zip(later, source.map(source.read, later), strict=True)) | dict(fixed)
     for step in in_steps(metadata):
         target.write_many((key, metadata[key]) for key in step)
+
+
+def _store_variable(variable: Array, target: Store) -> None:
+    """An xarray object's large variables have no bytes to copy, only values."""
+    for index in variable.indices():
+        box = grid.overlap(grid.cell_box(index, variable.chunks), grid.whole(variable.shape))
+        chunk = variable.blank(variable.chunks)
+        chunk[grid.slices(box, box)] = variable.read(box)
+        target.write(variable.key(index), chunks.encode(variable, chunk))

@@ -9,7 +9,7 @@ import numpy as np
 
 from vigpipe.io.frames import Frame, Tags
 from vigpipe.io.zarr import grid
-from vigpipe.io.zarr.decoding import Array
+from vigpipe.io.zarr.array import Array
 from vigpipe.io.zarr.grid import Box
 from vigpipe.io.zarr.tables import Column
 from vigpipe.io.zarr.values import values_of
@@ -61,40 +61,37 @@ def with_row(frame: Frame, row: Mapping[str, Any]) -> Frame:
     return replace(frame, name=known.pop("path", frame.name), tags=tags, **known)
 
 
-class Rows:
-    """The values of a stack's coordinates for each plane of a block, with None for unknown.
+class Coordinate:
+    """An array that lies along some of the axes that count a stack's planes, or along none."""
 
-    A coordinate may lie along any of the counting axes, or along none.
-    """
+    def __init__(self, array: Array, counting: Sequence[str]) -> None:
+        self.array, self._along = array, [counting.index(dim) for dim in array.dims]
+        self._latest: tuple[Box, np.ndarray] | None = None
 
-    def __init__(self, coordinates: Mapping[str, Array], counting: Sequence[str]) -> None:
-        self._coordinates, self._counting = coordinates, counting
-        self._latest: dict[str, tuple[Box, np.ndarray]] = {}
-
-    def of(self, block: Box) -> list[dict[str, Any]]:
-        if not self._coordinates:
-            return [{}] * grid.size(block)
-        columns = [self._column(name, block) for name in self._coordinates]
-        rows = zip(*columns, strict=True)
-        return [dict(zip(self._coordinates, row, strict=True)) for row in rows]
-
-    def _column(self, name: str, block: Box) -> list[Any]:
-        array = self._coordinates[name]
-        along = [self._counting.index(dim) for dim in array.header.dims]
-        box = tuple(block[axis] for axis in along)
+    def over(self, block: Box) -> np.ndarray:
+        """Its stored value for each plane of a block, in C order."""
+        box, latest = tuple(block[axis] for axis in self._along), self._latest
         # Blocks come in order, so the chunks that one needs are kept for the next.
-        if name not in self._latest or grid.overlap(box, self._latest[name][0]) != box:
-            steps = array.header.chunks
+        if latest is None or grid.overlap(box, latest[0]) != box:
+            steps = self.array.chunks
             cells = zip(map(grid.covering, box, steps), steps, strict=True)
             around = tuple(range(span.start * step, span.stop * step) for span, step in cells)
-            around = grid.overlap(around, grid.whole(array.header.shape))
-            self._latest[name] = around, array.read(around)
-        around, stored = self._latest[name]
-        values = _unpacked(stored[grid.slices(box, around)] if box else stored, array)
-        others = [axis for axis in range(len(block)) if axis not in along]
-        values = np.expand_dims(values.transpose(np.argsort(along).tolist()), others)
-        spread = np.broadcast_to(values, [len(span) for span in block])
-        return [_convert(name, value) for value in spread.ravel().tolist()]
+            around = grid.overlap(around, grid.whole(self.array.shape))
+            latest = self._latest = around, self.array.read(around)
+        values = latest[1][grid.slices(box, latest[0])] if box else latest[1]
+        others = [axis for axis in range(len(block)) if axis not in self._along]
+        values = np.expand_dims(values.transpose(np.argsort(self._along).tolist()), others)
+        return np.broadcast_to(values, [len(span) for span in block]).ravel()
+
+
+def rows_of(coordinates: Mapping[str, Coordinate], block: Box) -> list[dict[str, Any]]:
+    """For each plane of a block, its values of these `KINDS`, with None for unknown."""
+    columns = [
+        [_convert(name, value) for value in _unpacked(each.over(block), each.array).tolist()]
+        for name, each in coordinates.items()
+    ]
+    rows = zip(*columns, strict=True) if columns else [()] * grid.size(block)
+    return [dict(zip(coordinates, row, strict=True)) for row in rows]
 
 
 def read_labels(array: Array) -> list[str]:
@@ -106,7 +103,7 @@ def _unpacked(stored: np.ndarray, array: Array) -> np.ndarray:
     """Numbers as xarray would show them, with None where it would mask."""
     if stored.dtype.kind not in "iuf":
         return stored
-    meaning, attributes = values_of(array.header), array.header.node.attributes
+    meaning, attributes = values_of(array), array.node.attributes
     stored = stored.view(meaning.dtype)
     # Through text, a float32 of 2.8 stays 2.8.
     is_short = stored.dtype.kind == "f" and stored.dtype.itemsize < 8

@@ -9,10 +9,10 @@ import xarray
 from vigpipe.errors import VigpipeError
 from vigpipe.io.zarr import ome
 from vigpipe.io.zarr.adapter import ReadOnlyAdapter
-from vigpipe.io.zarr.decoding import Array
-from vigpipe.io.zarr.documents import Node, is_consolidated, read_hierarchy, read_node
+from vigpipe.io.zarr.array import Array
+from vigpipe.io.zarr.documents import Node, consolidated_paths, read_hierarchy, read_node
+from vigpipe.io.zarr.settings import DEFAULT_OUTPUT
 from vigpipe.io.zarr.stamp import Stamp, is_stamped
-from vigpipe.io.zarr.wanted import Wanted
 from vigpipe.storage import Store
 
 
@@ -57,7 +57,7 @@ def open_corrected(store: Store, path: str | None) -> Any:
 def _dataset(store: Store, nodes: dict[str, Node], paths: list[str]) -> xarray.Dataset:
     group = dirname(paths[0])
     if ome.kind_of(nodes[group]):
-        stacks = ome.find_stacks(store, group, nodes[group], Wanted())
+        stacks = ome.find_stacks(store, group, nodes[group], DEFAULT_OUTPUT)
         arrays = {}
         for stack in (each for each in stacks if each.array.path in paths):
             band = stack.axes.band
@@ -68,20 +68,19 @@ def _dataset(store: Store, nodes: dict[str, Node], paths: list[str]) -> xarray.D
         return xarray.Dataset(arrays)
     members = [n for path, n in nodes.items() if dirname(path) == group and n.is_array]
     if nodes[group].is_array or not all(n.dims or not n.document["shape"] for n in members):
-        bare = [Array.of(store, path, nodes[path]) for path in paths]
-        return xarray.Dataset({basename(a.path) or "images": _bare(a, a.header.dims) for a in bare})
+        bare = [Array(store, path, nodes[path]) for path in paths]
+        return xarray.Dataset({basename(a.path) or "images": _bare(a, a.dims) for a in bare})
     zarr_format = nodes[""].zarr_format
     return xarray.open_zarr(
         ReadOnlyAdapter(store),
         group=group or None,
         zarr_format=zarr_format,
-        consolidated=is_consolidated(store, "", zarr_format),
+        consolidated=bool(consolidated_paths(store, "", zarr_format)),
     )
 
 
 def _bare(array: Array, dims: tuple[str, ...]) -> xarray.DataArray:
     """An array that xarray cannot open by itself."""
-    header = array.header
-    lazy = dask.array.from_zarr(header.open_with_zarr(array.store.child(array.path)))
-    attributes = {k: v for k, v in header.node.attributes.items() if k != "_ARRAY_DIMENSIONS"}
+    lazy = dask.array.from_zarr(array.to_zarr())
+    attributes = {k: v for k, v in array.node.attributes.items() if k != "_ARRAY_DIMENSIONS"}
     return xarray.DataArray(lazy, dims=dims, attrs=attributes)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import Any, Literal, TypeAlias
 
-from vigpipe.errors import VigpipeError
+from vigpipe.errors import OutageError, VigpipeError
 from vigpipe.storage.base import OWN_FOLDER, Store, join
 
 Json: TypeAlias = dict[str, Any]
@@ -14,6 +14,7 @@ Json: TypeAlias = dict[str, Any]
 NAMES = (".zattrs", ".zarray", ".zgroup", ".zmetadata", "zarr.json")
 """In the order of publishing: what makes a node open comes after what it needs."""
 DEEPEST = 16
+RECORD_FORMAT = 1
 _OPENERS = {3: ["zarr.json"], 2: [".zarray", ".zgroup"], None: ["zarr.json", ".zarray", ".zgroup"]}
 
 
@@ -69,10 +70,16 @@ def read_hierarchy(store: Store, root: Node) -> dict[str, Node]:
         names = store.names(group)
         return [join(group, name) for name in names if name not in (*NAMES, OWN_FOLDER)]
 
+    def member(path: str) -> Node | None:
+        node = read_node(store, path, root.zarr_format)
+        if node is None and {*store.names(path)} & {*_OPENERS[root.zarr_format]}:
+            raise OutageError(f"the metadata of {join(store.location, path)} is listed but missing")
+        return node
+
     nodes, groups = {"": root}, [] if root.is_array else [""]
     for _ in range(DEEPEST + 1):
         paths = list(chain.from_iterable(store.map(members, groups)))
-        found = store.map(lambda path: read_node(store, path, root.zarr_format), paths)
+        found = store.map(member, paths)
         level = {path: node for path, node in zip(paths, found, strict=True) if node}
         nodes |= level
         groups = [path for path, node in level.items() if not node.is_array]
@@ -81,11 +88,18 @@ def read_hierarchy(store: Store, root: Node) -> dict[str, Node]:
     raise VigpipeError(f"{store.location} has groups over {DEEPEST} deep; is there a link loop?")
 
 
-def is_consolidated(store: Store, group: str, zarr_format: int) -> bool:
+def consolidated_paths(store: Store, group: str, zarr_format: int) -> list[str]:
+    """Those that a group's consolidated metadata names. In format 2 that includes its own."""
     if zarr_format == 2:
-        return store.stat(join(group, ".zmetadata")) is not None
-    summary = (read_json(store, join(group, "zarr.json")) or {}).get("consolidated_metadata")
-    return bool(summary and summary.get("metadata"))
+        summary = read_json(store, join(group, ".zmetadata")) or {}
+        return [key.rpartition("/")[0] for key in summary.get("metadata", ())]
+    summary = (read_json(store, join(group, "zarr.json")) or {}).get("consolidated_metadata") or {}
+    return list(summary.get("metadata", ()))
+
+
+def from_root(path: str) -> list[str]:
+    parts = path.split("/")
+    return ["/".join(parts[:count]) for count in range(len(parts) + 1)]
 
 
 def read_json(store: Store, key: str) -> Json | None:
@@ -103,3 +117,14 @@ def read_json(store: Store, key: str) -> Json | None:
 
 def encode(document: Json) -> bytes:
     return json.dumps(document, indent=2).encode()
+
+
+def read_record(out: Store, name: str) -> Json:
+    """One of a sink's working files. Empty if there is none."""
+    record = read_json(out, f"{OWN_FOLDER}/{name}.json") or {}
+    return record if record.pop("format", None) == RECORD_FORMAT else {}
+
+
+def write_record(out: Store, name: str, **values: Any) -> None:
+    data = encode({"format": RECORD_FORMAT, **values})
+    out.write(f"{OWN_FOLDER}/{name}.json", data, durable=True)

@@ -1,14 +1,15 @@
 """Where the fields of a mosaic lie, from the `FOV_ROI_table` that Fractal and ngio write."""
 
 import csv
+import io
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from vigpipe.errors import ImageError
+from vigpipe.errors import ImageError, OutageError, UnavailableError
 from vigpipe.io.zarr import grid
-from vigpipe.io.zarr.decoding import Array
+from vigpipe.io.zarr.array import Array
 from vigpipe.io.zarr.documents import Node, read_node
 from vigpipe.io.zarr.grid import Box, Index
 from vigpipe.storage.base import Store, checked, join
@@ -29,7 +30,7 @@ def read_fields(
 ) -> tuple[Box, ...]:
     """Empty if the image's group has no such table, or one field fills the plane."""
     store, path = image.store, join(group, TABLE)
-    node = read_node(store, path, image.header.node.zarr_format)
+    node = read_node(store, path, image.node.zarr_format)
     if node is None:
         return ()
     try:
@@ -39,7 +40,9 @@ def read_fields(
         )
     except KeyError as error:
         raise UnusableTableError(f"has no {error}") from None
-    except (ImageError, ValueError, TypeError, csv.Error) as error:
+    except UnavailableError as error:
+        raise OutageError(f"{store.location}: {error}") from error
+    except (ImageError, ValueError, TypeError, IndexError, OSError, csv.Error) as error:
         raise UnusableTableError(f"cannot be read: {error}") from None
     with np.errstate(all="ignore"):
         corners, sizes = np.rint(corners / pixel_um), np.rint(sizes / pixel_um)
@@ -62,28 +65,48 @@ def _fit(corners: np.ndarray, sizes: np.ndarray, plane: Index) -> bool:
 
 
 def _columns(store: Store, path: str, node: Node) -> Mapping[str, Any]:
+    """From any of ngio's four backends."""
+
     def member(name: str) -> Node:
-        found = read_node(store, join(path, name), node.zarr_format)
-        if found is None:
+        if (found := read_node(store, join(path, name))) is None:
             raise KeyError(name)
         return found
 
     def values(name: str) -> np.ndarray:
-        if not (found := member(name)).is_array:
-            raise ValueError(f"{name} is not a plain array")
-        return Array.of(store, join(path, name), found).read()
+        """An element of AnnData, in any of the encodings that a column can have."""
+        if (found := member(name)).is_array:
+            return Array(store, join(path, name), found).read()
+        encoding = str(found.attributes.get("encoding-type"))
+        if encoding == "categorical":
+            read, unknown = values(f"{name}/categories"), (codes := values(f"{name}/codes")) < 0
+            read = read[codes]
+        elif encoding.startswith("nullable"):
+            read, unknown = values(f"{name}/values"), values(f"{name}/mask")
+        else:
+            raise ValueError(f"{name} is not a dense array")
+        return np.where(unknown, np.array(None), read.astype(object))
 
     backend = str(node.attributes.get("backend", "anndata"))
     if "csv" in backend:
         return _csv_columns(store.read_if_present(join(path, "table.csv")) or b"")
     if "json" in backend:
-        return {name: _listed(node.attributes["table"][name]) for name in (*_CORNER, *_SIZE)}
+        table = node.attributes.get("table") or member("table").attributes
+        return {name: _listed(table[name]) for name in (*_CORNER, *_SIZE)}
     if "parquet" in backend:
-        raise ValueError("it is in Parquet; save it as AnnData or CSV")
+        return _parquet_columns(store.read_if_present(join(path, "table.parquet")) or b"")
     # AnnData keeps floats in the matrix X, with their names along `var`, and integers in `obs`.
     names = values(f"var/{checked(str(member('var').attributes.get('_index', '_index')))}")
-    columns = dict(zip(map(str, names.tolist()), values("X").T, strict=True))
+    columns = dict(zip(map(str, names.tolist()), values("X").T, strict=True)) if names.size else {}
     return columns | {n: values(f"obs/{n}") for n in (*_CORNER, *_SIZE) if n not in columns}
+
+
+def _parquet_columns(data: bytes) -> dict[str, Any]:
+    import pandas
+
+    try:
+        return dict(pandas.read_parquet(io.BytesIO(data)).items())
+    except ImportError:
+        raise ValueError("it is in Parquet; install pyarrow to read it") from None
 
 
 def _csv_columns(data: bytes) -> dict[str, tuple[str, ...]]:

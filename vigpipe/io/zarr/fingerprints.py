@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterable, Sequence
 
 from vigpipe.io.checksums import checksum
-from vigpipe.io.protocols import Change, Gap
+from vigpipe.io.protocols import Gap
 from vigpipe.optics.arrays import Pixels
 
 _EVEN = "="
@@ -25,16 +25,6 @@ def of_block(checksums: Sequence[str], layout: str) -> str:
     text = json.dumps([checksums, layout], separators=(",", ":"))
     probes = ",".join(checksums[index] for index in _probes(len(checksums)))
     return f"{probes} {hashlib.blake2b(text.encode(), digest_size=10).hexdigest()}"
-
-
-def noting(change: Change, checksums: list[str]) -> Change:
-    """The same change, which first adds each frame's checksum to the list."""
-
-    def noted(index: int, pixels: Pixels | Gap) -> Pixels | None:
-        checksums.append(of_frame(pixels))
-        return change(index, pixels)
-
-    return noted
 
 
 def compare(fingerprint: str, count: int, frames: Iterable[Pixels | Gap]) -> list[bool]:

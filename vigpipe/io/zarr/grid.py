@@ -72,6 +72,10 @@ def whole(shape: Index) -> Box:
     return tuple(map(range, shape))
 
 
+def single(position: Index) -> Box:
+    return tuple(range(at, at + 1) for at in position)
+
+
 def overlap(first: Box, second: Box) -> Box:
     pairs = zip(first, second, strict=True)
     return tuple(range(max(a.start, b.start), min(a.stop, b.stop)) for a, b in pairs)

@@ -14,25 +14,17 @@ from vigpipe.io.zarr.documents import Json, Node
 from vigpipe.storage.base import join
 
 
-class Draft:
-    """One array that zarr writes in memory. `options` are those of `zarr.create_array`."""
-
-    def __init__(self, **options: Any) -> None:
-        self._objects: dict[str, Buffer] = {}
-        # With blank chunks stored too, a missing one is always damage.
-        config: Any = {"write_empty_chunks": True}
-        self.array = zarr.create_array(MemoryStore(self._objects), config=config, **options)
-        self.node = Node.of({name: json.loads(data) for name, data in self.take()})
-
-    def take(self) -> list[tuple[str, bytes]]:
-        """Remove and return what was written since the last time, by key."""
-        return [(key, self._objects.pop(key).to_bytes()) for key in sorted(self._objects)]
+def new_array(objects: dict[str, Buffer], **options: Any) -> tuple["zarr.Array[Any]", Node]:
+    """An array that writes its chunks into `objects`. `options` are `zarr.create_array`'s."""
+    # With blank chunks stored too, a missing one is always damage.
+    config: Any = {"write_empty_chunks": True}
+    return zarr.create_array(MemoryStore(objects), config=config, **options), _taken(objects)
 
 
 def new_group(attributes: Json | None = None) -> Node:
     objects: dict[str, Buffer] = {}
     zarr.create_group(MemoryStore(objects), attributes=attributes, zarr_format=3)
-    return Node.of({name: json.loads(data.to_bytes()) for name, data in objects.items()})
+    return _taken(objects)
 
 
 def documents_of(nodes: Mapping[str, Node], consolidated: Iterable[str]) -> dict[str, bytes]:
@@ -48,3 +40,7 @@ def documents_of(nodes: Mapping[str, Node], consolidated: Iterable[str]) -> dict
         for group in sorted(consolidated, reverse=True):
             zarr.consolidate_metadata(MemoryStore(objects), group, nodes[group].zarr_format)
     return {key: data.to_bytes() for key, data in objects.items()}
+
+
+def _taken(objects: dict[str, Buffer]) -> Node:
+    return Node.of({name: json.loads(objects.pop(name).to_bytes()) for name in sorted(objects)})

@@ -1,18 +1,21 @@
 """How an output array is stored: its chunks, shards, codec and dtype."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache
 from math import prod
-from typing import Any
+from typing import Any, NamedTuple
 
 from vigpipe.errors import VigpipeError
 from vigpipe.io.axes import Axes
-from vigpipe.io.zarr.codecs import COMPRESSORS
+from vigpipe.io.zarr.array import Array
+from vigpipe.io.zarr.chunks import COMPRESSORS
+from vigpipe.io.zarr.documents import Node
 from vigpipe.io.zarr.grid import Index
-from vigpipe.io.zarr.header import Header, header_of
-from vigpipe.io.zarr.hierarchy import Draft
+from vigpipe.io.zarr.hierarchy import new_array
+from vigpipe.io.zarr.settings import Lengths, OutputSettings
 from vigpipe.io.zarr.values import as_float32
-from vigpipe.io.zarr.wanted import Lengths, Wanted, by_name
+from vigpipe.storage import Store
 
 LARGEST_CHUNK_BYTES = 256 * 2**20
 TILE_PX = 4096
@@ -27,8 +30,7 @@ LARGEST_ROW_BYTES = 2**30
 """Of the planes that share their chunks, which a worker holds at once."""
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     chunks: Index
     shards: Index | None = None
 
@@ -38,7 +40,12 @@ class Layout:
 
 
 def choose_layout(
-    source: Header, axes: Axes, wanted: Wanted, together: Index, *, ome_dims: Sequence[str] = ()
+    source: Array,
+    axes: Axes,
+    settings: OutputSettings,
+    together: Index,
+    *,
+    ome_dims: Sequence[str] = (),
 ) -> Layout:
     """`together` is the planes along each counting axis that the source stores in one piece."""
     plane, is_ome = axes.framed(source.shape), bool(ome_dims)
@@ -46,9 +53,9 @@ def choose_layout(
     side = OME_TILE_PX if is_ome else TILE_PX if plane_bytes > LARGEST_CHUNK_BYTES else max(plane)
     tile = (min(plane[0], side), min(plane[1], side), *plane[2:])
     single = axes.in_array_order((1,) * len(axes.counting), tile)
-    if wanted.chunks is not None or wanted.shards is not None:
-        return _as_wanted(source, ome_dims or source.dims, axes, wanted, single)
-    if wanted.plane_by_plane:
+    if settings.chunks is not None or settings.shards is not None:
+        return _as_configured(source, ome_dims or source.dims, axes, settings, single)
+    if settings.plane_by_plane:
         return Layout(single)
     if source.shards and prod(axes.counted(source.shards)) <= MOST_PLANES_AN_OBJECT:
         if prod(axes.counted(source.chunks)) * plane_bytes <= LARGEST_ROW_BYTES:
@@ -66,42 +73,40 @@ def choose_layout(
     return Layout(single, gathered) if can_shard else Layout(gathered)
 
 
-def output_header(
-    source: Header,
-    layout: Layout,
-    *,
-    codec: str | None,
-    dtype: str | None = None,
-    nested: bool = False,
-) -> Header:
+def output_array(
+    source: Array, store: Store, layout: Layout, settings: OutputSettings, *, nested: bool = False
+) -> Array:
     """The same array, stored anew. Flat keys spare a disk two folders a chunk."""
-    node = source.node
+    node, dtype = source.node, settings.dtype or source.dtype
     fill_value, attributes = source.fill_value, node.attributes
-    if dtype and dtype != source.dtype:
+    if dtype != source.dtype:
         fill_value, attributes = as_float32(source)
-    keys = {
-        "name": "default" if node.zarr_format == 3 else "v2",
-        "separator": "/" if nested else ".",
-    }
-    draft = Draft(
-        zarr_format=node.zarr_format,
+    names = node.document.get("dimension_names")
+    empty = _new_node(
+        node.zarr_format,
+        settings.codec or "lz4",
+        "/" if nested else ".",
         shape=source.shape,
-        dtype=dtype or source.dtype,
+        dtype=dtype,
         fill_value=fill_value,
-        dimension_names=node.document.get("dimension_names"),
-        attributes=attributes,
-        chunks=layout.chunks,
-        shards=layout.shards,
-        compressors=COMPRESSORS[codec or "lz4"][node.zarr_format],
-        chunk_key_encoding=keys,
+        dimension_names=names and tuple(names),
+        **layout._asdict(),
     )
-    return header_of(draft.node)
+    return Array(store, source.path, replace(empty, attributes=attributes))
 
 
-def signature(header: Header) -> list[Any]:
+def signature(array: Array) -> list[Any]:
     """Equal for two arrays if the stored objects of one serve the other. As JSON gives it back."""
-    first = header.key((0,) * len(header.shape))
-    return [[*header.chunks], [*header.objects], header.dtype.name, header.codec, first]
+    first = array.key((0,) * len(array.shape)).removeprefix(array.path).lstrip("/")
+    return [[*array.chunks], [*array.objects], array.dtype.name, array.codec, first]
+
+
+@lru_cache(maxsize=256)
+def _new_node(zarr_format: int, codec: str, separator: str, **options: Any) -> Node:
+    """Cached, since a plate has thousands of arrays of a few kinds."""
+    keys = {"name": "default" if zarr_format == 3 else "v2", "separator": separator}
+    options |= {"compressors": COMPRESSORS[codec][zarr_format], "chunk_key_encoding": keys}
+    return new_array({}, zarr_format=zarr_format, **options)[1]
 
 
 def _gathered(shape: Index, axes: Axes, together: Index, planes: int) -> Index:
@@ -119,21 +124,21 @@ def _gathered(shape: Index, axes: Axes, together: Index, planes: int) -> Index:
     return tuple(lengths.values())
 
 
-def _as_wanted(
-    source: Header, names: Sequence[str], axes: Axes, wanted: Wanted, single: Index
+def _as_configured(
+    source: Array, names: Sequence[str], axes: Axes, settings: OutputSettings, single: Index
 ) -> Layout:
-    chunks = _lengths("chunks", wanted.chunks, names, axes, single)
+    chunks = _lengths("chunks", settings.chunks, names, axes, single)
     shards = None
-    if wanted.shards:
+    if settings.shards:
         if source.node.zarr_format == 2:
             raise VigpipeError("output: shards need Zarr format 3, and the source is in format 2")
         across = axes.in_array_order(axes.counted(chunks), axes.framed(source.shape))
-        shards = _lengths("shards", wanted.shards, names, axes, _rounded_up(across, chunks))
-        if wanted.chunks is None:
+        shards = _lengths("shards", settings.shards, names, axes, _rounded_up(across, chunks))
+        if settings.chunks is None:
             chunks = axes.in_array_order(axes.counted(chunks), axes.framed(shards))
         if shards != _rounded_up(shards, chunks):
             raise VigpipeError(f"output: shards of {shards} do not hold whole chunks of {chunks}")
-    elif wanted.shards is None and source.shards:
+    elif settings.shards is None and source.shards:
         shards = _rounded_up(source.shards, chunks)
     layout = Layout(chunks, shards)
     row = map(max, chunks, axes.in_array_order(axes.counted(chunks), axes.framed(source.shape)))
@@ -149,10 +154,8 @@ def _as_wanted(
     return layout
 
 
-def _lengths(
-    key: str, given: Lengths | None, names: Sequence[str], axes: Axes, usual: Index
-) -> Index:
-    lengths = by_name(given)
+def _lengths(key: str, given: Lengths, names: Sequence[str], axes: Axes, usual: Index) -> Index:
+    lengths = given if isinstance(given, Mapping) else {}
     if isinstance(given, int):
         first = [axis for axis in axes.counting if axis != axes.band][:1]
         lengths = {names[axis]: given for axis in first}

@@ -4,37 +4,35 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache, partial
-from itertools import compress
+from functools import cache
+from itertools import chain, compress
 
 import numpy as np
 
-from vigpipe.errors import VigpipeError
+from vigpipe.errors import ImageError, UnavailableError, VigpipeError
+from vigpipe.io.checksums import file_checksum
 from vigpipe.io.protocols import Change, Gap, Item, Items, Receipt, Sink
-from vigpipe.io.zarr import documents, fingerprints, grid, pyramid
+from vigpipe.io.zarr import documents, grid, pyramid
+from vigpipe.io.zarr.array import Array
 from vigpipe.io.zarr.companions import copy_companions
-from vigpipe.io.zarr.decoding import Array
-from vigpipe.io.zarr.documents import Node
-from vigpipe.io.zarr.encoding import stored_plane, writing
-from vigpipe.io.zarr.grid import Box, Index
+from vigpipe.io.zarr.documents import Node, from_root
+from vigpipe.io.zarr.grid import Index
 from vigpipe.io.zarr.hierarchy import documents_of
-from vigpipe.io.zarr.layout import output_header
-from vigpipe.io.zarr.publishing import Publisher, from_root
-from vigpipe.io.zarr.relayout import Layouts
+from vigpipe.io.zarr.layout import output_array
+from vigpipe.io.zarr.publishing import Publisher
 from vigpipe.io.zarr.source import ZarrSource
 from vigpipe.io.zarr.stack import Stack
 from vigpipe.io.zarr.stamp import is_stamped, to_ranges
+from vigpipe.io.zarr.writing import combined, writing
 from vigpipe.optics.arrays import Pixels
-from vigpipe.storage.base import Store, join
-
-_output_header = lru_cache(maxsize=256)(output_header)
+from vigpipe.storage.base import Store
 
 
 @dataclass(frozen=True)
 class MirrorSink(Sink):
     source: ZarrSource
     store: Store
-    records: Store
+    out: Store
     """The output folder, which keeps our working files."""
     mark_corrected: bool
 
@@ -42,66 +40,76 @@ class MirrorSink(Sink):
         return place_at_own_path(items)
 
     def sizes(self) -> Iterator[tuple[str, int]]:
-        outdated = self._layouts().outdated()
+        outdated = self._publisher().outdated()
 
         def by_block(stack: Stack) -> Counter[str]:
             stored = Counter[str]()
             for array in self._outputs(stack):
-                steps = stack.axes.counted(array.header.objects)
-                counts = stack.axes.counted(array.header.shape)
-                for index, size, _ in () if array.path in outdated else array.objects():
+                steps, counts = stack.axes.counted(array.objects), stack.axes.counted(array.shape)
+                for index, found in () if array.path in outdated else array.listing():
                     first = grid.corner(grid.cell_box(stack.axes.counted(index), steps))
                     if counts != stack.counts:
                         first = pyramid.source_position(first, counts, stack.counts)
-                    stored[stack.path(stack.blocks.cell(first))] += size
+                    stored[stack.path(stack.blocks.cell(first))] += found.size
             return stored
 
         for stored in self.store.map(by_block, self.source.stacks.values()):
             yield from stored.items()
 
     def has_new_layout(self) -> bool:
-        return bool(self._layouts().outdated())
+        return bool(self._publisher().outdated())
 
     def begin(self, items: Items, *, overwriting: bool) -> None:
         # New blocks lie beyond the published length, so growth alone disturbs no reader.
         # But an unstamped array is a copy from when it was not taken for images.
-        layouts, bases = self._layouts(), [each.array.path for each in self.source.stacks.values()]
-        publisher = Publisher(self.store, layouts.headers)
-        published = self.store.map(lambda path: documents.read_node(self.store, path), bases)
+        publisher, paths = self._publisher(), [s.array.path for s in self.source.stacks.values()]
+        published = self.store.map(lambda path: documents.read_node(self.store, path), paths)
         has_copies = not all(map(is_stamped, filter(None, published)))
-        layouts.renew(publisher)
+        publisher.empty_outdated()
         if overwriting or has_copies:
             publisher.withdraw()
 
     def write(self, item: Item, change: Change) -> Receipt:
-        read: list[str] = []
-        change = fingerprints.noting(change, read)
-        stack, block = self.source.block_of(item)
-        base, *levels = self._outputs(stack)
-        was_written = cache(partial(_holds_block, stack, base, block))
+        block = self.source.block_of(item)
+        stack, outputs = block.stack, self._outputs(block.stack)
+        as_stored = cache(lambda: outputs[0].as_listed(stack.box_in(outputs[0], block.box)))
 
-        def has_output(position: Index) -> bool:
-            return was_written() and not stack.is_blank(_stored(stack, base, position))
+        def earlier(position: Index) -> Pixels | None:
+            """What an earlier run made of a plane, which outlives damage to its source."""
+            try:
+                plane = stack.plane_of(as_stored(), position)
+            except UnavailableError:
+                raise
+            except ImageError:
+                return None
+            return None if stack.is_blank(plane) else plane
 
         with ExitStack() as closing:
-            writers = [closing.enter_context(writing(each, stack.axes)) for each in (base, *levels)]
-            for position, plane, is_changed in stack.changed(block, change, has_output):
-                if isinstance(plane, Gap) and plane.is_fault:
-                    # What an earlier run made of a frame outlives damage to its source.
-                    plane = _stored(stack, base, position)
-                    is_changed = was_written() and not stack.is_blank(plane)
-                elif isinstance(plane, Gap):
-                    plane = _stored(stack, stack.array, position)
+            writers = [closing.enter_context(writing(each, stack.axes)) for each in outputs]
+            planes = block.changed(change, lambda position: earlier(position) is not None)
+            for position, plane, is_changed in planes:
+                if isinstance(plane, Gap):
+                    kept = earlier(position) if plane.is_fault else None
+                    is_changed = kept is not None
+                    plane = outputs[0].blank(stack.plane_shape) if kept is None else kept
                 writers[0].add(position, plane)
-                for number, at, smaller in pyramid.level_planes(
-                    stack, position, plane, is_changed=is_changed
-                ):
+                levels = pyramid.level_planes(stack, position, plane, is_changed=is_changed)
+                for number, at, smaller in levels:
                     writers[number + 1].add(at, smaller)
-        size = sum(writer.stored_bytes for writer in writers)
-        return Receipt(size, fingerprints.of_block(read, self.source.layout(item.entry)))
+        checksums = chain.from_iterable(writer.checksums.items() for writer in writers)
+        return Receipt(sum(each.size for each in writers), block.fingerprint(), combined(checksums))
 
     def checksum(self, item: Item) -> str:
-        return ""
+        def of_object(key: str) -> tuple[str, str]:
+            with self.store.open(key) as stream:
+                return key, file_checksum(stream)
+
+        block, keys = self.source.block_of(item), set[str]()
+        for array in self._outputs(block.stack):
+            planes = pyramid.level_box(block.stack, array, block.box)
+            if all(planes):
+                keys.update(map(array.key, array.indices(block.stack.box_in(array, planes))))
+        return combined(self.store.map(of_object, keys, 4))
 
     def delete(self, item: Item) -> None:
         """What lies beyond the end of an array that shrank, or all of one that has gone."""
@@ -110,15 +118,14 @@ class MirrorSink(Sink):
         if stack is None:
             gone = (path for path in from_root(name) if not documents.read_node(source, path))
             if (path := next(gone, None)) and not source.child(path).exists():
-                Publisher(self.store, self._layouts().headers).withdraw()
+                self._publisher().withdraw()
                 self.store.delete_tree(path)
         elif not self.source.has_replaced(item.place) and stack.counts:
             for array in self._outputs(stack):
                 self.store.delete_many(_beyond(stack, array, [*map(int, numbers.split("."))]))
 
     def finish(self, items: Items) -> None:
-        nodes = self._image_nodes(items)
-        publisher = Publisher(self.store, nodes)
+        nodes, publisher = self._image_nodes(items), self._publisher()
         files = publisher.own(self._documents(nodes, publisher.nodes - nodes.keys()))
         beside = {path: node for path, node in self.source.nodes.items() if node.is_array}
         copy_companions(
@@ -127,29 +134,30 @@ class MirrorSink(Sink):
             images=nodes,
             as_opened={path: node for path, node in beside.items() if path not in nodes},
             publisher=publisher,
-            records=self.records,
+            out=self.out,
         )
         publisher.publish(files)
 
-    def _layouts(self) -> Layouts:
-        arrays = (each for stack in self.source.stacks.values() for each in self._outputs(stack))
-        return Layouts(self.store, self.records, {each.path: each.header for each in arrays})
+    def _publisher(self) -> Publisher:
+        arrays = chain.from_iterable(map(self._outputs, self.source.stacks.values()))
+        return Publisher(self.store, self.out, arrays)
 
     def _outputs(self, stack: Stack) -> list[Array]:
         """The full resolution, and then each level."""
-        dtype = None if stack.keep_because else stack.wanted.dtype
-        options = {"dtype": dtype, "codec": stack.wanted.codec, "nested": stack.is_ome}
+        settings = replace(stack.output, dtype=None) if stack.keep_because else stack.output
         layouts = [stack.layout, *(pyramid.level_layout(stack, level) for level in stack.levels)]
         return [
-            Array(self.store, array.path, _output_header(array.header, layout, **options))
+            output_array(array, self.store, layout, settings, nested=bool(stack.ome_dims))
             for array, layout in zip((stack.array, *stack.levels), layouts, strict=True)
         ]
 
     def _image_nodes(self, items: Items) -> dict[str, Node]:
         missing = {name: np.ones(stack.counts, bool) for name, stack in self.source.stacks.items()}
+        stamps = {name: stack.stamp for name, stack in self.source.stacks.items()}
         for item in items():
             if item.written and (found := self.source.locate(item.place)):
                 stack, block = found
+                stamps[stack.name] = stamps[stack.name].with_item(item)
                 failed = np.zeros(grid.size(block), bool)
                 failed[[index // stack.frames_a_plane for index in item.failed]] = True
                 failed[len(item.frames) // stack.frames_a_plane :] = True  # it grew while left out
@@ -157,10 +165,10 @@ class MirrorSink(Sink):
         nodes = {}
         for name, stack in self.source.stacks.items():
             corrected = stack.stamp.corrected or (self.mark_corrected and not stack.keep_because)
-            stamp = replace(stack.stamp, corrected=corrected, missing=to_ranges(missing[name]))
+            stamp = replace(stamps[name], corrected=corrected, missing=to_ranges(missing[name]))
             base, *levels = self._outputs(stack)
-            nodes[base.path] = stamp.on(base.header.node)
-            nodes |= {level.path: level.header.node for level in levels}
+            nodes[base.path] = stamp.on(base.node)
+            nodes |= {level.path: level.node for level in levels}
         return nodes
 
     def _documents(self, arrays: Mapping[str, Node], groups: set[str]) -> dict[str, bytes]:
@@ -170,7 +178,9 @@ class MirrorSink(Sink):
         nodes = {group: node for group, node in zip(groups, found, strict=True) if node}
         if groups and "" not in nodes:
             raise VigpipeError(f"{store.location} lost its metadata during the run")
-        flags = store.map(lambda group: documents.is_consolidated(store, group, zarr_format), nodes)
+        flags = store.map(
+            lambda group: documents.consolidated_paths(store, group, zarr_format), nodes
+        )
         if consolidated := list(compress(nodes, flags)):
             nodes |= self.source.nodes or documents.read_hierarchy(store, nodes[""])
         try:
@@ -182,28 +192,12 @@ class MirrorSink(Sink):
 
 def _beyond(stack: Stack, array: Array, first: list[int]) -> Iterator[str]:
     """The keys that a block from `first` would have, less those that the array still uses."""
-    header, axes = array.header, stack.axes
-    block = []
-    for at, step, count, full in zip(
-        first, stack.blocks.steps, axes.counted(header.shape), stack.counts, strict=True
-    ):
-        factor = pyramid.whole_factor(full, count) if count else 1
-        block.append(range(at // (factor or 1), -(-(at + step) // (factor or 1))))
-    box = axes.in_array_order(block, grid.whole(axes.framed(header.shape)))
-    keys = map(header.key, grid.cells_under(box, header.objects))
-    return (join(array.path, key) for key in keys if header.index(key) is None)
-
-
-def _holds_block(stack: Stack, array: Array, block: Box) -> bool:
-    """Every object of a block is written, so the first tells."""
-    box = stack.axes.in_array_order(block, grid.whole(stack.plane_shape))
-    first = next(grid.cells_under(box, array.header.objects))
-    return bool(array.store.stat(join(array.path, array.header.key(first))))
-
-
-def _stored(stack: Stack, array: Array, position: Index) -> Pixels:
-    stored = stored_plane(array, stack.axes, position)
-    return stored.view(stack.values.dtype) if stored.dtype == stack.values.stored_dtype else stored
+    block, counts = [], stack.axes.counted(array.shape)
+    for at, step, count, full in zip(first, stack.blocks.steps, counts, stack.counts, strict=True):
+        factor = (pyramid.whole_factor(full, count) if count else 1) or 1
+        block.append(range(at // factor, -(-(at + step) // factor)))
+    keys = map(array.key, array.indices(stack.box_in(array, tuple(block))))
+    return (key for key in keys if array.index(key) is None)
 
 
 def place_at_own_path(items: Items) -> Iterator[tuple[str, str]]:

@@ -5,12 +5,12 @@ from itertools import chain
 
 from vigpipe.errors import VigpipeError
 from vigpipe.io.axes import Axes, band_names
-from vigpipe.io.zarr.decoding import Array
+from vigpipe.io.zarr.array import Array
 from vigpipe.io.zarr.documents import Json, Node, read_node
 from vigpipe.io.zarr.fields import UnusableTableError, read_fields
+from vigpipe.io.zarr.settings import OutputSettings
 from vigpipe.io.zarr.stack import Stack
 from vigpipe.io.zarr.values import why_keep
-from vigpipe.io.zarr.wanted import Wanted
 from vigpipe.storage.base import Store, checked, join
 
 _KINDS = {
@@ -24,19 +24,19 @@ _MICROMETRES = {"nanometer": 1e-3, "millimeter": 1e3, "centimeter": 1e4, "meter"
 
 def kind_of(node: Node) -> str:
     """Empty if the node is not OME-Zarr."""
-    metadata = _metadata(node)
+    metadata = metadata_of(node)
     if node.is_array or not isinstance(metadata, dict):
         return ""
     return next((kind for key, kind in _KINDS.items() if key in metadata), "")
 
 
 def is_labels(node: Node) -> bool:
-    return bool(kind_of(node)) and "image-label" in _metadata(node)
+    return bool(kind_of(node)) and "image-label" in metadata_of(node)
 
 
 def listed_paths(node: Node) -> list[str]:
     """What a group's metadata says that it holds, or may hold."""
-    metadata, kind = _metadata(node), kind_of(node)
+    metadata, kind = metadata_of(node), kind_of(node)
     if kind == "image":
         levels = [
             each["path"] for pyramid in metadata["multiscales"] for each in pyramid["datasets"]
@@ -45,18 +45,18 @@ def listed_paths(node: Node) -> list[str]:
     if kind in ("plate", "well"):
         children = metadata[kind]["wells" if kind == "plate" else "images"]
         return [child["path"] for child in children]
-    return ["OME"] if kind == "series" else list(metadata.get("labels", ()))
+    return ["OME", "0"] if kind == "series" else list(metadata.get("labels", ()))
 
 
-def find_stacks(store: Store, path: str, node: Node, wanted: Wanted) -> list[Stack]:
+def find_stacks(store: Store, path: str, node: Node, output: OutputSettings) -> list[Stack]:
     """All that lie under one OME-Zarr node. They pool together."""
-    finder = _Finder(store, node.zarr_format, path or kind_of(node), wanted)
+    finder = _Finder(store, node.zarr_format, path or kind_of(node), output)
     if kind_of(node) == "image":
         return finder.stacks(path)
     return list(chain.from_iterable(store.map(finder.stacks, finder.children(path, node))))
 
 
-def _metadata(node: Node) -> Json:
+def metadata_of(node: Node) -> Json:
     return node.attributes.get("ome", node.attributes)
 
 
@@ -65,19 +65,19 @@ class _Finder:
     store: Store
     zarr_format: int
     pool: str
-    wanted: Wanted
+    output: OutputSettings
 
     def stacks(self, path: str) -> list[Stack]:
         node = self._node(path)
         if kind_of(node) == "image":
-            return self._images(path, _metadata(node))
+            return self._images(path, metadata_of(node))
         return [stack for child in self.children(path, node) for stack in self.stacks(child)]
 
     def children(self, path: str, node: Node) -> list[str]:
         kind = kind_of(node)
         if kind == "series":
             about = read_node(self.store, join(path, "OME"), self.zarr_format)
-            listed = _metadata(about).get("series") if about else None
+            listed = metadata_of(about).get("series") if about else None
             names = listed or [name for name in self.store.names(path) if name.isdecimal()]
         elif kind:
             names = listed_paths(node)
@@ -101,24 +101,25 @@ class _Finder:
     def _stack(
         self, group: str, base: str, paths: list[str], multiscale: Json, metadata: Json
     ) -> Stack:
-        array, *levels = (Array.of(self.store, path, self._node(path)) for path in [base, *paths])
-        shape = array.header.shape
+        array, *levels = (Array(self.store, path, self._node(path)) for path in [base, *paths])
+        shape = array.shape
         # Before 0.4 an axis was just a letter, and before 0.3 there were always these five.
         axes = [{"name": a} if isinstance(a, str) else a for a in multiscale.get("axes", "tczyx")]
-        if len(axes) < 2 or any(len(a.header.shape) != len(axes) for a in (array, *levels)):
+        if len(axes) < 2 or any(len(a.shape) != len(axes) for a in (array, *levels)):
             raise ValueError(f"the axes of {base} do not match its arrays")
         names = [axis["name"].lower() for axis in axes]
         in_frame = [names.index(n) if n in names else len(axes) - 2 + i for i, n in enumerate("yx")]
         counting = tuple(axis for axis in range(len(axes)) if axis not in in_frame)
         channels = [a for a in counting if axes[a].get("type") == "channel" or names[a] == "c"]
         labels = [str(c.get("label") or "") for c in metadata.get("omero", {}).get("channels", ())]
+        bands = band_names(labels, shape[channels[0]]) if channels else ()
         stack = Stack(
             array,
             Axes(counting, tuple(in_frame), channels[0] if channels else None),
             self.pool,
-            self.wanted,
-            bands=band_names(labels, shape[channels[0]]) if channels else (),
-            keep_because=why_keep(array.header, ""),
+            self.output,
+            why_keep(array, "", len(bands) or 1),
+            bands,
             ome_dims=tuple(names),
             levels=tuple(levels),
         )
@@ -126,7 +127,8 @@ class _Finder:
             pixel_um = stack.axes.framed(_scale(multiscale, axes))
             return replace(stack, fields=read_fields(array, group, pixel_um, stack.plane_shape))
         except UnusableTableError as error:
-            return replace(stack, keep_because=f"it is a mosaic, and its table of fields {error}")
+            reason = f"it is a mosaic, and its table of fields {error}"
+            return replace(stack, keep_bands=(reason,) * len(stack.keep_bands))
 
     def _node(self, path: str) -> Node:
         node = read_node(self.store, path, self.zarr_format)

@@ -8,12 +8,14 @@ from posixpath import basename, dirname
 from vigpipe.errors import ImageError, VigpipeError
 from vigpipe.io.axes import Axes, Dims, UnclearError, absent_name, band_names, find_axes
 from vigpipe.io.zarr import coordinates
-from vigpipe.io.zarr.decoding import Array
+from vigpipe.io.zarr.array import Array
+from vigpipe.io.zarr.coordinates import Coordinate
 from vigpipe.io.zarr.documents import Node
+from vigpipe.io.zarr.settings import OutputSettings
 from vigpipe.io.zarr.stack import Stack
 from vigpipe.io.zarr.stamp import Stamp
+from vigpipe.io.zarr.stores.labelled import open_array
 from vigpipe.io.zarr.values import why_keep
-from vigpipe.io.zarr.wanted import Wanted
 from vigpipe.storage.base import Store, join
 
 _AS_INGESTED = {"channel": "channel"}
@@ -28,7 +30,7 @@ class Variables:
     store: Store
     nodes: Mapping[str, Node]
     dims: Dims
-    wanted: Wanted
+    output: OutputSettings
     has_ome: bool = False
 
     def named(self, variable: str) -> Stack:
@@ -38,10 +40,9 @@ class Variables:
             known = ", ".join(self.nodes) or "none"
             raise VigpipeError(f"{self.store.location} has no variable {variable}; it has {known}")
         try:
-            stack = self._stack(path)
+            return self._stack(path, is_named=True)
         except UnclearError as error:
             raise VigpipeError(f"{join(self.store.location, path)} {error}") from None
-        return replace(stack, keep_because=why_keep(stack.array.header, ""))
 
     def search(self) -> tuple[list[Stack], dict[str, str]]:
         """Every variable of images, and why each other one that might be is left out."""
@@ -79,28 +80,28 @@ class Variables:
             return likely
         return [path for path in paths if "encoding-type" not in self.nodes[path].attributes]
 
-    def _stack(self, path: str) -> Stack:
-        array = Array.of(self.store, path, self.nodes[path])
-        header, labels = array.header, partial(self._labels, array)
-        from_files = Stamp.of(header.node).from_files
+    def _stack(self, path: str, *, is_named: bool = False) -> Stack:
+        array = open_array(self.store, path, self.nodes[path])
+        labels = partial(self._labels, array)
+        from_files = Stamp.of(array.node).from_files
         dims = _AS_INGESTED if from_files else self.dims
-        axes = find_axes(header.dims, header.shape, header.dtype, dims, labels)
+        axes = find_axes(array.dims, array.shape, array.dtype, dims, labels)
         bands: tuple[str, ...] = ()
         if axes.band is not None:
-            if (count := header.shape[axes.band]) > _MOST_BANDS:
+            if (count := array.shape[axes.band]) > _MOST_BANDS:
                 raise VigpipeError(f"{array.location} has {count:,} bands, over {_MOST_BANDS:,}")
-            bands = band_names(labels(header.dims[axes.band]), count)
-        colours = labels(header.dims[axes.frame[2]]) if len(axes.frame) > 2 else []
+            bands = band_names(labels(array.dims[axes.band]), count)
+        colours = labels(array.dims[axes.frame[2]]) if len(axes.frame) > 2 else []
         names = coordinates.KINDS if from_files else coordinates.IN_ANY_STORE
         found = {name: self._coordinate(array, axes, name) for name in names}
         return Stack(
             array,
             axes,
-            pool=path or "images",
-            wanted=self.wanted,
-            bands=bands,
+            path or "images",
+            self.output,
+            why_keep(array, "" if is_named else basename(path), len(bands) or 1),
+            bands,
             coordinates={name: each for name, each in found.items() if each},
-            keep_because=why_keep(header, basename(path)),
             alpha=len(colours) in (2, 4) and colours[-1].lower() in ("a", "alpha"),
         )
 
@@ -109,38 +110,38 @@ class Variables:
         parts = array.path.split("/")[:-1]
         for depth in reversed(range(len(parts) + 1)):
             path = join(*parts[:depth], name)
-            if path in self.nodes and (depth == len(parts) or name in array.header.dims):
-                return Array.of(self.store, path, self.nodes[path])
+            if path in self.nodes and (depth == len(parts) or name in array.dims):
+                return open_array(self.store, path, self.nodes[path])
         return None
 
     def _labels(self, array: Array, dim: str) -> list[str]:
-        found, length = self._member(array, dim), array.header.shape[array.header.dims.index(dim)]
+        found, length = self._member(array, dim), array.shape[array.dims.index(dim)]
         try:
-            is_along = found and found.header.shape == (length,) and length <= _MOST_BANDS
-            return coordinates.read_labels(found) if found and is_along else []
+            is_along = found and found.shape == (length,) and length <= _MOST_BANDS
+            return coordinates.read_labels(found.as_listed()) if found and is_along else []
         except ImageError as error:
             raise VigpipeError(f"{self.store.location}: {error}") from error
 
-    def _coordinate(self, array: Array, axes: Axes, name: str) -> Array | None:
-        found, header = self._member(array, name), array.header
-        counts = dict(zip(axes.counted(header.dims), axes.counted(header.shape), strict=True))
-        if found is None or not set(found.header.dims) <= counts.keys():
+    def _coordinate(self, array: Array, axes: Axes, name: str) -> Coordinate | None:
+        found = self._member(array, name)
+        counts = dict(zip(axes.counted(array.dims), axes.counted(array.shape), strict=True))
+        if found is None or not set(found.dims) <= counts.keys():
             return None
-        if name == "path" and (not counts or set(found.header.dims) != counts.keys()):
+        if name == "path" and (not counts or set(found.dims) != counts.keys()):
             return None  # it would give several frames one name
-        for dim, length in zip(found.header.dims, found.header.shape, strict=True):
+        for dim, length in zip(found.dims, found.shape, strict=True):
             if length != counts[dim]:
                 raise VigpipeError(
                     f"{self.store.location} has {counts[dim]} images but {length} values of "
                     f"{name}; is it still being written?"
                 )
-        return found
+        return Coordinate(found.as_listed(), axes.counted(array.dims))
 
 
 def check_dims(stacks: list[Stack], dims: Dims) -> None:
     """A misspelt band would otherwise pool all bands in silence."""
-    plain = [each for each in stacks if not (each.is_ome or each.stamp.from_files)]
-    names = list(dict.fromkeys(name for each in plain for name in each.array.header.dims))
+    plain = [each for each in stacks if not (each.ome_dims or each.stamp.from_files)]
+    names = list(dict.fromkeys(name for each in plain for name in each.array.dims))
     if plain and (absent := absent_name(dims, names)):
         raise VigpipeError(
             f"{plain[0].array.location} has the dimensions ({', '.join(names)}), "
@@ -155,7 +156,7 @@ def _is_likely(node: Node) -> bool:
 
 def _images_among(stacks: list[Stack]) -> list[Stack]:
     """Of one group's variables. A single plane beside a stack is a flat, a mean or a map."""
-    numeric = [each for each in stacks if each.array.header.dtype.kind in "buif"] or stacks
+    numeric = [each for each in stacks if each.array.dtype.kind in "buif"] or stacks
     images = [each for each in numeric if each.counts] or numeric
     if sum(not each.keep_because for each in images) < 2:
         return images

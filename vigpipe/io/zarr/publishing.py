@@ -8,16 +8,45 @@ from collections.abc import Iterable, Mapping
 from itertools import groupby
 from posixpath import basename, dirname
 
-from vigpipe.io.zarr.documents import NAMES
-from vigpipe.storage.base import Store, join
+from vigpipe.io.zarr.array import Array
+from vigpipe.io.zarr.documents import NAMES, from_root, read_node, read_record, write_record
+from vigpipe.io.zarr.layout import signature
+from vigpipe.storage.base import OWN_FOLDER, Store, join
+
+_LAYOUTS = "zarr-layouts"
+"""The metadata is withdrawn while an array is written, so this record has to tell its layout."""
 
 
 class Publisher:
-    def __init__(self, store: Store, arrays: Iterable[str]) -> None:
-        self._store = store
-        self.nodes = {node for path in arrays for node in from_root(path)}
+    def __init__(self, store: Store, out: Store, arrays: Iterable[Array]) -> None:
+        """`arrays` are the image arrays as they are to be, and `out` keeps the working files."""
+        self._store, self._out = store, out
+        self._layouts = {array.path: signature(array) for array in arrays}
+        self.nodes = {node for path in self._layouts for node in from_root(path)}
         """The image arrays, and the groups through which a reader reaches them."""
         self._withdrawn = False
+
+    def outdated(self) -> set[str]:
+        """The arrays whose stored objects have another layout."""
+
+        def published(path: str) -> list[object] | None:
+            node = read_node(self._store, path)
+            return signature(Array(self._store, path, node)) if node and node.is_array else None
+
+        stored = read_record(self._out, _LAYOUTS).get("layouts", {})
+        unknown = [path for path in self._layouts if path not in stored]
+        if unknown and self._store.exists():
+            stored.update(zip(unknown, self._store.map(published, unknown), strict=True))
+        return {path for path, now in self._layouts.items() if stored.get(path) not in (None, now)}
+
+    def empty_outdated(self) -> None:
+        for path in sorted(self.outdated()):
+            self.withdraw()
+            array = self._store.child(path)  # which for a bare array may be OUT itself
+            array.delete_many([f.key for f in array.list() if not f.key.startswith(OWN_FOLDER)])
+        if read_record(self._out, _LAYOUTS) != {"layouts": self._layouts}:
+            self._store.sync()
+            write_record(self._out, _LAYOUTS, layouts=self._layouts)
 
     def withdraw(self) -> None:
         if self._withdrawn:
@@ -62,8 +91,3 @@ def in_steps(keys: Iterable[str]) -> list[list[str]]:
         return -key.count("/"), NAMES.index(basename(key))
 
     return [sorted(step) for _, step in groupby(sorted(keys, key=turn), turn)]
-
-
-def from_root(path: str) -> list[str]:
-    parts = path.split("/")
-    return ["/".join(parts[:count]) for count in range(len(parts) + 1)]

@@ -6,9 +6,8 @@ from math import gcd
 
 import numpy as np
 
-from vigpipe.io.zarr.decoding import Array
-from vigpipe.io.zarr.encoding import stored_plane
-from vigpipe.io.zarr.grid import Index
+from vigpipe.io.zarr.array import Array
+from vigpipe.io.zarr.grid import Box, Index, single
 from vigpipe.io.zarr.layout import Layout
 from vigpipe.io.zarr.stack import Stack
 from vigpipe.optics.arrays import Pixels
@@ -23,21 +22,18 @@ def level_planes(
     """
     smaller = plane
     for number, level in enumerate(stack.levels):
-        shape, counts = (
-            stack.axes.framed(level.header.shape),
-            stack.axes.counted(level.header.shape),
-        )
+        shape = stack.axes.framed(level.shape)
         if is_changed:
             # Each level is made from the one before, unless a second pyramid starts here.
             smaller = shrink(smaller if smaller.shape >= shape else plane, shape)
-        for at in product(*level_positions(position, counts, stack.counts)):
-            yield number, at, smaller if is_changed else stored_plane(level, stack.axes, at)
+        for at in product(*level_box(stack, level, single(position))):
+            yield number, at, smaller if is_changed else stack.plane_of(level, at)
 
 
 def level_layout(stack: Stack, level: Array) -> Layout:
     """The full resolution's, cut down to the level, and so that no object spans two blocks."""
     axes, base = stack.axes, stack.layout
-    counts, shape = axes.counted(level.header.shape), axes.framed(level.header.shape)
+    counts, shape = axes.counted(level.shape), axes.framed(level.shape)
     deep, deepest = [], []
     for axis, count, full in zip(axes.counting, counts, stack.counts, strict=True):
         factor, length = whole_factor(full, count) if count else 1, base.objects[axis]
@@ -96,12 +92,15 @@ def source_position(position: Index, counts: Index, base_counts: Index) -> Index
     )
 
 
-def level_positions(position: Index, counts: Index, base_counts: Index) -> list[list[int]]:
-    """Along each axis, the positions in a level whose `source_position` is this one."""
-    along_each_axis = []
-    for at, count, base in zip(position, counts, base_counts, strict=True):
+def level_box(stack: Stack, level: Array, planes: Box) -> Box:
+    return level_positions(planes, stack.axes.counted(level.shape), stack.counts)
+
+
+def level_positions(planes: Box, counts: Index, base_counts: Index) -> Box:
+    """The positions in a level whose `source_position` is among these."""
+    spans = []
+    for span, count, base in zip(planes, counts, base_counts, strict=True):
         reach = whole_factor(base, count) * count or base
-        along_each_axis.append(
-            list(range(-(-at * count // reach), min(-(-(at + 1) * count // reach), count)))
-        )
-    return along_each_axis
+        first, stop = (-(-at * count // reach) for at in (span.start, span.stop))
+        spans.append(range(first, min(stop, count)))
+    return tuple(spans)

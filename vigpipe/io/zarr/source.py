@@ -11,13 +11,14 @@ from vigpipe.io.axes import Dims
 from vigpipe.io.frames import Frame, Tags
 from vigpipe.io.protocols import Entry, Gap, Item, Kind, Source
 from vigpipe.io.zarr import fingerprints, grid, ome
-from vigpipe.io.zarr.coordinates import Rows, with_row
+from vigpipe.io.zarr.block import CHANGED, Block
+from vigpipe.io.zarr.coordinates import rows_of, with_row
 from vigpipe.io.zarr.documents import Node, read_hierarchy
 from vigpipe.io.zarr.grid import Box, Index
 from vigpipe.io.zarr.plain import Variables, check_dims
+from vigpipe.io.zarr.settings import OutputSettings
 from vigpipe.io.zarr.stack import Stack
-from vigpipe.io.zarr.versions import list_entries, metadata_digest, rows_of
-from vigpipe.io.zarr.wanted import Wanted
+from vigpipe.io.zarr.versions import list_entries
 from vigpipe.optics.arrays import Pixels
 from vigpipe.storage.base import Store
 
@@ -47,13 +48,13 @@ class ZarrSource(Source):
         dims: Dims,
         variable: str | None,
         max_pixels: int,
-        wanted: Wanted,
+        output: OutputSettings,
     ) -> "ZarrSource":
         try:
             nodes = {} if ome.kind_of(root) else read_hierarchy(store, root)
-            stacks, left_out = _find_stacks(store, nodes or {"": root}, dims, variable, wanted)
+            stacks, left_out = _find_stacks(store, nodes or {"": root}, dims, variable, output)
             check_dims(stacks, dims)
-            wanted.check_names(sorted({name for each in stacks for name in each.dims}))
+            output.check_names(sorted({name for each in stacks for name in each.dims}))
             _check_count(store, stacks)
             for stack in stacks:
                 _check(stack)
@@ -71,7 +72,7 @@ class ZarrSource(Source):
 
     def entries(self) -> Iterator[Entry]:
         if len(self.stacks) == 1:
-            yield from list_entries(*self.stacks.values())
+            yield from list_entries(next(iter(self.stacks.values())))
         else:  # a plate has thousands of arrays to list
             for entries in self.store.map(lambda s: [*list_entries(s)], self.stacks.values()):
                 yield from entries
@@ -79,24 +80,19 @@ class ZarrSource(Source):
             yield Entry(path, reason, 0, skip_because=reason)
 
     def describe(self, entries: Sequence[Entry]) -> Iterator[Sequence[Frame] | Exception]:
-        rows: dict[str, Rows] = {}
         for entry in entries:
-            if (found := self.locate(entry.path)) is None:
-                yield ImageError("it is no longer in the store")
-                continue
-            stack, block = found
             try:
-                yield self._frames(stack, block, rows.setdefault(stack.name, rows_of(stack)))
+                if (found := self.locate(entry.path)) is None:
+                    raise UnavailableError(CHANGED)
+                yield self._frames(*found)
             except (ImageError, StorageError) as error:
                 yield error
 
     def read(self, item: Item, indices: Sequence[int], *, reduced: bool) -> Iterator[Pixels | Gap]:
-        stack, block = self.block_of(item)
-        return stack.read(block, indices)
+        return self.block_of(item).read(indices)
 
     def fingerprint(self, item: Item) -> str:
-        frames = self.read(item, range(len(item.frames)), reduced=False)
-        return fingerprints.of_block([*map(fingerprints.of_frame, frames)], self.layout(item.entry))
+        return self.block_of(item).fingerprint()
 
     def recognise(self, known: Item, entry: Entry) -> list[bool]:
         [frames] = self.describe([entry])
@@ -104,11 +100,6 @@ class ZarrSource(Source):
             raise frames
         now = self.read(Item(entry, frames), range(len(frames)), reduced=False)
         return fingerprints.compare(known.receipt.source_hash, len(known.frames), now)
-
-    def layout(self, entry: Entry) -> str:
-        """A digest of all but the pixels that decides how a block is read."""
-        found = self.locate(entry.path)
-        return metadata_digest(found[0]) if found else ""
 
     def has_replaced(self, path: str) -> bool:
         """Whether an entry that is no longer listed was only cut into other blocks."""
@@ -139,15 +130,13 @@ class ZarrSource(Source):
         position = tuple(map(int, parts)) if stack.counts else ()
         return (stack, position) if stack.holds(position) else None
 
-    def block_of(self, item: Item) -> tuple[Stack, Box]:
+    def block_of(self, item: Item) -> Block:
         found = self.locate(item.entry.path)
         if found is None or grid.size(found[1]) * found[0].frames_a_plane != len(item.frames):
-            raise UnavailableError(
-                "the store changed after it was listed; the next run will take it"
-            )
-        return found
+            raise UnavailableError(CHANGED)
+        return Block(*found, item.entry.version)
 
-    def _frames(self, stack: Stack, block: Box, rows: Rows) -> list[Frame]:
+    def _frames(self, stack: Stack, block: Box) -> list[Frame]:
         height, width = stack.plane_shape[:2]
         if height * width > self.max_pixels:
             raise ImageError(
@@ -155,7 +144,7 @@ class ZarrSource(Source):
                 f"{self.max_pixels / 1e6:g} MP"
             )
         common, frames = _common_frame(stack), []
-        for position, row in zip(product(*block), rows.of(block), strict=True):
+        for position, row in zip(product(*block), rows_of(stack.coordinates, block), strict=True):
             frame = _described(stack, position, common, row)
             frames += [
                 replace(frame, name=f"{frame.name}/field_{number}", shape=tuple(map(len, box)))
@@ -165,7 +154,11 @@ class ZarrSource(Source):
 
 
 def _find_stacks(
-    store: Store, nodes: Mapping[str, Node], dims: Dims, variable: str | None, wanted: Wanted
+    store: Store,
+    nodes: Mapping[str, Node],
+    dims: Dims,
+    variable: str | None,
+    output: OutputSettings,
 ) -> tuple[list[Stack], dict[str, str]]:
     """OME-Zarr nodes go by their own metadata, wherever they lie. The rest goes by names."""
     tops: list[str] = []
@@ -177,7 +170,7 @@ def _find_stacks(
             tops.append(path)
         elif node.is_array:
             arrays[path] = node
-    variables = Variables(store, arrays, dims, wanted, has_ome=bool(tops))
+    variables = Variables(store, arrays, dims, output, has_ome=bool(tops))
     if variable and variable.strip("/") in tops:
         tops = [variable.strip("/")]
         stacks, left_out = list[Stack](), dict[str, str]()
@@ -190,7 +183,7 @@ def _find_stacks(
         if ome.is_labels(nodes[top]):
             left_out[top] = "it is a label image, not light, going by its metadata"
         else:
-            stacks += ome.find_stacks(store, top, nodes[top], wanted)
+            stacks += ome.find_stacks(store, top, nodes[top], output)
     return stacks, left_out
 
 
@@ -202,7 +195,6 @@ def _common_frame(stack: Stack) -> Frame:
         white_level=values.high if isfinite(values.high) and values.high > 0 else None,
         alpha=stack.alpha,
         tags=Tags(corrected=stack.stamp.corrected),
-        keep_because=stack.keep_because,
         stack=stack.pool,
         no_data=values.no_data,
     )
@@ -217,7 +209,8 @@ def _described(stack: Stack, position: Index, common: Frame, row: Mapping[str, A
         row = {**row, "band": own if not told or own.endswith(told) else f"{own} {told}"}
     if stack.stamp.from_files and not row.get("path"):
         row = {**row, "keep_because": "its file has moved to another array"}
-    frame = replace(common, name=stack.plane_name(position), channel=channel)
+    name, keep_because = stack.plane_name(position), stack.keep_bands[channel or 0]
+    frame = replace(common, name=name, channel=channel, keep_because=keep_because)
     return with_row(frame, row) if row else frame
 
 
@@ -231,17 +224,17 @@ def _check_count(store: Store, stacks: list[Stack]) -> None:
 
 
 def _check(stack: Stack) -> None:
-    where, header = stack.array.location, stack.array.header
-    if header.dtype.kind not in "buif":
-        raise VigpipeError(f"{where} holds {header.dtype} values; images need integers or floats")
+    where, array = stack.array.location, stack.array
+    if array.dtype.kind not in "buif":
+        raise VigpipeError(f"{where} holds {array.dtype} values; images need integers or floats")
     if not all(stack.plane_shape):
         raise VigpipeError(f"{where} has empty frames, of the shape {stack.plane_shape}")
-    if prod(header.chunks) * header.dtype.itemsize > LARGEST_CHUNK_BYTES:
+    if prod(array.chunks) * array.dtype.itemsize > LARGEST_CHUNK_BYTES:
         raise VigpipeError(
-            f"{where} has chunks of {header.chunks}, over the limit of "
+            f"{where} has chunks of {array.chunks}, over the limit of "
             f"{LARGEST_CHUNK_BYTES >> 30} GiB; rechunk it"
         )
-    if prod(stack.plane_shape) > MOST_CHUNKS_A_PLANE * prod(stack.axes.framed(header.chunks)):
+    if prod(stack.plane_shape) > MOST_CHUNKS_A_PLANE * prod(stack.axes.framed(array.chunks)):
         raise VigpipeError(
             f"{where} has over {MOST_CHUNKS_A_PLANE:,} chunks in each frame; rechunk it"
         )

@@ -25,21 +25,40 @@ class Table:
     """Columns along `dim`. A slab is the same chunk of each, and can be encoded by itself."""
 
     def __init__(self, dim: str, columns: Sequence[Column], sizes: Mapping[str, int]) -> None:
+        # Imported here, since a rerun with nothing new need not wait for them.
+        import numpy as np
+
+        from vigpipe.io.zarr.chunks import COMPRESSORS
+        from vigpipe.io.zarr.hierarchy import new_array
+
         self.step = slab_rows(sizes[dim])
         self.slabs = -(-sizes[dim] // self.step)
-        self._drafts = _drafts(dim, columns, sizes, self.step)
-        self.nodes: dict[str, Node] = {name: draft.node for name, draft in self._drafts.items()}
+        self.nodes: dict[str, Node] = {}
+        self._arrays: dict[str, Any] = {}
+        self._written: dict[str, Any] = {}
+        for column in columns:
+            rest = [sizes[name] for name in column.dims]
+            attributes = {"long_name": column.meaning, "units": column.units}
+            self._arrays[column.name], self.nodes[column.name] = new_array(
+                self._written,
+                shape=(sizes[dim], *rest),
+                chunks=(self.step, *rest),
+                dtype=np.dtype(column.dtype),
+                dimension_names=[dim, *column.dims],
+                attributes={name: text for name, text in attributes.items() if text},
+                compressors=COMPRESSORS["lz4"][3],
+                chunk_key_encoding={"name": "default", "separator": "."},
+            )
 
     def encode(self, number: int, rows: Sequence[Mapping[str, Any]]) -> dict[str, bytes]:
         """A slab's chunks, by key."""
         import numpy as np
 
-        start = number * self.step
-        chunks: dict[str, bytes] = {}
-        for name, draft in self._drafts.items():
-            values = np.array([row[name] for row in rows], draft.array.dtype)
-            draft.array[start : start + len(rows)] = values
-            chunks |= {f"{name}/{key}": data for key, data in draft.take()}
+        start, chunks = number * self.step, {}
+        for name, array in self._arrays.items():
+            array[start : start + len(rows)] = np.array([row[name] for row in rows], array.dtype)
+            key, data = self._written.popitem()
+            chunks[f"{name}/{key}"] = data.to_bytes()
         return chunks
 
 
@@ -62,28 +81,3 @@ def write_table(
     for number in range(table.slabs):
         put(table.encode(number, list(islice(rows, table.step))))
     return table.nodes
-
-
-def _drafts(
-    dim: str, columns: Sequence[Column], sizes: Mapping[str, int], step: int
-) -> dict[str, Any]:
-    # Imported here, since a rerun with nothing new need not wait for them.
-    import numpy as np
-
-    from vigpipe.io.zarr.codecs import COMPRESSORS
-    from vigpipe.io.zarr.hierarchy import Draft
-
-    drafts = {}
-    for column in columns:
-        rest = [sizes[name] for name in column.dims]
-        attributes = {"long_name": column.meaning, "units": column.units}
-        drafts[column.name] = Draft(
-            shape=(sizes[dim], *rest),
-            chunks=(step, *rest),
-            dtype=np.dtype(column.dtype),
-            dimension_names=[dim, *column.dims],
-            attributes={name: text for name, text in attributes.items() if text},
-            compressors=COMPRESSORS["lz4"][3],
-            chunk_key_encoding={"name": "default", "separator": "."},
-        )
-    return drafts

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 from itertools import product
 
 from vigpipe.errors import ImageError, UnavailableError
+from vigpipe.io.checksums import checksum
 from vigpipe.io.files import formats
 from vigpipe.io.protocols import Change, Gap, Item, Items, Receipt, Sink
-from vigpipe.io.zarr import fingerprints
 from vigpipe.io.zarr.grid import Index
 from vigpipe.io.zarr.mirror import place_at_own_path
 from vigpipe.io.zarr.source import ZarrSource
+from vigpipe.io.zarr.writing import combined
 from vigpipe.storage import KeyRefusedError, Store
 
 
@@ -34,38 +35,37 @@ class TiffSink(Sink):
         return iter(stored.items())
 
     def write(self, item: Item, change: Change) -> Receipt:
-        read: list[str] = []
-        change = fingerprints.noting(change, read)
-        stack, block = self.source.block_of(item)
-        stored = 0
+        block = self.source.block_of(item)
+        stack, size, checksums = block.stack, 0, []
 
         def has_output(position: Index) -> bool:
             key = f"{stack.plane_name(position)}.tif"
-            if not self.store.stat(key):
-                return False
-            with self.store.open(key) as stream, suppress(ImageError):
+            with suppress(FileNotFoundError, ImageError), self.store.open(key) as stream:
                 return not stack.is_blank(next(formats.read(stream, key, [0], reduced=False)))
             return False
 
         try:
             with self.store.uploads() as put:
-                for position, plane, is_changed in stack.changed(block, change, has_output):
+                for position, plane, is_changed in block.changed(change, has_output):
                     key = f"{stack.plane_name(position)}.tif"
                     if isinstance(plane, Gap) and plane.is_fault:
-                        stored += earlier.size if (earlier := self.store.stat(key)) else 0
-                        continue
-                    if isinstance(plane, Gap):
-                        plane = stack.array.header.blank(stack.plane_shape).view(stack.values.dtype)
-                    corrected = is_changed or item.frames[0].tags.corrected
-                    data = formats.encode_tiff(plane, corrected=corrected)
-                    put(key, data)
-                    stored += len(data)
+                        data = self.store.read_if_present(key) or b""  # an earlier run's stays
+                    else:
+                        if isinstance(plane, Gap):
+                            plane = stack.array.blank(stack.plane_shape).view(stack.values.dtype)
+                        corrected = is_changed or item.frames[0].tags.corrected
+                        put(key, data := formats.encode_tiff(plane, corrected=corrected))
+                    size += len(data)
+                    checksums.append((key, checksum(data)))
         except KeyRefusedError as error:
             raise UnavailableError(str(error)) from error
-        return Receipt(stored, fingerprints.of_block(read, self.source.layout(item.entry)))
+        return Receipt(size, block.fingerprint(), combined(checksums))
 
     def checksum(self, item: Item) -> str:
-        return ""
+        block = self.source.block_of(item)
+        keys = [f"{block.stack.plane_name(position)}.tif" for position in block.positions]
+        files = zip(keys, self.store.read_many(keys), strict=True)
+        return combined((key, checksum(data or b"")) for key, data in files)
 
     def delete(self, item: Item) -> None:
         names = {re.sub(r"/field_\d+$", "", frame.name) for frame in item.frames}

@@ -3,16 +3,15 @@
 import re
 import struct
 from base64 import b64decode, b64encode
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
 from math import inf, isfinite, nan
 from typing import Any
 
 import numpy as np
 
 from vigpipe.io.meaning import LABELS, not_light, why_not_light
+from vigpipe.io.zarr.array import Array
 from vigpipe.io.zarr.documents import Json
-from vigpipe.io.zarr.header import Header
 from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.transfer import NO_DATA_ATTRIBUTES
 
@@ -29,6 +28,8 @@ class Values:
     low: float
     high: float
     """Values beyond these two are no data too."""
+    is_inferred: bool = False
+    """Whether these go beyond the CF conventions, by the fill value or by unpacked limits."""
 
     @property
     def is_bounded(self) -> bool:
@@ -66,9 +67,8 @@ class Values:
         return (pixels < self.low) | (pixels > self.high)
 
 
-@lru_cache(maxsize=256)
-def values_of(header: Header) -> Values:
-    attributes, dtype = header.node.attributes, header.dtype
+def values_of(array: Array) -> Values:
+    attributes, dtype = array.node.attributes, array.dtype
     sign = {"true": "u", "false": "i"}.get(str(attributes.get("_Unsigned")).lower())
     shown = np.dtype(f"{sign}{dtype.itemsize}") if sign and dtype.kind in "iu" else dtype
     plain = Values(dtype, shown, (), -inf, inf)
@@ -82,23 +82,43 @@ def values_of(header: Header) -> Values:
         return [plain.number(each) for each in numbers if isfinite(each)]
 
     no_data = [each for name in NO_DATA_ATTRIBUTES for each in stated(name)]
+    fill = [plain.number(each) for each in _numbers(array.fill_value) if isfinite(each)]
     # In format 2 xarray keeps `_FillValue` as the fill value. Only it names dimensions there.
-    if "_ARRAY_DIMENSIONS" in attributes and header.node.zarr_format == 2:
-        no_data += [plain.number(each) for each in _numbers(header.fill_value) if isfinite(each)]
+    if "_ARRAY_DIMENSIONS" in attributes and array.node.zarr_format == 2:
+        no_data += fill
+    # Zero is every writer's default. Any other fill value was chosen, as GDAL's no-data value is.
+    chosen = [each for each in fill if each and each not in no_data]
     least, most = (np.iinfo(shown).min, np.iinfo(shown).max) if shown.kind != "f" else (-inf, inf)
-    low = max([*stated("valid_min"), *stated("valid_range")[:1], least])
-    high = min([*stated("valid_max"), *stated("valid_range")[1:], most])
+    packed = _packed_limits(array)
+    limits = {name: packed.get(name) or stated(name) for name in _LIMITS}
+    low = max([*limits["valid_min"], *limits["valid_range"][:1], least])
+    high = min([*limits["valid_max"], *limits["valid_range"][1:], most])
     bounded = Values(dtype, shown, (), low if low > least else -inf, high if high < most else inf)
     if bounded.is_bounded and shown.kind != "f":
         no_data.append(bounded.stand_in)
-    possible = sorted({each for each in no_data if least <= each <= most})
-    return Values(dtype, shown, tuple(possible), bounded.low, bounded.high)
+    possible = sorted({each for each in no_data + chosen if least <= each <= most})
+    return replace(bounded, no_data=tuple(possible), is_inferred=bool(chosen or packed))
 
 
-def why_keep(header: Header, name: str) -> str:
-    """Why a variable must not be multiplied, or empty text."""
-    attributes = header.node.attributes
-    if header.dtype.kind == "b" or attributes.get("dtype") == "bool":
+def why_keep(array: Array, name: str, bands: int = 1) -> tuple[str, ...]:
+    """For each band, why it must not be multiplied, or empty text.
+
+    An attribute may hold a text for each band, as rioxarray's `long_name` does.
+    """
+    attributes = array.node.attributes
+    lists = {
+        key: each
+        for key in ("standard_name", "long_name", "units")
+        if isinstance(each := attributes.get(key), list) and len(each) == bands
+    }
+    if not lists:
+        return (_why_keep(array, name, attributes),) * bands
+    own = ({key: each[band] for key, each in lists.items()} for band in range(bands))
+    return tuple(_why_keep(array, name, attributes | each) for each in own)
+
+
+def _why_keep(array: Array, name: str, attributes: Json) -> str:
+    if array.dtype.kind == "b" or attributes.get("dtype") == "bool":
         return "a 1-bit image has no shades to correct"
     if flags := attributes.keys() & {"flag_values", "flag_masks", "flag_meanings"}:
         return not_light(LABELS, f"the attribute {min(flags)}")
@@ -117,20 +137,40 @@ def why_keep(header: Header, name: str) -> str:
     return ""
 
 
-def as_float32(header: Header) -> tuple[float | None, Json]:
+def as_float32(array: Array) -> tuple[float | None, Json]:
     """The fill value and the attributes under which a float32 copy means the same."""
-    values, attributes = values_of(header), dict(header.node.attributes)
+    values, attributes = values_of(array), dict(array.node.attributes)
 
     def converted(stated: Any) -> list[float]:
         return [float(np.float32(values.number(each))) for each in _numbers(stated)]
 
     attributes.pop("_Unsigned", None)
-    for name in (*NO_DATA_ATTRIBUTES, *_LIMITS):
+    for name in {*NO_DATA_ATTRIBUTES, *_LIMITS} - _packed_limits(array).keys():
         if numbers := converted(attributes.get(name)):
             attributes[name] = numbers if isinstance(attributes[name], list) else numbers[0]
-    if isinstance(attributes.get("_FillValue"), float) and header.node.zarr_format == 3:
+    if isinstance(attributes.get("_FillValue"), float) and array.node.zarr_format == 3:
         attributes["_FillValue"] = b64encode(struct.pack("<d", attributes["_FillValue"])).decode()
-    return next(iter(converted(header.fill_value)), None), attributes
+    return next(iter(converted(array.fill_value)), None), attributes
+
+
+def _packed_limits(array: Array) -> dict[str, list[int]]:
+    """The limits as stored values, if the attributes give them unpacked.
+
+    CF wants them packed, but xarray packs the values and leaves the attributes. As in netCDF-Java,
+    limits that are floats beside stored integers are unpacked. So is an upper limit of 1.
+    """
+    attributes = array.node.attributes
+    [scale, *_] = [*_numbers(attributes.get("scale_factor")), 1]
+    [offset, *_] = [*_numbers(attributes.get("add_offset")), 0]
+    limits = {name: [*filter(isfinite, _numbers(attributes.get(name)))] for name in _LIMITS}
+    stated = [each for some in limits.values() for each in some]
+    if array.dtype.kind not in "iu" or not stated or not 0 < scale < inf or scale == 1:
+        return {}
+    # Some writers turn every number into a float. Their limits would then lie far outside the type.
+    is_possible = max(stated) / scale < 100 * np.iinfo(array.dtype).max
+    if not is_possible or not (max(stated) == 1 or any(isinstance(each, float) for each in stated)):
+        return {}
+    return {name: [round((x - offset) / scale) for x in some] for name, some in limits.items()}
 
 
 def _numbers(stated: Any) -> list[Any]:

@@ -1,8 +1,13 @@
-"""A stack's blocks as entries, each with a version that only its own content can change."""
+"""A stack's blocks as entries, each with a version that only its own content can change.
+
+A version is a digest and, if the block is sparse, the numbers of the objects that were not listed,
+as in `9f3a… 4,7-9`. So a worker can tell a chunk that was never written from one that has gone.
+"""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from hashlib import blake2b
+from itertools import compress
 from math import prod
 from typing import Any
 
@@ -11,86 +16,99 @@ import numpy as np
 from vigpipe.errors import ImageError
 from vigpipe.io.protocols import Entry
 from vigpipe.io.zarr import grid
-from vigpipe.io.zarr.coordinates import Rows
+from vigpipe.io.zarr.coordinates import rows_of
+from vigpipe.io.zarr.grid import Box, Index
 from vigpipe.io.zarr.stack import Stack
+from vigpipe.io.zarr.stamp import from_ranges, to_ranges
+from vigpipe.storage import Stored
 
 _FIRST_COORDINATES = (
     "path make camera serial lens focal_length focal_length_35mm aperture band crop panorama raw "
     "lens_correction corrected time factory black_level white_level transfer alpha keep_because "
     "stack"
 )
+"""A newer ingest adds coordinates to these. While they are empty, they make no frame new."""
 
 
-def rows_of(stack: Stack) -> Rows:
-    return Rows(stack.coordinates, stack.axes.counted(stack.array.header.dims))
-
-
-def list_entries(stack: Stack) -> Iterator[Entry]:
-    steps = stack.axes.counted(stack.array.header.objects)
-    digests, sizes = _list_objects(stack, steps)
-    missing, metadata, rows = stack.missing(), metadata_digest(stack), rows_of(stack)
-    for block in stack.blocks:
-        path, objects = stack.path(block), grid.slices(tuple(map(grid.covering, block, steps)))
+def list_entries(stack: Stack, only: Box | None = None) -> Iterator[Entry]:
+    """Of all blocks, or of `only` one."""
+    array, planes = stack.array, only or grid.whole(stack.counts)
+    steps = stack.axes.counted(array.objects)
+    cells = tuple(map(grid.covering, planes, steps))
+    listing = array.listing(stack.box_in(array, only) if only else None)
+    digests, sizes, listed = _summed(stack, cells, listing)
+    metadata, first = metadata_digest(stack), _FIRST_COORDINATES.split()
+    for block in [only] if only else stack.blocks:
+        path, own = stack.path(block), grid.slices(tuple(map(grid.covering, block, steps)), cells)
         try:
-            own_rows = rows.of(block)
+            rows = rows_of(stack.coordinates, block)
         except ImageError as error:
             yield Entry(path, str(error), 0, fail_because=str(error))
             continue
-        stored = int(sizes[objects].sum())
-        if not stored and missing[grid.slices(block)].all():
-            name = own_rows[0].get("path")
-            # A nameless slot was given up by a file that changed its size.
+        stored = int(sizes[own].sum())
+        if not stored and stack.missing[grid.slices(block)].all():
+            name = rows[0].get("path")
+            # A frame with no name was given up by a file that changed its size.
             if name or not stack.stamp.from_files:
                 reason = f"{name or 'it'} failed in the run that wrote this store"
                 yield Entry(path, reason, 0, fail_because=reason)
             continue
-        content = (
-            repr((metadata, block, _as_first_stated(stack, own_rows))).encode()
-            + digests[objects].tobytes()
-        )
-        share = stored * len(own_rows) // (prod(steps) * sizes[objects].size)
-        yield Entry(path, blake2b(content, digest_size=12).hexdigest(), share)
+        if stack.stamp.from_files:
+            rows = [{k: v for k, v in row.items() if v is not None or k in first} for row in rows]
+        content = repr((metadata, block, rows)).encode() + digests[own].tobytes()
+        digest = blake2b(content, digest_size=12).hexdigest()
+        unlisted = "" if listed[own].all() else to_ranges(~stack.axes.as_stored(listed[own]))
+        share = stored * len(rows) // (prod(steps) * sizes[own].size)
+        yield Entry(path, f"{digest} {unlisted}".strip(), share)
 
 
-def _as_first_stated(stack: Stack, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """A newer ingest adds coordinates to a store. While empty, they make no frame new."""
-    if not stack.stamp.from_files:
-        return rows
-    first = _FIRST_COORDINATES.split()
-    return [{k: v for k, v in row.items() if v is not None or k in first} for row in rows]
-
-
-def _list_objects(stack: Stack, steps: grid.Index) -> tuple[np.ndarray, np.ndarray]:
-    """A digest and the bytes of what is stored at each step along the counting axes."""
-    shape = [-(-count // step) for count, step in zip(stack.counts, steps, strict=True)]
-    digests, sizes = np.zeros(shape, np.int64), np.zeros(shape, np.int64)
-    for index, size, version in stack.array.objects():
-        at, digest = stack.axes.counted(index), blake2b(version.encode(), digest_size=7).digest()
-        # Exclusive or, because a listing comes in any order.
-        digests[at] ^= int.from_bytes(digest)
-        sizes[at] += size
-    return digests, sizes
+def unlisted_objects(stack: Stack, block: Box, version: str) -> frozenset[Index]:
+    if not (ranges := version.partition(" ")[2]):
+        return frozenset()
+    indices = list(stack.array.indices(stack.box_in(stack.array, block)))
+    return frozenset(compress(indices, from_ranges(ranges, len(indices))))
 
 
 def metadata_digest(stack: Stack) -> str:
     """Of all that decides how a block is read and written, but not the array's length."""
-    document = stack.array.header.node.document
-    attributes = dict(stack.array.header.node.attributes)
-    attributes.pop("vigpipe_missing", None)
+    document, attributes = stack.array.node.document, dict(stack.array.node.attributes)
+    # What vigpipe notes of its own runs says nothing of how to read the frames.
+    for name in "vigpipe_missing", "vigpipe_profiles", "vigpipe_version":
+        attributes.pop(name, None)
+    if "vigpipe_format" in attributes:
+        attributes["vigpipe_format"] = 1
     if stack.stamp.from_files:
         attributes["coordinates"] = _FIRST_COORDINATES
     levels = []
     for level in stack.levels:
-        counts = stack.axes.counted(level.header.shape)
-        shape = stack.axes.framed(level.header.shape)
-        levels.append(
-            (level.path, shape, level.header.dtype.str, counts != stack.counts and counts)
-        )
-    facts = [
+        counts, shape = stack.axes.counted(level.shape), stack.axes.framed(level.shape)
+        levels.append((level.path, shape, level.dtype.str, counts != stack.counts and counts))
+    facts: list[Any] = [
         {name: value for name, value in document.items() if name != "shape" and value},
         attributes,
         [stack.axes.frame, stack.plane_shape, stack.bands, levels],
     ]
-    if stack.fields or stack.keep_because:
-        facts.append([repr(stack.fields), stack.keep_because])
+    # These count only where they apply, so that other stores keep the versions that they had.
+    if stack.fields or any(stack.keep_bands):
+        facts.append([repr(stack.fields), *dict.fromkeys(stack.keep_bands)])
+    if (values := stack.values).is_inferred:
+        facts.append([values.no_data, values.low, values.high])
     return blake2b(json.dumps(facts, sort_keys=True).encode(), digest_size=12).hexdigest()
+
+
+def _summed(
+    stack: Stack, cells: Box, listing: Iterable[tuple[Index, Stored]]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """At each of the cells: a digest of its objects, their bytes, and which of them are there."""
+    array, shape = stack.array, [len(span) for span in cells]
+    tiles = map(grid.covering, grid.whole(stack.plane_shape), stack.axes.framed(array.objects))
+    digests, sizes = np.zeros(shape, np.int64), np.zeros(shape, np.int64)
+    listed = np.zeros([*shape, *map(len, tiles)], bool)
+    for index, found in listing:
+        at = grid.offset(stack.axes.counted(index), cells)
+        version = f"{found.key.removeprefix(array.path).lstrip('/')} {found.version}"
+        # Exclusive or, because a listing comes in any order.
+        digests[at] ^= int.from_bytes(blake2b(version.encode(), digest_size=7).digest())
+        sizes[at] += found.size
+        listed[at + stack.axes.framed(index)] = True
+    return digests, sizes, listed

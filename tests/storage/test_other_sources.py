@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 
+import dask.array
 import numpy as np
 import pytest
 import xarray as xr
@@ -104,6 +105,35 @@ def test_an_xarray_object(tmp_path, chunks):
     data = dataset() if chunks is None else dataset().chunk(chunks)
     assert_runs_once(data, tmp_path / "out")
     assert data.frames.encoding == {}
+
+
+@pytest.mark.parametrize("wrap", [np.asarray, dask.array.from_array])
+def test_a_plain_stack_is_corrected_and_left_as_it_was(tmp_path, wrap):
+    values = noise(3, 10, 12)
+    Job(wrap(values), tmp_path / "out").run()
+    np.testing.assert_array_equal(values, noise(3, 10, 12))
+    np.testing.assert_array_equal(xr.open_zarr(tmp_path / "out/corrected.zarr").images, values // 2)
+
+
+def test_large_variables_that_are_not_corrected_are_copied_and_kept_up_to_date(tmp_path):
+    job = Job(None, tmp_path / "out", variable="frames")
+    for seed in 1, 2:
+        other = xr.Dataset({"a": (("t", "v", "u"), noise(5, 4, 6, seed=seed))}).chunk(t=2)
+        job.location = xr.DataTree.from_dict({"/": dataset(), "more/below": other})
+        job.run()
+        written = xr.open_zarr(tmp_path / "out/corrected.zarr", group="more/below")
+        xr.testing.assert_equal(written, other)
+
+
+def test_attributes_that_json_cannot_hold_are_named_and_left_out(tmp_path, caplog):
+    attributes = {
+        "reader": object(),
+        "about": {"gain": np.float32(2), "day": np.datetime64("2024")},
+    }
+    Job(dataset().frames.assign_attrs(attributes), tmp_path / "out").run()
+    written = xr.open_zarr(tmp_path / "out/corrected.zarr").frames.attrs
+    assert written["about"] == {"gain": 2, "day": "2024"} and "reader" not in written
+    assert "'reader'" in caplog.text
 
 
 def test_a_stacked_dimension_counts_frames():
