@@ -4,7 +4,8 @@ from typing import BinaryIO
 
 from xxhash import xxh3_64, xxh3_64_hexdigest
 
-_BLOCK_BYTES = 4 * 2**20
+_BLOCK_BYTES = 256 * 1024
+"""It stays in the processor's cache between reading and hashing."""
 
 
 def checksum(data: bytes | memoryview) -> str:

@@ -4,7 +4,6 @@ Maker notes and private tags hold offsets that nobody else can mend, so every va
 was. New pixels take the room of the old, and only what does not fit is appended.
 """
 
-import shutil
 from collections import Counter, deque
 from collections.abc import Callable, Iterable
 from io import BytesIO
@@ -35,15 +34,16 @@ _CODING = (_COMPRESSION, 266, _STRIP_ROWS, 317, _JPEG_TABLES, *range(512, 522), 
 """Tags that describe the old pixels' coding: fill order, predictor and those of JPEG and LERC."""
 _DEPTH = (258, 280, 281, 339, 340, 341)
 """Tags that describe the old samples: their bits, format and range."""
+_COPY_BYTES = 1 << 20
 _MICRO_MANAGER_INDEX = (54773648).to_bytes(4, "little")
 
 
 class Editor:
     def __init__(self, stream: BinaryIO, target: BinaryIO, pages: Iterable[TiffPage]) -> None:
         self._block, self._target = Block.of_stream(stream), target
-        stream.seek(0)
-        shutil.copyfileobj(stream, target, 1 << 20)
-        self._end = stream.tell()
+        self._end = self._source_end = stream.seek(0, 2)
+        self._written = 0
+        """The source is copied only as edits pass it, so that no pixel is written twice."""
         distinct = {page.offset: page for page in pages}.values()
         self._users = Counter(offset for page in distinct for offset in page.dataoffsets)
         self._gaps: deque[list[int]] = deque()
@@ -108,6 +108,7 @@ class Editor:
             self._write(block.word, block.pack_offset(moved[first]))
         if self._widened and block.fetch(8, 4) == _MICRO_MANAGER_INDEX:
             self._write(8, bytes(4))  # it lists the old directories, and so the old pixels
+        self._copy_up_to(self._end)
         self._target.seek(self._end)
 
     def _write_directory(self, old: Directory, moved: dict[int, int]) -> None:
@@ -196,9 +197,18 @@ class Editor:
         return start
 
     def _write(self, offset: int, data: bytes | memoryview) -> None:
-        self._end = max(self._end, offset + len(data))
+        self._copy_up_to(offset)
         self._target.seek(offset)
         self._target.write(data)
+        self._written = max(self._written, offset + len(data))
+        self._end = max(self._end, self._written)
+
+    def _copy_up_to(self, end: int) -> None:
+        end = min(end, self._source_end)
+        for start in range(self._written, end, _COPY_BYTES):
+            self._target.seek(start)
+            self._target.write(self._block.fetch(start, min(_COPY_BYTES, end - start)))
+        self._written = max(self._written, end)
 
 
 def _packed(stored: Pixels, page: TiffPage) -> memoryview:
