@@ -178,6 +178,31 @@ def test_the_stored_mark_still_prevents_a_second_correction(seen, source):
     assert statuses.values.tolist() == ["unchanged"] * 6
 
 
+def test_a_dry_run_a_preview_and_verify_leave_an_older_out_as_it_is(seen, capsys):
+    def files():
+        paths = (path for path in Path("given-files-out").rglob("*") if path.is_file())
+        return {p: p.read_bytes() for p in paths if "preview" not in p.parts and p.name != "lock"}
+
+    before, (source, *flags) = files(), seen["given-files-out"]["arguments"]
+    run = ["run", source, "given-files-out", "--config", "config.yaml", *flags, "--json"]
+    assert main([*run, "--dry-run"]) == main([*run, "--write", "none"]) == 0
+    foretold, preview = map(json.loads, capsys.readouterr().out.splitlines())
+    assert foretold["outputs"] == {"new": 0, "rewritten": 0}
+    assert "preview" in preview["report"] and Path(preview["report"]).exists()
+    assert main(["verify", "given-files-out"]) == 0
+    assert files() == before
+
+
+@pytest.mark.parametrize("out", ["given-files-out", "given-zarr-out"])
+def test_verify_finds_zeros_in_an_older_out_and_the_next_run_mends_them(seen, out):
+    assert main(["verify", out]) == 0
+    path = min(pixel_files(out))
+    wipe({path: pixel_files(out)[path]})
+    assert main(["verify", out]) == 1
+    rerun(seen, out)
+    assert any(path.read_bytes()) and main(["verify", out]) == 0
+
+
 @pytest.mark.parametrize("file", ["catalogue.zarr/zarr.json", ".vigpipe/workspace.json"])
 def test_a_newer_format_is_refused(seen, file):
     path = Path("files-out", file)

@@ -24,8 +24,8 @@ def parser() -> ArgumentParser:
     top = _Parser(
         "vigpipe",
         description="Remove lens vignetting from image archives, with no calibration shots.",
-        epilog="Exit status: 0 done; 1 done, but some images failed; 2 could not run; "
-        "130 or 143 stopped.",
+        epilog="Exit status: 0 done; 1 done, but some images failed or outputs are damaged; "
+        "2 could not run; 130 or 143 stopped.",
         allow_abbrev=False,
     )
     top.add_argument("--version", action="version", version=f"vigpipe {__version__}")
@@ -64,6 +64,15 @@ def parser() -> ArgumentParser:
             metavar="ADDRESS",
             help="run on the cluster of this Dask scheduler; default: on this machine",
         )
+
+    verify = command("verify", "read every output against its checksum")
+    history = command("history", "list the runs that an OUT has seen")
+    for each in verify, history:
+        each.add_argument("out", metavar="OUT", help="the folder of an earlier run")
+        each.add_argument("--json", action="store_true", help="print the result as one JSON object")
+    verify.add_argument(
+        "--workers", metavar="N", type=int, help="the number of threads; default: one per core"
+    )
 
     export = command("export", "write profiles for another program, or the catalogue as CSV")
     export.add_argument("out", metavar="OUT", help="a finished run, or a library")
@@ -180,7 +189,8 @@ def _add_run_flags(run: ArgumentParser) -> None:
     flag(
         "--dry-run",
         action="store_true",
-        help="show the groups and where each one's profile would come from, and write nothing",
+        help="show the groups, where their profiles would come from, and how many outputs would be "
+        "written or rewritten and why; write nothing",
     )
     flag("--json", action="store_true", help="print the result as one JSON object")
     run.add_argument(

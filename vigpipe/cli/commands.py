@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from vigpipe.cli.arguments import OVERRIDES
 from vigpipe.cli.display import progress_bars, show_summary, show_table
+from vigpipe.cli.outputs import history as history
+from vigpipe.cli.outputs import verify as verify
 from vigpipe.cli.streams import say
 from vigpipe.errors import VigpipeError
 from vigpipe.state.summary import Summary, counted

@@ -11,6 +11,7 @@ from vigpipe.io.protocols import Sink
 from vigpipe.pipeline.opening import Run
 from vigpipe.runtime.cancellation import check_for_stop
 from vigpipe.state.catalogue import find_catalogue
+from vigpipe.state.history import changed_settings
 from vigpipe.state.records import Cause, Record
 from vigpipe.state.summary import counted
 from vigpipe.storage import Store
@@ -141,12 +142,8 @@ def _explained(run: Run, causes: Mapping[str, int]) -> dict[str, str]:
     explained = {cause: words for cause, words in _CAUSES.items() if causes.get(cause)}
     if explained and (found := find_catalogue(run.workspace.out)):
         last = json.loads(found.root)["attributes"]
-        before, now = json.loads(last["config"]), json.loads(json.dumps(run.config.settings))
-        changes = [
-            f"`{key}` was {json.dumps(before[key]) if before.get(key) is not None else 'not set'}"
-            for key in sorted({*before, *now} - {"write"})
-            if before.get(key) != now.get(key)
-        ]
+        changed = changed_settings(json.loads(last["config"]), run.config.settings)
+        changes = [f"`{key}` was {old}" for key, old, _ in changed if key != "write"]
         if last["vigpipe_version"] != __version__:
             changes.append(f"vigpipe was version {last['vigpipe_version']}")
         for cause in explained.keys() - {"source", "damage"} if changes else ():

@@ -1,5 +1,6 @@
 """The runs that an OUT has seen: a small file for each, named by the time at which it began."""
 
+import json
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from typing import Any
@@ -49,7 +50,32 @@ def runs(workspace: Workspace) -> Iterator[dict[str, Any]]:
 
 def last_failures(workspace: Workspace) -> set[str]:
     """The paths that the last finished run listed as failed."""
-    for name in reversed(workspace.records.names(FOLDER)):
-        if (run := workspace.read(f"{FOLDER}/{name}"))["finished"]:
-            return set(run["failures"])
-    return set()
+    return next(
+        (set(run["failures"]) for run in _latest_first(workspace) if run["finished"]), set()
+    )
+
+
+def last_settings(workspace: Workspace, kind: str) -> dict[str, Any] | None:
+    """Of the last run that wrote this kind of output."""
+    settings = (run["settings"] for run in _latest_first(workspace))
+    return next((each for each in settings if each["write"] == kind), None)
+
+
+def changed_settings(before: dict[str, Any], now: dict[str, Any]) -> Iterator[tuple[str, str, str]]:
+    """Each key that differs, with its two values as text.
+
+    >>> list(changed_settings({"profiles": "flat.tif", "sample": 9}, {"sample": 9}))
+    [('profiles', '"flat.tif"', 'not set')]
+    """
+    for key in sorted({*before, *now}):
+        old, new = (
+            "not set" if each.get(key) is None else json.dumps(each[key], sort_keys=True)
+            for each in (before, now)
+        )
+        if old != new:
+            yield key, old, new
+
+
+def _latest_first(workspace: Workspace) -> Iterator[dict[str, Any]]:
+    names = reversed(workspace.records.names(FOLDER))
+    return (workspace.read(f"{FOLDER}/{name}") for name in names)

@@ -61,10 +61,14 @@ def _doubted(record: Record) -> Record:
             continue
         if output.failure or output.failed or (has_blanks and not record.fingerprint):
             record = record.made_due(kind, "retry")
-        elif has_blanks:  # with no version, the next scan compares the source's fingerprint
-            entry = replace(record.entry, version="")
-            record = replace(record, entry=entry, known_as=record.version)
+        elif has_blanks:
+            record = with_source_in_doubt(record)
     return record
+
+
+def with_source_in_doubt(record: Record) -> Record:
+    """With no version, so that the next scan compares its source with its fingerprint."""
+    return replace(record, entry=replace(record.entry, version=""), known_as=record.version)
 
 
 def _record(line: str) -> Record:

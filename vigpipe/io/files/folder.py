@@ -189,10 +189,14 @@ class FilesSink(Sink):
         output, receipt = self._at(item.place), item.receipt
         if not (size := output.size()):
             return "ours"
-        # vigpipe 0.1 kept only the size.
-        if size == receipt.size and receipt.output_hash in ("", output.checksum()):
+        is_alike = size == receipt.size
+        if is_alike and receipt.output_hash == output.checksum():
             return "ours"
-        return "edited" if output.is_readable(receipt) else "unreadable"
+        if not output.is_readable(receipt):
+            return "unreadable"
+        return (
+            "ours" if is_alike and not receipt.output_hash else "edited"
+        )  # 0.1 kept only the size
 
     def set_aside(self, place: str, folder: Store) -> None:
         """Under a name that its content is part of, so that none replaces an earlier one."""
