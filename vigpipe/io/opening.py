@@ -85,6 +85,15 @@ def open_sink(
     return MirrorSink(source, store, out, mark_corrected=name != "")
 
 
+def sink_behind(corrected: Source, out: Store) -> Sink:
+    """The sink that wrote a corrected Zarr store, as far as that store tells. Only to read back."""
+    from vigpipe.io.zarr.mirror import MirrorSink
+    from vigpipe.io.zarr.source import ZarrSource
+
+    assert isinstance(corrected, ZarrSource)
+    return MirrorSink(corrected, corrected.store, out, mark_corrected=True)
+
+
 def open_images(location: str, max_megapixels: float) -> tuple[FolderSource, list[Entry]]:
     """One image or a folder of them, such as flat fields, with its images in order of path."""
     store, max_pixels = open_store(location), round(max_megapixels * 1e6)

@@ -16,8 +16,8 @@ from vigpipe.io.files.formats.writing import Writing
 from vigpipe.io.opening import OUTPUT_NAMES, open_sink, open_source, read_file
 from vigpipe.io.protocols import Item, Kind, Sink, Source
 from vigpipe.io.table import Table, read_table
-from vigpipe.io.zarr.places import open_origin
-from vigpipe.io.zarr.wanted import Wanted
+from vigpipe.io.zarr.settings import OutputSettings
+from vigpipe.io.zarr.stores import open_origin
 from vigpipe.state.cache import Cache
 from vigpipe.state.catalogue import NAME
 from vigpipe.state.ledger import FOLDER, Ledger, stem
@@ -178,9 +178,9 @@ def sink_for(
     )
 
 
-def _zarr_output(workspace: Workspace, settings: Settings) -> Wanted:
+def _zarr_output(workspace: Workspace, settings: Settings) -> OutputSettings:
     """Arrays that were begun with one frame to an object go on so, and none is written again."""
-    return Wanted.of(settings.output.model_dump(), plane_by_plane=workspace.born == 1)
+    return OutputSettings(**settings.output.model_dump(), plane_by_plane=workspace.born == 1)
 
 
 @dataclass

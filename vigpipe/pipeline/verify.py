@@ -17,7 +17,7 @@ from vigpipe.execution.executor import Executor, Progress, batched
 from vigpipe.execution.progress import in_steps
 from vigpipe.io.files import formats
 from vigpipe.io.files.folder import FolderSource
-from vigpipe.io.opening import OUTPUT_NAMES
+from vigpipe.io.opening import OUTPUT_NAMES, sink_behind
 from vigpipe.io.protocols import Entry, Gap, Item, Kind, Sink, Source
 from vigpipe.pipeline.opening import open_ledger, sink_for, source_for, untouched
 from vigpipe.pipeline.outputs import SET_ASIDE
@@ -116,9 +116,8 @@ def _open_outputs(workspace: Workspace, ledger: Ledger) -> Iterator[_Outputs]:
         with suppress(VigpipeError):
             if kind == "zarr":
                 mirror = source_for(workspace.out.child(OUTPUT_NAMES[kind]), workspace, config)
-        sinks = [
-            sink_for(each, workspace, config, kind, "run") for each in (source, mirror) if each
-        ]
+        sinks = [sink_for(source, workspace, config, kind, "run")] if source else []
+        sinks += [sink_behind(mirror, workspace.out)] if mirror else []
         if not sinks:
             raise VigpipeError(
                 f"cannot verify {workspace.out.child(OUTPUT_NAMES[kind]).location} without its "
