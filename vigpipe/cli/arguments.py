@@ -1,6 +1,6 @@
 """Commands and flags."""
 
-from argparse import ArgumentParser
+from argparse import ArgumentParser, _SubParsersAction
 from typing import NoReturn
 
 from vigpipe import __version__
@@ -31,8 +31,8 @@ def parser() -> ArgumentParser:
     top.add_argument("--version", action="version", version=f"vigpipe {__version__}")
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, purpose: str) -> ArgumentParser:
-        return commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+    def command(name: str, purpose: str, among: "_SubParsersAction[_Parser]" = commands) -> _Parser:
+        return among.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
 
     demo = command("demo", "correct a small made-up archive, and compare with the truth")
     demo.add_argument(
@@ -74,10 +74,25 @@ def parser() -> ArgumentParser:
         "--workers", metavar="N", type=int, help="the number of threads; default: one per core"
     )
 
+    library = command("library", "keep lens profiles that grow surer with every archive")
+    actions = library.add_subparsers(dest="action", required=True, metavar="ACTION")
+    add = command("add", "add runs' evidence to a library, as its next version", actions)
+    add.add_argument("library", metavar="LIB", help="a library or a new folder; a path or a URL")
+    add.add_argument("outs", metavar="OUT", nargs="+", help="a finished run, or another library")
+    listing = command("list", "show a library's profiles and versions", actions)
+    listing.add_argument("library", metavar="LIB", help="a library, or LIB@3 for its third version")
+    diff = command("diff", "show which profiles differ, and whether by more than their intervals")
+    diff.add_argument("before", metavar="A", help="a finished run, a library, or one like LIB@3")
+    diff.add_argument("after", metavar="B", help="another, whose changes from A are shown")
+    for each in listing, diff:
+        each.add_argument("--json", action="store_true", help="print the result as one JSON object")
+
     export = command("export", "write profiles for another program, or the catalogue as CSV")
     export.add_argument("out", metavar="OUT", help="a finished run, or a library")
     export.add_argument("destination", metavar="DEST", help="a folder")
-    export.add_argument("--format", choices=(*FORMATS, TABLES), required=True)
+    export.add_argument(
+        "--format", choices=(*FORMATS, TABLES), required=True, help="the program or kind of file"
+    )
 
     serve = command("serve", "rerun on a schedule, through a Prefect server")
     serve.add_argument(

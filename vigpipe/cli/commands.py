@@ -79,6 +79,20 @@ def ingest(given: Namespace) -> bool:
     return bool(summary.failed)
 
 
+def library(given: Namespace) -> bool:
+    from vigpipe.cli.library import add, show_list
+
+    (add if given.action == "add" else show_list)(given)
+    return False
+
+
+def diff(given: Namespace) -> bool:
+    from vigpipe.cli.library import show_diff
+
+    show_diff(given)
+    return False
+
+
 def export(given: Namespace) -> bool:
     from vigpipe.pipeline.export import export
 
