@@ -1,13 +1,13 @@
-"""The three flows."""
+"""The flows over one archive."""
 
 from pathlib import Path
 from typing import Any
 
-from .parameters import discreet_flow
+from .parameters import redacting_flow
 from .running import run_flow
 
 
-@discreet_flow
+@redacting_flow
 def correct_archive(
     source: str | Path,
     out: str | Path,
@@ -29,7 +29,7 @@ def correct_archive(
     return run_flow(source, out, config, settings)
 
 
-@discreet_flow
+@redacting_flow
 def build_profiles(
     source: str | Path,
     out: str | Path,
@@ -43,7 +43,7 @@ def build_profiles(
     return run_flow(source, out, config, settings, write="none")
 
 
-@discreet_flow
+@redacting_flow
 def apply_profiles(
     source: str | Path,
     out: str | Path,

@@ -1,7 +1,8 @@
 """A run's groups, warnings and failed images, and a picture, as artifacts."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 
 from prefect.artifacts import create_markdown_artifact
 
@@ -10,6 +11,7 @@ from vigpipe.state.workspace import Workspace
 from vigpipe.storage import Store
 
 MOST_GROUPS = MOST_WARNINGS = 100
+MOST_ARCHIVES = 1000
 MOST_CHARACTERS = 400
 """Of a name or a cause. A server refuses an artifact that is too large."""
 _MARKUP = re.compile(r"[\\`*_\[\]<>()#!|~&$:@]|(?<=www)\.", re.IGNORECASE)
@@ -43,6 +45,35 @@ def publish_comparison(summary: Summary, out: Store, max_gain: float) -> None:
         picture = f"![Before and after]({comparison.uri})"
         caption = _caption(summary, comparison.path)
         create_markdown_artifact(picture, "vigpipe-before-after", caption)
+
+
+def publish_archives(
+    headline: str,
+    sources: Sequence[str],
+    results: Sequence[Mapping[str, Any]],
+    library: Mapping[str, Any] | None,
+) -> None:
+    """The archives that need attention come first."""
+    rows, errors = [], []
+    for number, (source, result) in enumerate(zip(sources, results, strict=True), 1):
+        if "error" in result:
+            rows.append((str(number), "Error", "", "", "", source, result["out"]))
+            errors.append(f"Archive {number}: {_text(result['error'][:MOST_CHARACTERS])}")
+        else:
+            counts = result["counts"]
+            state = "Failed images" if counts["failed"] else "OK"
+            numbers = counts["corrected"], counts["failed"], result["done"].get("write", 0)
+            rows.append((str(number), state, *(f"{n:,}" for n in numbers), source, result["out"]))
+    rows.sort(key=lambda row: row[1])
+    header = "Archive", "State", "Corrected", "Failed", "Written now", "Source", "Out"
+    parts = [f"# {headline}", *errors[:MOST_WARNINGS]]
+    if library:
+        outcome = library.get("error") or f"it is at version {library['version']}."
+        parts += map(_text, [f"Library: {outcome}", *library.get("warnings", [])[:MOST_WARNINGS]])
+    parts.append(_table(header, rows[:MOST_ARCHIVES]))
+    if len(rows) > MOST_ARCHIVES:
+        parts.append(f"These are the first {MOST_ARCHIVES:,}. Each subflow has its own summary.")
+    create_markdown_artifact("\n\n".join(parts), "vigpipe-archives", headline)
 
 
 def _caption(summary: Summary, path: str) -> str:

@@ -1,4 +1,7 @@
-"""Keep Prefect told of a run's progress, and notice when someone cancels it there."""
+"""Keep Prefect told of a run's progress, and notice when someone cancels it there.
+
+The work needs nothing from the server, so it goes on while the server is away.
+"""
 
 import time
 from collections.abc import Iterator
@@ -7,20 +10,19 @@ from threading import Event, Lock
 from typing import cast
 from uuid import UUID
 
-import httpx
 from prefect import get_run_logger
 from prefect.artifacts import create_progress_artifact, update_progress_artifact
 from prefect.client.orchestration import get_client
 from prefect.client.schemas import StateType
-from prefect.exceptions import ObjectNotFound, PrefectException
+from prefect.exceptions import ObjectNotFound
 from prefect.runtime import flow_run
 
 from vigpipe.execution.progress import Progress, StageProgress, Tracker, repeating
 from vigpipe.runtime.cancellation import stopping_when
 
-LOOK_EVERY_SECONDS = 1.0
-_SERVER_FAULTS = httpx.HTTPError, PrefectException, RuntimeError
-"""A server that is away for a while must not end a run that needs nothing from it."""
+from .server import SERVER_FAULTS, wait_for_server, without_retries
+
+POLL_SECONDS = 1.0
 
 
 @contextmanager
@@ -34,8 +36,9 @@ def monitored(also: Progress | None) -> Iterator[Progress]:
             also(stage, done, total)
 
     try:
-        with stopping_when(monitor.cancelled.is_set), repeating(LOOK_EVERY_SECONDS, monitor.look):
+        with stopping_when(monitor.cancelled.is_set), repeating(POLL_SECONDS, monitor.poll):
             yield progress
+        wait_for_server()  # or the bars would stay short of their ends
     finally:
         monitor.report(monitor.tracker.last_lines())
 
@@ -45,11 +48,11 @@ class _Monitor:
         self.tracker, self.cancelled = Tracker(), Event()
         self._bars: dict[str, tuple[UUID, int]] = {}
         """Each stage's progress artifact, and how much it shows as done."""
-        self._turn = Lock()
+        self._drawing = Lock()
 
-    def look(self) -> None:
+    def poll(self) -> None:
         # Prefect itself stops only the runs of a deployment, and those only some seconds later.
-        with suppress(*_SERVER_FAULTS), get_client(sync_client=True) as client:
+        with suppress(*SERVER_FAULTS), without_retries(), get_client(sync_client=True) as client:
             try:
                 state = client.read_flow_run(UUID(flow_run.id)).state_type
             except ObjectNotFound:
@@ -61,7 +64,7 @@ class _Monitor:
     def report(self, lines: list[str]) -> None:
         for line in lines:
             get_run_logger().info("%s", line)
-        with self._turn, suppress(*_SERVER_FAULTS):
+        with self._drawing, suppress(*SERVER_FAULTS), without_retries():
             for stage in self.tracker.stages():
                 self._draw_bar(stage)
 

@@ -9,6 +9,8 @@ from prefect import Flow
 from prefect.runtime import flow_run
 
 from vigpipe.config import Config
+from vigpipe.errors import VigpipeError
+from vigpipe.state.summary import counted
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -22,7 +24,7 @@ _PLAIN_ADDRESS = re.compile(r"\w+://[\w.:\[\]-]+:\d+(/[\w/.-]*)?")
 _SHOWN_KEYS = {*Config.model_fields, "match"} - {"cluster"}
 
 
-class _DiscreetFlow(Flow[P, R]):
+class _RedactingFlow(Flow[P, R]):
     def serialize_parameters(self, parameters: dict[str, Any]) -> dict[str, Any]:
         """Prefect sends these to its server before the flow's own code can refuse any."""
         return super().serialize_parameters({k: shown(v) for k, v in parameters.items()})
@@ -33,13 +35,15 @@ class _DiscreetFlow(Flow[P, R]):
         return changed
 
 
-def discreet_flow(function: Callable[P, R]) -> Flow[P, R]:
+def redacting_flow(function: Callable[P, R]) -> Flow[P, R]:
     # What has been done is recorded in OUT, so Prefect keeps no results.
-    return _DiscreetFlow(function, persist_result=False, flow_run_name=_run_name)
+    return _RedactingFlow(function, persist_result=False, flow_run_name=_run_name)
 
 
 def _run_name() -> str:
     """Prefect's own names, such as `unbiased-pillbug`, do not say which archive a run is on."""
+    if "archives" in flow_run.parameters:
+        return counted(len(flow_run.parameters["archives"]), "archive")
     places = (shown(flow_run.parameters[name]) for name in ("source", "out"))
     return " to ".join(PurePosixPath(place).name or "." for place in places)
 
@@ -51,6 +55,13 @@ def shown(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [shown(each) for each in value]
     return HIDDEN if holds_secret(value) else value
+
+
+def refuse_secrets(*places: object) -> None:
+    if any(map(holds_secret, places)):
+        raise VigpipeError(
+            "a URL holds a user name, password or token; give credentials through the environment"
+        )
 
 
 def holds_secret(value: object) -> bool:

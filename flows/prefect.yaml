@@ -18,14 +18,25 @@ deployments:
     schedules:
       - cron: "0 2 * * *"
         timezone: UTC
-    # A run that comes due during another is cancelled: the next one takes in what is new.
-    concurrency_limit:
-      limit: 1
-      collision_strategy: CANCEL_NEW
-    work_pool:
+    # Set no concurrency_limit: Prefect crashes the run that holds it when the server restarts.
+    # A run that finds OUT locked by another cancels itself.
+    work_pool: &pool
       name: vigpipe
       job_variables:
         # A worker imports Prefect before vigpipe can turn its analytics off.
         env:
           DO_NOT_TRACK: "1"
           PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY: "false"
+
+  - name: nightly-archives
+    entrypoint: vigpipe.flows.correct_archives
+    parameters:
+      archives:
+        - {source: s3://my-bucket/north, out: s3://my-bucket/corrected-north}
+        - {source: s3://my-bucket/south, out: s3://my-bucket/corrected-south}
+      settings: {max_concurrent_archives: 4}
+      library: null # or a lens library to add their evidence to
+    schedules:
+      - cron: "0 2 * * *"
+        timezone: UTC
+    work_pool: *pool

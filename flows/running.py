@@ -1,12 +1,16 @@
 """The body of every flow: each stage of a run as a task, then the artifacts."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from prefect import get_run_logger
+from prefect.runtime import deployment
 from prefect.states import Cancelled, Completed
 
 from vigpipe.config import Config, load_config
@@ -18,10 +22,12 @@ from vigpipe.pipeline.run import run_stages
 from vigpipe.runtime.cancellation import Stopped
 from vigpipe.state.summary import Summary, counted
 from vigpipe.storage import open_store
+from vigpipe.storage.base import LockedError
 
 from .artifacts import publish, publish_comparison
 from .monitor import monitored
-from .parameters import holds_secret
+from .parameters import refuse_secrets
+from .server import wait_for_server, when_reachable
 from .tasks import Stages, batch_as_task
 
 WITH_FAILURES = "CompletedWithFailures"
@@ -46,25 +52,25 @@ def run_flow(
     **fixed: Any,
 ) -> Any:
     """The flow's result, inside a state of its own name if some images failed."""
-    if any(map(holds_secret, (source, out, config))):
-        raise VigpipeError(
-            "a URL holds a user name, password or token; give credentials through the environment"
-        )
     watching = watcher.get(Watcher())
     try:
-        loaded = load_config(config, **(settings or {}) | fixed)
-        summary = _run(os.fspath(source), os.fspath(out), loaded, watching.progress)
+        with unchained():
+            refuse_secrets(source, out, config)
+            loaded = load_config(config, **(settings or {}) | fixed)
+            summary = _run(os.fspath(source), os.fspath(out), loaded, watching.progress)
     except Stopped:
-        return Cancelled(message="It was stopped. The next run goes on from here.")
-    except VigpipeError as error:
-        # Prefect pickles a flow's error to disk, and those behind it may quote a credential.
-        error.__cause__ = error.__context__ = None
+        return stopped()
+    except LockedError as error:
+        # The lock keeps scheduled runs apart. A deployment's concurrency limit would do that too,
+        # but Prefect crashes the run that holds it when the server restarts.
+        if deployment.id:
+            return Cancelled(message=str(error))
         raise
     watching.summary = summary
     place = open_store(os.fspath(out))
     report = place.child(REPORT).location
-    publish(summary, report)
-    publish_comparison(summary, place, loaded.max_gain)
+    when_reachable(partial(publish, summary, report))
+    when_reachable(partial(publish_comparison, summary, place, loaded.max_gain))
     get_run_logger().info("%s. %s. See %s", summary.headline, summary.writing, report)
     result = {"out": place.location, "report": report, "counts": summary.counts}
     result["done"] = summary.done
@@ -73,6 +79,21 @@ def run_flow(
         message = f"{counted(summary.failed, 'image')} failed; see the artifact vigpipe-failures"
         return Completed(name=WITH_FAILURES, message=message, data=result)
     return result
+
+
+def stopped() -> Any:
+    return Cancelled(message="It was stopped. The next run resumes its work.")
+
+
+@contextmanager
+def unchained() -> Iterator[None]:
+    """Prefect pickles a flow's error to disk, and those behind it may quote a credential."""
+    try:
+        yield
+    except VigpipeError as error:
+        wait_for_server()  # so that it hears of the failure
+        error.__cause__ = error.__context__ = None
+        raise
 
 
 def _run(source: str, out: str, config: Config, also: Progress | None) -> Summary:

@@ -1,15 +1,59 @@
-"""Reach the Prefect server, and say in one line when that fails."""
+"""Reach the Prefect server, wait for it if it restarts, and say in one line if it is gone."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from typing import Any
 
 import httpx
 from prefect.client.orchestration import get_client
-from prefect.settings import get_current_settings
+from prefect.exceptions import PrefectException
+from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, get_current_settings, temporary_settings
 
 from vigpipe.errors import VigpipeError
+from vigpipe.runtime.cancellation import check_for_stop
 
 from .parameters import shown
+
+WAIT_SECONDS = 600
+SERVER_FAULTS = httpx.HTTPError, PrefectException, RuntimeError
+
+
+def without_retries() -> AbstractContextManager[Any]:
+    """For a caller that polls. Prefect's client doubles its waits, and cannot be stopped."""
+    return temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0})
+
+
+def when_reachable(call: Callable[[], object]) -> None:
+    """Make a call to the server, and repeat it for as long as a restart may take."""
+    deadline = time.monotonic() + WAIT_SECONDS
+    while True:
+        try:
+            with without_retries():
+                call()
+            return
+        except Exception as error:
+            if not _may_pass(_request_error(error)) or time.monotonic() > deadline:
+                raise
+        check_for_stop()
+        time.sleep(1)
+
+
+def wait_for_server() -> None:
+    """Before a step of Prefect's own, which would fail if the server were away."""
+    with suppress(*SERVER_FAULTS):  # that step reports it
+        when_reachable(_ask)
+
+
+def _ask() -> None:
+    with get_client(sync_client=True) as client:
+        client.read_flows(limit=1)  # unlike the health check, this needs the credentials
+
+
+def _may_pass(error: BaseException | None) -> bool:
+    if isinstance(error, httpx.HTTPStatusError):
+        return error.response.status_code >= 500 or error.response.status_code in (408, 429)
+    return isinstance(error, httpx.TransportError)
 
 
 @contextmanager
@@ -18,8 +62,7 @@ def reaching_server() -> Iterator[None]:
     url = get_current_settings().api.url
     server = f"Prefect server at {shown(url)}" if url else "temporary Prefect server"
     try:
-        with get_client(sync_client=True) as client:
-            client.read_flows(limit=1)  # unlike the health check, this needs the credentials
+        _ask()
         yield
     except VigpipeError:
         raise

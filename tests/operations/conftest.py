@@ -2,14 +2,15 @@
 
 import os
 import sys
-from contextlib import ExitStack
+from contextlib import closing
 from pathlib import Path
 
 import pytest
-from operations.archives import add_photos, products
+import tifffile
+from operations.archives import SHAPE, add_photos, products
 from operations.prefect_api import Api
-from operations.processes import free_port, running, wait_for
 from s3_server import s3_server, use_endpoint
+from scenes import bowl
 
 import vigpipe
 
@@ -45,6 +46,14 @@ def direct(photos, tmp_path_factory):
 
 
 @pytest.fixture(scope="package")
+def flat(tmp_path_factory):
+    """A given profile, for the tests that need no estimate."""
+    path = tmp_path_factory.mktemp("flat") / "flat.tif"
+    tifffile.imwrite(path, bowl(1.0, SHAPE).astype("f4"))
+    return path
+
+
+@pytest.fixture(scope="package")
 def moto():
     with s3_server() as server:
         yield server
@@ -61,17 +70,14 @@ def bucket(moto, monkeypatch):
 
 @pytest.fixture(scope="package")
 def prefect_server(own_environment, tmp_path_factory):
-    port, folder = free_port(), tmp_path_factory.mktemp("server")
-    env = os.environ | {
-        "PREFECT_HOME": str(folder),
-        "PREFECT_SERVER_SERVICES_SCHEDULER_RECENT_DEPLOYMENTS_LOOP_SECONDS": "1",
-    }
-    command = "prefect", "server", "start", "--host", "127.0.0.1", "--port", port
-    with ExitStack() as stack:
-        api = Api(f"http://127.0.0.1:{port}/api")
-        api.program = stack.enter_context(running(folder, *command, env=env))
-        wait_for(api.is_up, api.program)
+    with closing(Api(tmp_path_factory.mktemp("server"))) as api:
+        api.start()
         yield api
+        from prefect.events.worker import EventsWorker
+        from prefect.logging.handlers import APILogWorker
+
+        for worker in APILogWorker, EventsWorker:  # or they would retry as this process exits
+            worker.drain_all()
 
 
 @pytest.fixture

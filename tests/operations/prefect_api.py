@@ -1,36 +1,68 @@
-"""What a Prefect server holds, through its REST interface."""
+"""A Prefect server on loopback, and what it holds, through its REST interface."""
 
 import json
+import os
+from contextlib import ExitStack
 
 import httpx
-from operations.processes import PATIENCE_SECONDS, wait_for
+from operations.processes import PATIENCE_SECONDS, free_port, running, wait_for
+
+PAGE = 200
+IDLE_SERVICES = "CANCELLATION_CLEANUP EVENT_PERSISTER FOREMAN LATE_RUNS PAUSE_EXPIRATIONS TRIGGERS"
+"""No test needs them, and they would take a share of a core."""
 
 
 class Api:
-    def __init__(self, url):
-        self.url, self.program = url, None
+    def __init__(self, home):
+        self.home, self._port, self._running = home, free_port(), ExitStack()
+        self.url, self.program = f"http://127.0.0.1:{self._port}/api", None
+        self._env = os.environ | {
+            "PREFECT_HOME": str(home),
+            "PREFECT_SERVER_SERVICES_SCHEDULER_RECENT_DEPLOYMENTS_LOOP_SECONDS": "2",
+        }
+        for name in IDLE_SERVICES.split():
+            self._env[f"PREFECT_SERVER_SERVICES_{name}_ENABLED"] = "false"
+        self._http = httpx.Client(timeout=PATIENCE_SECONDS, headers={"Connection": "close"})
+
+    def start(self):
+        command = "prefect", "server", "start", "--host", "127.0.0.1", "--port", self._port
+        self.program = self._running.enter_context(running(self.home, *command, env=self._env))
+        wait_for(self.is_up, self.program)
+
+    def close(self):
+        """As `kill -9` does. It can be started again."""
+        self._running.close()
 
     def is_up(self):
         try:
-            return httpx.get(f"{self.url}/health").is_success
+            return self._http.get(f"{self.url}/health").is_success
         except httpx.TransportError:
             return False
 
     def post(self, path, **body):
-        response = httpx.post(f"{self.url}/{path}", json=body, timeout=PATIENCE_SECONDS)
+        response = self._http.post(f"{self.url}/{path}", json=body)
         return response.raise_for_status().json()
 
     def find(self, kind, **body):
         """All pages."""
         found = []
-        while page := self.post(f"{kind}/filter", offset=len(found), **body):
+        while len(page := self.post(f"{kind}/filter", offset=len(found), **body)) == PAGE:
             found += page
+        return found + page
+
+    def runs(self, out, state=None):
+        """The flow runs on an OUT, oldest first."""
+        wanted = {"state": {"type": {"any_": [state]}}} if state else None
+        runs = self.find("flow_runs", flow_runs=wanted, sort="EXPECTED_START_TIME_ASC")
+        return [run for run in runs if run["parameters"].get("out") == str(out)]
+
+    def deployment(self, name):
+        [found] = self.find("deployments", deployments={"name": {"any_": [name]}})
         return found
 
-    def runs(self, out):
-        """The flow runs on an OUT, oldest first."""
-        runs = self.find("flow_runs", sort="EXPECTED_START_TIME_ASC")
-        return [run for run in runs if run["parameters"].get("out") == str(out)]
+    def parent(self, run):
+        [task] = self.find("task_runs", task_runs={"id": {"any_": [run["parent_task_run_id"]]}})
+        return self.find("flow_runs", flow_runs={"id": {"any_": [task["flow_run_id"]]}})[0]
 
     def artifacts(self, run):
         found = self.find("artifacts", artifacts={"flow_run_id": {"any_": [run["id"]]}})

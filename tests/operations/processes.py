@@ -16,12 +16,13 @@ PATIENCE_SECONDS = 300
 
 def wait_for(condition, *needed):
     """Returns the condition's first true value. Fails at once if a needed program has ended."""
-    deadline = time.monotonic() + PATIENCE_SECONDS
+    began = time.monotonic()
+    deadline = began + PATIENCE_SECONDS
     while not (value := condition()):
         for program in needed:
             assert program.process.poll() is None or condition(), program.output
         assert time.monotonic() < deadline, "\n".join(program.output for program in needed)
-        time.sleep(0.1)
+        time.sleep(min(0.05 + (time.monotonic() - began) / 20, 0.5))
     return value
 
 

@@ -7,64 +7,74 @@ from pathlib import Path
 
 import pytest
 import yaml
-from operations.archives import add_photos, contents, differences, products
+from operations.archives import add_photos, contents, differences
 from operations.processes import finished, running, wait_for
 
+import vigpipe
 from vigpipe import VigpipeError
 from vigpipe.config import load_config
+from vigpipe.storage import open_store
+from vigpipe.storage.lock import hold
 
 
-def test_a_schedule_outlives_a_kill_and_writes_only_new_images(api, direct, brake, tmp_path):
+def test_a_schedule_outlives_a_kill_and_a_restart_of_the_server(api, flat, brake, tmp_path):
+    from vigpipe.flows import correct_archive
     from vigpipe.flows.schedule import serve
 
     source, out, config = tmp_path / "photos", tmp_path / "out", tmp_path / "config.yaml"
-    old = add_photos(source, range(8))
+    old = add_photos(source, range(3))
     add_photos(tmp_path / "new", [8])
-    # The tolerance keeps a refit on one more image from rewriting the old ones.
-    settings = {"source": "photos", "out": "out", "tolerance_stops": 1}
-    settings["schedule"] = {"interval_seconds": 1, "name": "twice"}
+    settings = {"source": "photos", "out": "out", "profiles": str(flat)}
+    settings["schedule"] = {"interval_seconds": 2, "name": "twice"}
     config.write_text(yaml.safe_dump(settings))
+    # As the last release left it.
+    places = {"source": str(source), "out": str(out)}
+    correct_archive.to_deployment("twice", parameters=places, concurrency_limit=1).apply()
 
-    images = {key: data for key, data in direct.items() if key.startswith("files/")}
-
-    def completed():
-        return [run for run in api.runs(out) if run["state_type"] == "COMPLETED"]
+    def runs(state):
+        return api.runs(out, state)
 
     def work_done():
-        summaries = (api.artifacts(run)["vigpipe-summary"] for run in completed())
+        summaries = (api.artifacts(run)["vigpipe-summary"] for run in runs("COMPLETED"))
         lines = (text.partition("Work in this run: ")[2].partition("\n")[0] for text in summaries)
         return [line for line in lines if line != "none"]
 
     def versions():
         return [(out / "files" / name).stat().st_mtime_ns for name in old]
 
+    def is_writing(but=None):
+        found = [run for run in runs("RUNNING") if run["id"] != but]
+        return found and "vigpipe-write" in api.artifacts(found[0]) and found[0]["id"]
+
     command = tmp_path / "elsewhere", "vigpipe", "serve", "--config", config
     with running(*command) as server:
-        wait_for(lambda: list(out.glob("files/*.jpg")), server)
+        dead = wait_for(is_writing, server)
         server.kill()
-    brake.unlink()
-    [dead] = (run["id"] for run in api.runs(out) if run["state_type"] == "RUNNING")
 
     with running(*command) as server:
-        wait_for(completed, server)
-        assert [run["state_type"] for run in api.runs(out) if run["id"] == dead] == ["CRASHED"]
-        assert not differences(contents(out, "files"), images)
+        survivor = wait_for(lambda: is_writing(but=dead), server)
+        assert [run["id"] for run in runs("CRASHED")] == [dead]
+        # Prefect would crash a run with such a lease at its next renewal, minutes after a restart.
+        assert not runs("RUNNING")[0]["state"]["state_details"]["deployment_concurrency_lease_id"]
+        api.close()
+        brake.unlink()
+        wait_for((out / "report.html").exists, server)
         before = versions()
         (tmp_path / "new").rename(source / "new")
-        wait_for(lambda: len(work_done()) == 2, server)
+        api.start()
+        first, second = wait_for(lambda: len(done := work_done()) == 2 and done, server)
+        completed = sorted(runs("COMPLETED"), key=lambda run: run["start_time"])
         server.process.send_signal(signal.SIGTERM)
         assert server.wait() == 0, server.output
 
-    first, second = work_done()
-    assert first == "write 16"
-    assert second.startswith("measure 2,") and second.endswith("write 2")
+    assert completed[0]["id"] == survivor
+    assert all(one["end_time"] <= next_["start_time"] for one, next_ in pairwise(completed))
+    assert first.endswith("write 6") and second.endswith("write 2")
     assert versions() == before
-    assert sorted(contents(out / "files/new")) == ["fast-08.jpg", "wide-08.jpg"]
-    started = sorted(completed(), key=lambda run: run["start_time"])
-    assert all(one["end_time"] <= next_["start_time"] for one, next_ in pairwise(started))
-    states = {run["state_type"] for run in api.runs(out)}
-    assert "CANCELLED" in states, "runs that came due during another did not queue"
-    assert "FAILED" not in states
+    vigpipe.run(source, tmp_path / "direct", profiles=flat)
+    assert not differences(contents(out, "files"), contents(tmp_path / "direct", "files"))
+    assert runs("CANCELLED"), "runs that came due during another did not pile up"
+    assert not runs("FAILED")
 
     other = tmp_path / "other.yaml"
     other.write_text(yaml.safe_dump(settings | {"out": "other"}))
@@ -77,6 +87,9 @@ def test_a_schedule_outlives_a_kill_and_writes_only_new_images(api, direct, brak
     [
         (None, "cannot read the config"),
         ("source: a", "lacks out and schedule"),
+        ("{out: a, archives: [{source: a, out: b}]}", "both archives and a source or out"),
+        ("{source: a, out: b, library: c}", "needs source and out listed in archives"),
+        ("{archives: [{source: a}]}", "archives.0.out"),
         ("{source: a, out: b, schedule: {cron: often}}", "schedule: .*cron"),
         ("{source: a, out: b, schedule: {cron: '0 2 * * *', timezone: Mars}}", "timezone 'Mars'"),
         ("{source: a, out: b, schedule: {interval_seconds: 60, name: a/b}}", "schedule: .*a/b"),
@@ -99,17 +112,34 @@ def test_the_example_schedule_loads():
     assert config.source and config.out and config.schedule.cron == "0 2 * * *"
 
 
-def test_the_deployment_file_runs_on_a_work_pool(api, photos, direct, tmp_path):
+def test_serve_schedules_many_archives(api, monkeypatch):
+    from vigpipe.flows import schedule
+
+    monkeypatch.setattr(schedule.prefect, "serve", lambda *_, **__: None)
+    monkeypatch.setattr(schedule.signal, "signal", lambda *_: None)
+    path = Path(__file__).parents[2] / "configs/archives.yaml"
+    schedule.serve(path)
+    deployment = api.deployment("surveys")
+    assert deployment["entrypoint"] == "vigpipe.flows.correct_archives"
+    archives = [each.model_dump() for each in load_config(path).archives]
+    assert deployment["parameters"] == {"archives": archives, "config": str(path)}
+
+
+def test_the_deployment_file_runs_on_a_work_pool(api, flat, tmp_path):
     text = (files("vigpipe.flows") / "prefect.yaml").read_text()
-    text = text.replace("s3://my-bucket/photos", str(photos))
+    text = text.replace("settings: {", f"settings: {{profiles: {flat}, ")
     (tmp_path / "prefect.yaml").write_text(text.replace("s3://my-bucket", str(tmp_path)))
+    for name in "north", "south":
+        add_photos(tmp_path / name, [0])
     api.post("work_pools/", name="vigpipe", type="process")
-    status, output = finished(tmp_path, "prefect", "--no-prompt", "deploy", "--name", "nightly")
+    status, output = finished(tmp_path, "prefect", "--no-prompt", "deploy", "--all")
     assert status == 0, output
-    [deployment] = api.find("deployments", deployments={"name": {"any_": ["nightly"]}})
-    assert deployment["concurrency_options"]["collision_strategy"] == "CANCEL_NEW"
-    run = api.post(f"deployments/{deployment['id']}/create_flow_run")
+    assert api.deployment("nightly")["entrypoint"] == "vigpipe.flows.correct_archive"
+    run = api.post(f"deployments/{api.deployment('nightly-archives')['id']}/create_flow_run")
     command = "prefect", "worker", "start", "--pool", "vigpipe", "--run-once"
-    status, output = finished(tmp_path / "worker", *command)
-    assert "vigpipe-summary" in api.artifacts(run), output
-    assert not differences(products(tmp_path / "corrected"), direct)
+    with hold(open_store(str(tmp_path / "corrected-south"))):
+        status, output = finished(tmp_path / "worker", *command)
+    assert "vigpipe-archives" in api.artifacts(run), output
+    assert sorted(contents(tmp_path / "corrected-north/files")) == ["fast-00.jpg", "wide-00.jpg"]
+    [locked_out] = api.runs(tmp_path / "corrected-south")
+    assert locked_out["state_type"] == "CANCELLED"
