@@ -23,8 +23,9 @@ def correct_archive(
         settings: Keys of the config, which override the file's.
 
     Returns:
-        The places of `out` and its `report`, the `counts` of images by status, and how much
-        work each stage had `done` in this run.
+        What `vigpipe run --json` prints: the places of `out` and its `report`, the `counts` of
+        images by status, the new and rewritten `outputs`, the `groups`, the `warnings`, the
+        `failures` and the `new_failures` among them.
     """
     return run_flow(source, out, config, settings)
 

@@ -57,15 +57,16 @@ def publish_archives(
     rows, errors = [], []
     for number, (source, result) in enumerate(zip(sources, results, strict=True), 1):
         if "error" in result:
-            rows.append((str(number), "Error", "", "", "", source, result["out"]))
+            rows.append((str(number), "Error", *[""] * 4, source, result["out"]))
             errors.append(f"Archive {number}: {_text(result['error'][:MOST_CHARACTERS])}")
         else:
             counts = result["counts"]
             state = "Failed images" if counts["failed"] else "OK"
-            numbers = counts["corrected"], counts["failed"], result["done"].get("write", 0)
+            outputs = result["outputs"]
+            numbers = counts["corrected"], counts["failed"], outputs["new"], outputs["rewritten"]
             rows.append((str(number), state, *(f"{n:,}" for n in numbers), source, result["out"]))
     rows.sort(key=lambda row: row[1])
-    header = "Archive", "State", "Corrected", "Failed", "Written now", "Source", "Out"
+    header = "Archive", "State", "Corrected", "Failed", "New", "Rewritten", "Source", "Out"
     parts = [f"# {headline}", *errors[:MOST_WARNINGS]]
     if library:
         outcome = library.get("error") or f"it is at version {library['version']}."

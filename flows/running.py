@@ -17,9 +17,9 @@ from vigpipe.config import Config, load_config
 from vigpipe.errors import VigpipeError
 from vigpipe.execution.executor import as_task
 from vigpipe.execution.progress import Progress
-from vigpipe.pipeline.opening import REPORT
 from vigpipe.pipeline.run import run_stages
 from vigpipe.runtime.cancellation import Stopped
+from vigpipe.state.document import result_document
 from vigpipe.state.summary import Summary, counted
 from vigpipe.storage import open_store
 from vigpipe.storage.base import LockedError
@@ -67,13 +67,10 @@ def run_flow(
             return Cancelled(message=str(error))
         raise
     watching.summary = summary
-    place = open_store(os.fspath(out))
-    report = place.child(REPORT).location
-    when_reachable(partial(publish, summary, report))
-    when_reachable(partial(publish_comparison, summary, place, loaded.max_gain))
-    get_run_logger().info("%s. %s. See %s", summary.headline, summary.writing, report)
-    result = {"out": place.location, "report": report, "counts": summary.counts}
-    result["done"] = summary.done
+    result = result_document(summary, os.fspath(out))
+    when_reachable(partial(publish, summary, result["report"]))
+    when_reachable(partial(publish_comparison, summary, open_store(summary.out), loaded.max_gain))
+    get_run_logger().info("%s. %s. See %s", summary.headline, summary.writing, result["report"])
     if summary.failed:
         # Not Failed: one damaged file would then hide every later run that could not finish.
         message = f"{counted(summary.failed, 'image')} failed; see the artifact vigpipe-failures"

@@ -54,9 +54,10 @@ def make_stack(path, count):
 
 
 def contents(location, prefix=""):
-    """Every file's bytes, by key."""
+    """Every file's bytes, by key, but for the history, which holds times."""
     store = open_store(str(location))
-    return {found.key: store.read(found.key) for found in store.list(prefix)}
+    keys = (found.key for found in store.list(prefix))
+    return {key: store.read(key) for key in keys if not key.startswith(".vigpipe/history/")}
 
 
 def products(location):

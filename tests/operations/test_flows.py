@@ -19,7 +19,7 @@ from vigpipe.storage.lock import hold
 from vigpipe.storage.recent import Recent
 
 SECRET = "hunter2-hunter2"
-STAGES = "scan", "group", "measure", "match", "tone", "fit", "write", "catalogue"
+STAGES = "scan", "group", "measure", "match", "tone", "fit", "plan", "write", "catalogue"
 
 
 @pytest.fixture
@@ -32,8 +32,11 @@ def flows(api):
 def test_a_flow_makes_what_a_direct_run_does(flows, api, photos, direct, tmp_path):
     result = flows.correct_archive(photos, tmp_path, settings={"batch_size": 2})
     assert not differences(products(tmp_path), direct)
-    assert result == {
+    assert [group["image_count"] for group in result.pop("groups")] == [8, 8]
+    assert (result["failures"], result["new_failures"]) == ([], [])
+    assert {key: result[key] for key in ("out", "report", "counts", "done", "outputs")} == {
         "out": str(tmp_path),
+        "outputs": {"new": 16, "rewritten": 0},
         "report": str(tmp_path / "report.html"),
         "counts": {"corrected": 16, "unchanged": 0, "skipped": 0, "failed": 0},
         "done": {"measure": 16, "match": 2, "tone": 1, "fit": 2, "write": 16},

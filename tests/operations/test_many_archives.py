@@ -66,7 +66,7 @@ def test_archives_run_side_by_side_on_one_cluster_and_fail_alone(
     assert (parent["name"], parent["state_name"]) == ("4 archives", "CompletedWithFailures")
     table = api.artifacts(parent)["vigpipe-archives"].replace("\\", "")
     assert table.startswith("# 4 archives; 1 could not be corrected; 1 image failed")
-    assert f"| 3 | OK | 2 | 0 | 2 | {tmp_path}/in2 | {tmp_path}/out2 |" in table
+    assert f"| 3 | OK | 2 | 0 | 2 | 0 | {tmp_path}/in2 | {tmp_path}/out2 |" in table
     assert f"Archive 2: {tmp_path}/in1 does not exist" in table
 
 
@@ -90,6 +90,26 @@ def test_cancelling_the_parent_stops_its_subflows(flows, api, flat, tmp_path, mo
     runs = [run for each in archives for run in api.runs(each["out"])]
     assert Counter(run["state_type"] for run in runs) == {"CANCELLED": 2}
     assert api.parent(runs[0])["state_type"] == "CANCELLED"
+
+
+def test_archives_that_finish_add_to_a_library(flows, api, photos, tmp_path):
+    archives = [
+        {"source": source, "out": tmp_path / source.name} for source in (photos, tmp_path / "no")
+    ]
+    archives[1]["out"] = tmp_path / "nothing"
+    settings = {
+        "write": "none",
+        "include": "wide-0[0-3].jpg",
+        "overlaps": False,
+        "tone_curve": False,
+    }
+    result = flows.correct_archives(archives, settings=settings, library=tmp_path / "library")
+    assert (result["library"]["version"], result["library"]["is_new"]) == (1, True)
+    [stops] = vigpipe.open_results(tmp_path / "library").catalogue.corner_stops.values
+    assert stops == pytest.approx(result["archives"][0]["groups"][0]["corner_stops"], abs=0.02)
+
+    refused = flows.correct_archives(archives[:1], settings=settings, library=photos)
+    assert str(photos) in refused["library"]["error"] and "error" not in refused["archives"][0]
 
 
 @pytest.mark.parametrize(

@@ -71,13 +71,7 @@ class Executor:
         """Refuse a wrong address or class now, before anything is written."""
         self._pool.check()
 
-    def map(self, *arguments: Any, name: Any = None, **options: Any) -> Iterator[Any]:
-        if isinstance(arguments[0], str):
-            stage, function, batches, total = arguments
-            return self._map(function, batches, stage=stage, total=total, title=name)
-        return self._map(*arguments, **options)
-
-    def _map(
+    def map(
         self,
         function: Callable[..., Result],
         batches: Iterable[Batch],
