@@ -18,7 +18,7 @@ from vigpipe.storage import open_store
 def source_at(location, *, out=None, dims=None, variable=None, max_pixels=10**8, output=None):
     options = {"dims": dims or {}, "variable": variable, "max_pixels": max_pixels}
     output = OutputSettings(**output or {})
-    return open_source(location, out=out, wanted=output, **options)
+    return open_source(location, out=out, output=output, **options)
 
 
 def described(source):
@@ -89,7 +89,7 @@ class Job:
         source = source_at(self.location, out=self.out, **self.options)
         output = OutputSettings(**self.options.get("output", {}))
         kind = self.kind or source.kind
-        self.sink = open_sink(source, self.out, kind, name=self.name, wanted=output)
+        self.sink = open_sink(source, self.out, kind, name=self.name, output=output)
         present, wrote = described(source), []
         had_output = {path for path, item in self.items.items() if item.written}
         for item in present:

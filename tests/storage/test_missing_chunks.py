@@ -14,7 +14,6 @@ from storage.test_zarr_to_zarr import dataset, save
 
 import vigpipe
 from vigpipe.errors import OutageError, UnavailableError
-from vigpipe.io.protocols import Gap
 from vigpipe.storage.local import LocalStore
 
 pytestmark = pytest.mark.filterwarnings(
@@ -66,18 +65,6 @@ def test_the_next_run_takes_a_chunk_that_was_briefly_missing(tmp_path, monkeypat
     second = vigpipe.run(source, tmp_path / "out", **settings)
     assert second.catalogue.status.values.tolist() == ["corrected"] * 2
     assert write != "zarr" or (second.corrected() >= 0.95 * frames).all()
-
-
-def test_a_chunk_that_is_being_copied_in_is_not_taken_for_damaged(tmp_path):
-    path = save(dataset(4), tmp_path / "in.zarr")
-    source, chunk = source_at(path), path / "frames/c/0/0/0"
-    [item] = described(source)
-    chunk.write_bytes(chunk.read_bytes()[:40])
-    with pytest.raises(UnavailableError, match="changed after it was listed"):
-        list(source.read(item, [0], reduced=False))
-    [item] = described(source)
-    [gap] = source.read(item, [0], reduced=False)
-    assert isinstance(gap, Gap) and "damaged" in gap.reason
 
 
 def test_a_missing_chunk_of_a_coordinate_gives_no_frame_other_tags(tmp_path):

@@ -27,7 +27,7 @@ def open_source(
     dims: Mapping[str, Any],
     variable: str | None,
     max_pixels: int,
-    wanted: OutputSettings = DEFAULT_OUTPUT,
+    output: OutputSettings = DEFAULT_OUTPUT,
 ) -> Source:
     """A folder tree, one image, or a Zarr or OME-Zarr store. Nothing is written.
 
@@ -45,7 +45,7 @@ def open_source(
         if out and store.contains(out):
             raise VigpipeError(f"{out.location} is inside the Zarr store; choose a place beside it")
         return ZarrSource.open(
-            store, root, dims=dims, variable=variable, max_pixels=max_pixels, output=wanted
+            store, root, dims=dims, variable=variable, max_pixels=max_pixels, output=output
         )
     if name.lower().endswith(".zarr"):
         raise VigpipeError(f"{store.location} has no Zarr metadata; was it written to the end?")
@@ -59,7 +59,7 @@ def open_sink(
     *,
     name: str | None = None,
     writing: Writing = AS_THE_SOURCE,
-    wanted: OutputSettings = DEFAULT_OUTPUT,
+    output: OutputSettings = DEFAULT_OUTPUT,
 ) -> Sink:
     """The sink that writes under `out/name`. Nothing is written yet.
 
@@ -72,7 +72,7 @@ def open_sink(
             return FilesSink(source, store, writing)
         from vigpipe.io.zarr.ingest import IngestSink
 
-        return IngestSink(source, store, out, mark_corrected=name != "", output=wanted)
+        return IngestSink(source, store, out, mark_corrected=name != "", output=output)
 
     from vigpipe.io.zarr.mirror import MirrorSink
     from vigpipe.io.zarr.source import ZarrSource

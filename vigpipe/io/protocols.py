@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, ClassVar, Literal, Protocol, TypeAlias
 from vigpipe.io.frames import Frame
 
 if TYPE_CHECKING:
+    from vigpipe.io.zarr.columns import SourceColumns
     from vigpipe.optics.arrays import Pixels
     from vigpipe.storage import Store
 
@@ -111,6 +112,10 @@ class Source(Protocol):
     def recognise(self, known: Item, entry: Entry) -> list[bool]:
         """For each image of an entry that can be compared, whether it is the one in the receipt."""
         return [self.fingerprint(Item(entry, known.frames)) == known.receipt.source_hash]
+
+    def columns(self) -> "SourceColumns | None":
+        """Its frames' own coordinates, such as well and time, for the catalogue."""
+        return None
 
     def has_replaced(self, path: str) -> bool:
         """Whether the frames of an entry that is no longer listed are now in other entries."""

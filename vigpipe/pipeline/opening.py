@@ -161,7 +161,7 @@ def source_for(location: str | Store, workspace: Workspace, settings: Settings) 
         dims=settings.dims,
         variable=settings.variable,
         max_pixels=round(settings.max_megapixels * 1e6),
-        wanted=_zarr_output(workspace, settings),
+        output=_zarr_output(workspace, settings),
     )
 
 
@@ -174,7 +174,7 @@ def sink_for(
         kind,
         name="" if purpose == "ingest" else None,
         writing=Writing(settings.output.dtype == "float32", settings.subtract_black),
-        wanted=_zarr_output(workspace, settings),
+        output=_zarr_output(workspace, settings),
     )
 
 

@@ -13,7 +13,6 @@ from vigpipe.io.zarr.grid import Box, Grid, Index
 from vigpipe.io.zarr.stack import Stack
 from vigpipe.optics.arrays import Pixels
 
-CHANGED = "the store changed after it was listed; the next run will take it"
 _READS_AT_ONCE = 16
 _BLANK = Gap("it holds only the fill value", is_fault=False)
 _VANISHED = Gap(
@@ -28,7 +27,6 @@ class Block:
     def __init__(self, stack: Stack, box: Box, version: str) -> None:
         self.stack, self.box, self.positions = stack, box, list(product(*box))
         self.array = stack.array.without(versions.unlisted_objects(stack, box, version))
-        self._version, self._is_as_listed = version, False
         self._checksums: list[str] = []
 
     def read(self, indices: Sequence[int]) -> Iterator[Pixels | Gap]:
@@ -58,7 +56,7 @@ class Block:
         for number, (position, plane) in enumerate(zip(self.positions, planes, strict=True)):
             if plane is _BLANK and has_output(position):
                 plane = _VANISHED
-            result = self._change(number, plane, noted)
+            result = self._change(position, number, plane, noted)
             waiting.append((position, plane if result is None else result, result is not None))
             if not (isinstance(plane, Gap) and plane.is_fault) or len(waiting) <= number:
                 yield from waiting
@@ -66,13 +64,37 @@ class Block:
         if waiting and isinstance(first := waiting[0][1], Gap):
             raise ImageError(first.reason)
 
+    def corrected(self, planes: Box, change: Change) -> Pixels:
+        """Some of its planes after the change, as an output array would hold them."""
+        stack, whole = self.stack, grid.whole(self.stack.plane_shape)
+        positions, counts, made = list(product(*planes)), [*map(len, self.box)], []
+        read = self._read([(position, whole) for position in positions], stack.pieces)
+        for position, plane in zip(positions, read, strict=True):
+            number = (
+                int(np.ravel_multi_index(grid.offset(position, self.box), counts)) if counts else 0
+            )
+            if isinstance(plane, Gap) and plane.is_fault:
+                raise ImageError(f"{stack.plane_name(position)} cannot be read: {plane.reason}")
+            if isinstance(plane, Gap):
+                made.append(np.full(stack.plane_shape, stack.fill, stack.values.dtype))
+            else:
+                result = self._change(position, number, plane, change)
+                made.append(plane if result is None else result)
+        values = np.stack(made) if len(made) > 1 else made[0]
+        shaped = values.astype(stack.output_dtype, copy=False).reshape(
+            *map(len, planes), *stack.plane_shape
+        )
+        return stack.axes.as_stored(shaped)
+
     def fingerprint(self) -> str:
         """Of the frames that `changed` has read. If it was not called, they are read now."""
         frames = self.read(range(len(self.positions) * self.stack.frames_a_plane))
         checksums = self._checksums or [*map(fingerprints.of_frame, frames)]
         return fingerprints.of_block(checksums, versions.metadata_digest(self.stack))
 
-    def _change(self, number: int, plane: Pixels | Gap, change: Change) -> Pixels | None:
+    def _change(
+        self, position: Index, number: int, plane: Pixels | Gap, change: Change
+    ) -> Pixels | None:
         stack, first = self.stack, number * self.stack.frames_a_plane
         if isinstance(plane, Gap):
             for index in range(first, first + stack.frames_a_plane):
@@ -88,7 +110,7 @@ class Block:
                 result = plane.astype(field.dtype) if result is None else result
                 result[grid.slices(box)] = field
         if result is not None and self.array.unlisted:
-            self._refill(self.positions[number], result)
+            self._refill(position, result)
         return result
 
     def _refill(self, position: Index, plane: Pixels) -> None:
@@ -110,7 +132,6 @@ class Block:
             except UnavailableError:
                 raise
             except ImageError as error:
-                self._check_as_listed()
                 if cells is stack.pieces:
                     return [Gap(str(error), is_fault=True)] * len(positions)
                 return list(self._read([(at, part) for at in positions], stack.pieces))
@@ -129,11 +150,3 @@ class Block:
         if not self.stack.is_blank(pixels):
             return np.ascontiguousarray(pixels)
         return _LOST if self.stack.missing[position] else _BLANK
-
-    def _check_as_listed(self) -> None:
-        """A chunk that is being copied in looks damaged, and that must not become its verdict."""
-        if not self._is_as_listed:
-            now = [entry.version for entry in versions.list_entries(self.stack, self.box)]
-            if now != [self._version]:
-                raise UnavailableError(CHANGED)
-            self._is_as_listed = True

@@ -11,7 +11,7 @@ from vigpipe.io.zarr import chunks, documents, grid
 from vigpipe.io.zarr.array import Array
 from vigpipe.io.zarr.documents import Node
 from vigpipe.io.zarr.publishing import Publisher, in_steps
-from vigpipe.io.zarr.stores.labelled import variables_of
+from vigpipe.io.zarr.stores.labelled import open_array, variables_of
 from vigpipe.storage.base import OWN_FOLDER, Store, Stored, join
 
 _RECORD = "zarr-copies"
@@ -32,7 +32,9 @@ def copy_companions(
     `as_opened` replaces the metadata of arrays that may have grown since the run began.
     """
     earlier = documents.read_record(out, _RECORD).get("copies", {})
-    variables = [each for each in variables_of(source) if each.path not in images]
+    variables = [
+        open_array(source, p, as_opened[p]) for p in variables_of(source) if p in as_opened
+    ]
 
     def fixed_in(path: str) -> dict[str, bytes]:
         files = as_opened[path].files() if path in as_opened else {}

@@ -1,6 +1,6 @@
 """Between what is known of frames and the coordinates along `image` that hold it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
 from math import isfinite, nan
 from typing import Any
@@ -64,12 +64,15 @@ def with_row(frame: Frame, row: Mapping[str, Any]) -> Frame:
 class Coordinate:
     """An array that lies along some of the axes that count a stack's planes, or along none."""
 
-    def __init__(self, array: Array, counting: Sequence[str]) -> None:
-        self.array, self._along = array, [counting.index(dim) for dim in array.dims]
+    def __init__(
+        self, array: Array, counting: Sequence[str], decode: Callable[[Any, Array], np.ndarray]
+    ) -> None:
+        self.array, self._decode = array, decode
+        self._along = [counting.index(dim) for dim in array.dims]
         self._latest: tuple[Box, np.ndarray] | None = None
 
     def over(self, block: Box) -> np.ndarray:
-        """Its stored value for each plane of a block, in C order."""
+        """Its value for each plane of a block, in C order."""
         box, latest = tuple(block[axis] for axis in self._along), self._latest
         # Blocks come in order, so the chunks that one needs are kept for the next.
         if latest is None or grid.overlap(box, latest[0]) != box:
@@ -77,7 +80,7 @@ class Coordinate:
             cells = zip(map(grid.covering, box, steps), steps, strict=True)
             around = tuple(range(span.start * step, span.stop * step) for span, step in cells)
             around = grid.overlap(around, grid.whole(self.array.shape))
-            latest = self._latest = around, self.array.read(around)
+            latest = self._latest = around, self._decode(self.array.read(around), self.array)
         values = latest[1][grid.slices(box, latest[0])] if box else latest[1]
         others = [axis for axis in range(len(block)) if axis not in self._along]
         values = np.expand_dims(values.transpose(np.argsort(self._along).tolist()), others)
@@ -87,7 +90,7 @@ class Coordinate:
 def rows_of(coordinates: Mapping[str, Coordinate], block: Box) -> list[dict[str, Any]]:
     """For each plane of a block, its values of these `KINDS`, with None for unknown."""
     columns = [
-        [_convert(name, value) for value in _unpacked(each.over(block), each.array).tolist()]
+        [_convert(name, value) for value in each.over(block).tolist()]
         for name, each in coordinates.items()
     ]
     rows = zip(*columns, strict=True) if columns else [()] * grid.size(block)
@@ -96,10 +99,10 @@ def rows_of(coordinates: Mapping[str, Coordinate], block: Box) -> list[dict[str,
 
 def read_labels(array: Array) -> list[str]:
     """A coordinate's values as text."""
-    return [_convert("band", each) or "" for each in _unpacked(array.read(), array).tolist()]
+    return [_convert("band", each) or "" for each in unpacked(array.read(), array).tolist()]
 
 
-def _unpacked(stored: np.ndarray, array: Array) -> np.ndarray:
+def unpacked(stored: np.ndarray, array: Array) -> np.ndarray:
     """Numbers as xarray would show them, with None where it would mask."""
     if stored.dtype.kind not in "iuf":
         return stored

@@ -29,16 +29,17 @@ class Grid:
     def __iter__(self) -> Iterator[Box]:
         return self._cells(0)
 
+    def spans(self, axis: int) -> Iterator[range]:
+        start = 0
+        while start < self.shape[axis]:
+            yield (span := self._span(axis, start))
+            start = span.stop
+
     def _cells(self, axis: int) -> Iterator[Box]:
         # Not `product`, which would hold an axis that can be millions long in a list.
         if axis == len(self.shape):
-            yield ()
-            return
-        start = 0
-        while start < self.shape[axis]:
-            span = self._span(axis, start)
-            yield from ((span, *rest) for rest in self._cells(axis + 1))
-            start = span.stop
+            return iter([()])
+        return ((span, *rest) for span in self.spans(axis) for rest in self._cells(axis + 1))
 
     def _span(self, axis: int, at: int) -> range:
         chunk, step = self.chunks[axis], self.steps[axis]

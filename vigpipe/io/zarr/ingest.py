@@ -170,11 +170,17 @@ class IngestSink(Sink):
         return ordered
 
 
+def row_of(item: Item, index: int) -> Json:
+    """The coordinates of one of a file's frames."""
+    frame, path = item.frames[index], item.entry.path
+    name = frame.name or (path if len(item.frames) == 1 else f"{path}/{index}")
+    stack = frame.stack or posixpath.dirname(path) or "."
+    return coordinates.to_row(replace(frame, name=name, stack=stack))
+
+
 def _rows(item: Item) -> Iterator[tuple[str, int, bool, str]]:
-    positions, path = positions_in(item.place), item.entry.path
-    frames = item.frames if len(item.frames) == len(positions) else [_UNKNOWN] * len(positions)
-    for index, (position, frame) in enumerate(zip(positions, frames, strict=True)):
-        name = frame.name or (path if len(positions) == 1 else f"{path}/{index}")
-        stack = frame.stack or posixpath.dirname(path) or "."
-        row = coordinates.to_row(replace(frame, name=name, stack=stack))
-        yield *position, item.written, json.dumps(row)
+    positions = positions_in(item.place)
+    if len(item.frames) != len(positions):
+        item = replace(item, frames=[_UNKNOWN] * len(positions))
+    for index, position in enumerate(positions):
+        yield *position, item.written, json.dumps(row_of(item, index))

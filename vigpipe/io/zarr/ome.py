@@ -1,7 +1,6 @@
 """Find the images in an OME-Zarr 0.4 or 0.5 store: an image, a well, a plate or a series."""
 
 from dataclasses import dataclass, replace
-from itertools import chain
 
 from vigpipe.errors import VigpipeError
 from vigpipe.io.axes import Axes, band_names
@@ -12,6 +11,7 @@ from vigpipe.io.zarr.settings import OutputSettings
 from vigpipe.io.zarr.stack import Stack
 from vigpipe.io.zarr.values import why_keep
 from vigpipe.storage.base import Store, checked, join
+from vigpipe.storage.overlap import REQUESTS_AT_ONCE
 
 _KINDS = {
     "plate": "plate",
@@ -19,6 +19,7 @@ _KINDS = {
     "multiscales": "image",
     "bioformats2raw.layout": "series",
 }
+_CHILDREN = {"plate": "well", "well": "field", "series": "series"}
 _MICROMETRES = {"nanometer": 1e-3, "millimeter": 1e3, "centimeter": 1e4, "meter": 1e6}
 
 
@@ -53,7 +54,7 @@ def find_stacks(store: Store, path: str, node: Node, output: OutputSettings) -> 
     finder = _Finder(store, node.zarr_format, path or kind_of(node), output)
     if kind_of(node) == "image":
         return finder.stacks(path)
-    return list(chain.from_iterable(store.map(finder.stacks, finder.children(path, node))))
+    return finder.below(path, node)
 
 
 def metadata_of(node: Node) -> Json:
@@ -71,7 +72,18 @@ class _Finder:
         node = self._node(path)
         if kind_of(node) == "image":
             return self._images(path, metadata_of(node))
-        return [stack for child in self.children(path, node) for stack in self.stacks(child)]
+        return self.below(path, node)
+
+    def below(self, path: str, node: Node) -> list[Stack]:
+        """Each stack learns its well and its field, or its number in a series."""
+        label, stacks = _CHILDREN.get(kind_of(node), ""), []
+        children = self.children(path, node)
+        # The wells of a plate are read side by side, and so the fields of a well need not be.
+        found = self.store.map(self.stacks, children, 1 if label == "field" else REQUESTS_AT_ONCE)
+        for child, own in zip(children, found, strict=True):
+            name = child.removeprefix(path).replace("/", "")
+            stacks += [replace(each, place={label: name, **each.place}) for each in own]
+        return stacks
 
     def children(self, path: str, node: Node) -> list[str]:
         kind = kind_of(node)

@@ -1,6 +1,7 @@
 """Find the images in a store that xarray wrote, or in a bare array."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from posixpath import basename, dirname
@@ -93,7 +94,7 @@ class Variables:
             bands = band_names(labels(array.dims[axes.band]), count)
         colours = labels(array.dims[axes.frame[2]]) if len(axes.frame) > 2 else []
         names = coordinates.KINDS if from_files else coordinates.IN_ANY_STORE
-        found = {name: self._coordinate(array, axes, name) for name in names}
+        tags = {name: each for name in names if (each := self._coordinate(array, axes, name))}
         return Stack(
             array,
             axes,
@@ -101,9 +102,23 @@ class Variables:
             self.output,
             why_keep(array, "" if is_named else basename(path), len(bands) or 1),
             bands,
-            coordinates={name: each for name, each in found.items() if each},
+            coordinates={
+                name: Coordinate(each.as_listed(), axes.counted(array.dims), coordinates.unpacked)
+                for name, each in tags.items()
+            },
+            labels=self._other_coordinates(array, axes, tags),
             alpha=len(colours) in (2, 4) and colours[-1].lower() in ("a", "alpha"),
         )
+
+    def _other_coordinates(
+        self, array: Array, axes: Axes, tags: Container[str]
+    ) -> dict[str, Array]:
+        attributes, found = array.node.attributes, {}
+        for name in *axes.counted(array.dims), *str(attributes.get("coordinates", "")).split():
+            if name not in tags and name != attributes.get("grid_mapping"):
+                with suppress(VigpipeError):  # the pixels do not depend on it
+                    found[name] = self._coordinate(array, axes, name)
+        return {name: each for name, each in found.items() if each}
 
     def _member(self, array: Array, name: str) -> Array | None:
         """In a tree, a group also has the coordinates of those above it."""
@@ -122,7 +137,7 @@ class Variables:
         except ImageError as error:
             raise VigpipeError(f"{self.store.location}: {error}") from error
 
-    def _coordinate(self, array: Array, axes: Axes, name: str) -> Coordinate | None:
+    def _coordinate(self, array: Array, axes: Axes, name: str) -> Array | None:
         found = self._member(array, name)
         counts = dict(zip(axes.counted(array.dims), axes.counted(array.shape), strict=True))
         if found is None or not set(found.dims) <= counts.keys():
@@ -135,7 +150,7 @@ class Variables:
                     f"{self.store.location} has {counts[dim]} images but {length} values of "
                     f"{name}; is it still being written?"
                 )
-        return Coordinate(found.as_listed(), axes.counted(array.dims))
+        return found
 
 
 def check_dims(stacks: list[Stack], dims: Dims) -> None:

@@ -10,9 +10,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from vigpipe.io.frames import Frame
 from vigpipe.io.protocols import Item, Items
 
 _POSITION = re.compile(r"(/?\d+(?:x\d+){1,2}-[a-z]+\d*):(\d+)")
+
+
+def array_name(frame: Frame) -> str:
+    return f"{'x'.join(map(str, frame.shape))}-{np.dtype(frame.dtype).name}"
 
 
 def group_of(array: str) -> str:
@@ -48,5 +53,5 @@ def assign(items: Items) -> Iterator[tuple[str, str]]:
 
 def _arrays_needed(item: Item) -> list[str]:
     """Empty if its place suits it. An item that can no longer be described keeps what it has."""
-    names = [f"{'x'.join(map(str, f.shape))}-{np.dtype(f.dtype).name}" for f in item.frames]
+    names = [*map(array_name, item.frames)]
     return [] if names == [array.lstrip("/") for array, _ in positions_in(item.place)] else names

@@ -11,7 +11,8 @@ from vigpipe.io.axes import Dims
 from vigpipe.io.frames import Frame, Tags
 from vigpipe.io.protocols import Entry, Gap, Item, Kind, Source
 from vigpipe.io.zarr import fingerprints, grid, ome
-from vigpipe.io.zarr.block import CHANGED, Block
+from vigpipe.io.zarr.block import Block
+from vigpipe.io.zarr.columns import SourceColumns
 from vigpipe.io.zarr.coordinates import rows_of, with_row
 from vigpipe.io.zarr.documents import Node, read_hierarchy
 from vigpipe.io.zarr.grid import Box, Index
@@ -25,6 +26,7 @@ from vigpipe.storage.base import Store
 MOST_FRAMES = 200_000_000
 MOST_CHUNKS_A_PLANE = 1_000_000
 LARGEST_CHUNK_BYTES = 16 * 2**30
+_CHANGED = "the store changed after it was listed; the next run will take it"
 
 
 @dataclass(frozen=True)
@@ -83,7 +85,7 @@ class ZarrSource(Source):
         for entry in entries:
             try:
                 if (found := self.locate(entry.path)) is None:
-                    raise UnavailableError(CHANGED)
+                    raise UnavailableError(_CHANGED)
                 yield self._frames(*found)
             except (ImageError, StorageError) as error:
                 yield error
@@ -100,6 +102,9 @@ class ZarrSource(Source):
             raise frames
         now = self.read(Item(entry, frames), range(len(frames)), reduced=False)
         return fingerprints.compare(known.receipt.source_hash, len(known.frames), now)
+
+    def columns(self) -> SourceColumns:
+        return SourceColumns(self)
 
     def has_replaced(self, path: str) -> bool:
         """Whether an entry that is no longer listed was only cut into other blocks."""
@@ -133,7 +138,7 @@ class ZarrSource(Source):
     def block_of(self, item: Item) -> Block:
         found = self.locate(item.entry.path)
         if found is None or grid.size(found[1]) * found[0].frames_a_plane != len(item.frames):
-            raise UnavailableError(CHANGED)
+            raise UnavailableError(_CHANGED)
         return Block(*found, item.entry.version)
 
     def _frames(self, stack: Stack, block: Box) -> list[Frame]:

@@ -42,6 +42,10 @@ class Stack:
     """A name for each step along the band axis. With no such axis, at most one, for all."""
     coordinates: Mapping[str, Coordinate] = field(default_factory=dict)
     """Those that give its frames their tags."""
+    labels: Mapping[str, Array] = field(default_factory=dict)
+    """Its other coordinates, which only the catalogue shows."""
+    place: Mapping[str, str] = field(default_factory=dict)
+    """The same for its well and field in a plate."""
     alpha: bool = False
     ome_dims: tuple[str, ...] = ()
     """OME-Zarr names the axes in the group's metadata."""
@@ -62,6 +66,14 @@ class Stack:
     def keep_because(self) -> str:
         """Empty if any band is light."""
         return self.keep_bands[0] if all(self.keep_bands) else ""
+
+    @property
+    def output_dtype(self) -> np.dtype:
+        return (
+            self.array.dtype
+            if self.keep_because
+            else np.dtype(self.output.dtype or self.array.dtype)
+        )
 
     @property
     def frames_a_plane(self) -> int:

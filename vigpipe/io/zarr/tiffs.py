@@ -10,6 +10,7 @@ from itertools import product
 from vigpipe.errors import ImageError, UnavailableError
 from vigpipe.io.checksums import checksum
 from vigpipe.io.files import formats
+from vigpipe.io.files.formats.writing import Writing
 from vigpipe.io.protocols import Change, Gap, Item, Items, Receipt, Sink
 from vigpipe.io.zarr.grid import Index
 from vigpipe.io.zarr.mirror import place_at_own_path
@@ -37,6 +38,7 @@ class TiffSink(Sink):
     def write(self, item: Item, change: Change) -> Receipt:
         block = self.source.block_of(item)
         stack, size, checksums = block.stack, 0, []
+        mark = Writing(profiles=item.profiles, written_by=item.written_by)
 
         def has_output(position: Index) -> bool:
             key = f"{stack.plane_name(position)}.tif"
@@ -53,8 +55,9 @@ class TiffSink(Sink):
                     else:
                         if isinstance(plane, Gap):
                             plane = stack.array.blank(stack.plane_shape).view(stack.values.dtype)
-                        corrected = is_changed or item.frames[0].tags.corrected
-                        put(key, data := formats.encode_tiff(plane, corrected=corrected))
+                        is_marked = is_changed or item.frames[0].tags.corrected
+                        data = formats.encode_tiff(plane, mark=mark if is_marked else None)
+                        put(key, data)
                     size += len(data)
                     checksums.append((key, checksum(data)))
         except KeyRefusedError as error:

@@ -5,7 +5,7 @@ as in `9f3a… 4,7-9`. So a worker can tell a chunk that was never written from 
 """
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from hashlib import blake2b
 from itertools import compress
 from math import prod
@@ -20,7 +20,6 @@ from vigpipe.io.zarr.coordinates import rows_of
 from vigpipe.io.zarr.grid import Box, Index
 from vigpipe.io.zarr.stack import Stack
 from vigpipe.io.zarr.stamp import from_ranges, to_ranges
-from vigpipe.storage import Stored
 
 _FIRST_COORDINATES = (
     "path make camera serial lens focal_length focal_length_35mm aperture band crop panorama raw "
@@ -30,16 +29,12 @@ _FIRST_COORDINATES = (
 """A newer ingest adds coordinates to these. While they are empty, they make no frame new."""
 
 
-def list_entries(stack: Stack, only: Box | None = None) -> Iterator[Entry]:
-    """Of all blocks, or of `only` one."""
-    array, planes = stack.array, only or grid.whole(stack.counts)
-    steps = stack.axes.counted(array.objects)
-    cells = tuple(map(grid.covering, planes, steps))
-    listing = array.listing(stack.box_in(array, only) if only else None)
-    digests, sizes, listed = _summed(stack, cells, listing)
+def list_entries(stack: Stack) -> Iterator[Entry]:
+    steps = stack.axes.counted(stack.array.objects)
+    digests, sizes, listed = _list_objects(stack, steps)
     metadata, first = metadata_digest(stack), _FIRST_COORDINATES.split()
-    for block in [only] if only else stack.blocks:
-        path, own = stack.path(block), grid.slices(tuple(map(grid.covering, block, steps)), cells)
+    for block in stack.blocks:
+        path, own = stack.path(block), grid.slices(tuple(map(grid.covering, block, steps)))
         try:
             rows = rows_of(stack.coordinates, block)
         except ImageError as error:
@@ -96,16 +91,14 @@ def metadata_digest(stack: Stack) -> str:
     return blake2b(json.dumps(facts, sort_keys=True).encode(), digest_size=12).hexdigest()
 
 
-def _summed(
-    stack: Stack, cells: Box, listing: Iterable[tuple[Index, Stored]]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """At each of the cells: a digest of its objects, their bytes, and which of them are there."""
-    array, shape = stack.array, [len(span) for span in cells]
+def _list_objects(stack: Stack, steps: Index) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """At each step along the counting axes: its objects' digest, bytes, and which are stored."""
+    array, shape = stack.array, [*map(len, map(grid.covering, grid.whole(stack.counts), steps))]
     tiles = map(grid.covering, grid.whole(stack.plane_shape), stack.axes.framed(array.objects))
     digests, sizes = np.zeros(shape, np.int64), np.zeros(shape, np.int64)
     listed = np.zeros([*shape, *map(len, tiles)], bool)
-    for index, found in listing:
-        at = grid.offset(stack.axes.counted(index), cells)
+    for index, found in array.listing():
+        at = stack.axes.counted(index)
         version = f"{found.key.removeprefix(array.path).lstrip('/')} {found.version}"
         # Exclusive or, because a listing comes in any order.
         digests[at] ^= int.from_bytes(blake2b(version.encode(), digest_size=7).digest())

@@ -170,11 +170,11 @@ def check_pixels(stream: BinaryIO, name: str, *, max_pixels: int) -> None:
         pass
 
 
-def encode_tiff(pixels: Pixels, *, corrected: bool = False) -> bytes:
+def encode_tiff(pixels: Pixels, *, mark: Writing | None = None) -> bytes:
     """A lossless TIFF of one (y, x) or (y, x, channel) frame, with no tags but our mark."""
     from vigpipe.io.files.formats.tiff import encode
 
-    return encode(pixels, corrected)
+    return encode(pixels, mark.packet(b"") if mark else b"")
 
 
 def _ending(name: str) -> str:

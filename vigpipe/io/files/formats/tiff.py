@@ -23,7 +23,6 @@ from vigpipe.io.files.formats.tiff_stacks import Plane, chain, planes
 from vigpipe.io.files.formats.tiff_tags import edited_tags
 from vigpipe.io.files.formats.writing import Writing
 from vigpipe.io.files.tags import c2pa, gdal
-from vigpipe.io.files.tags.calibration import corrected_packet
 from vigpipe.io.files.tags.camera import Metadata
 from vigpipe.io.files.tags.ifd import XMP, Block, Directory
 from vigpipe.io.frames import Frame
@@ -65,8 +64,7 @@ def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing
     return is_changed
 
 
-def encode(pixels: Pixels, corrected: bool) -> bytes:
-    mark = corrected_packet(b"")
+def encode(pixels: Pixels, mark: bytes) -> bytes:
     channels = pixels.shape[2] if pixels.ndim == 3 else 1
     result = BytesIO()
     tifffile.imwrite(
@@ -76,7 +74,7 @@ def encode(pixels: Pixels, corrected: bool) -> bytes:
         planarconfig="contig" if channels > 1 else None,
         metadata=None,
         software=False,
-        extratags=[(XMP, 1, len(mark), mark, True)] if corrected else [],
+        extratags=[(XMP, 1, len(mark), mark, True)] if mark else [],
     )
     return result.getvalue()
 

@@ -21,7 +21,7 @@ from vigpipe.errors import StorageError, VigpipeError
 from vigpipe.io.checksums import checksum
 from vigpipe.io.zarr import grid
 from vigpipe.io.zarr.array import Array
-from vigpipe.io.zarr.documents import Json, Node, read_node
+from vigpipe.io.zarr.documents import Json, Node
 from vigpipe.io.zarr.grid import Box, Index
 from vigpipe.io.zarr.stores.foreign import ForeignStore
 from vigpipe.optics.arrays import Pixels
@@ -65,7 +65,7 @@ class _Variable(Array):
             return index, Stored(self.key(index), values.nbytes, checksum(values.data))
 
         found = overlapped(described, self.indices(box), _CHUNKS_AT_ONCE)
-        return iter(self.store.once((self.path, box), lambda: list(found)))
+        return found if box else iter(self.store.once(self.path, lambda: list(found)))
 
     def _stored(self, box: Box) -> np.ndarray:
         from xarray.conventions import encode_cf_variable
@@ -78,15 +78,13 @@ class _Variable(Array):
         return encode_cf_variable(part).values
 
 
+def variables_of(store: Store) -> Mapping[str, "Variable"]:
+    """By path, the arrays that have values but no stored chunks."""
+    return store.variables if isinstance(store, _XarrayStore) else {}
+
+
 def open_array(store: Store, path: str, node: Node) -> Array:
-    is_variable = isinstance(store, _XarrayStore) and path in store.variables
-    return (_Variable if is_variable else Array)(store, path, node)
-
-
-def variables_of(store: Store) -> list[Array]:
-    """The arrays that have values but no stored chunks."""
-    paths = store.variables if isinstance(store, _XarrayStore) else {}
-    return [_Variable(store, path, node) for path in paths if (node := read_node(store, path, 3))]
+    return (_Variable if path in variables_of(store) else Array)(store, path, node)
 
 
 def open_xarray(source: "DataArray | Dataset | DataTree") -> Store:
