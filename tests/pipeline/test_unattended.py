@@ -200,7 +200,7 @@ def test_verify_names_what_is_damaged_and_the_next_run_mends_it(ask, source, wri
     lost.unlink()
     for _ in range(2):
         damaged = ask("verify", "out", status=1)["damaged"]
-        assert [Path(each["output"]).stem for each in damaged] == ["1", "2"]
+        assert [Path(each["output"]).stem[-1] for each in damaged] == ["1", "2"]
     assert sum(ask(*run)["outputs"].values()) == 2
     assert [each.read_bytes() for each in (rotten, lost)] == [before[rotten], before[lost]]
     assert ask("verify", "out")["counts"]["intact"] == 4

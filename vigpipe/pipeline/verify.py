@@ -5,10 +5,11 @@ OUT is neither locked nor changed unless something is damaged.
 
 import json
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, field
-from itertools import chain
+from functools import cached_property
+from itertools import chain, groupby
 from typing import Literal, TypeAlias, get_args
 
 from vigpipe.config import Config, load_config
@@ -17,6 +18,7 @@ from vigpipe.execution.executor import Executor, Progress, batched
 from vigpipe.execution.progress import in_steps
 from vigpipe.io.files import formats
 from vigpipe.io.files.folder import FolderSource
+from vigpipe.io.frames import Frame
 from vigpipe.io.opening import OUTPUT_NAMES, sink_behind
 from vigpipe.io.protocols import Entry, Gap, Item, Kind, Sink, Source
 from vigpipe.pipeline.opening import open_ledger, sink_for, source_for, untouched
@@ -61,6 +63,33 @@ class _Outputs:
     source: Source | None
     mirror: Source | None
     """The corrected store itself, if the source is Zarr."""
+
+    @cached_property
+    def listed(self) -> dict[str, Entry]:
+        return {each.path: each for each in self.source.entries()} if self.source else {}
+
+    @cached_property
+    def mirrored(self) -> dict[str, tuple[Entry, int, int]]:
+        """By a frame's name, its block in the mirror, the block's length and its index in it."""
+        if not self.mirror:
+            return {}
+        entries = [each for each in self.mirror.entries() if not each.skip_because]
+        return {
+            frame.name: (entry, len(frames), index)
+            for entry, frames in zip(entries, self.mirror.describe(entries), strict=True)
+            if not isinstance(frames, Exception)
+            for index, frame in enumerate(frames)
+        }
+
+    def lacks_frames(self, frames: list[Frame]) -> bool:
+        """Whether the mirror has one of these blank or undecodable. Its blocks may be others."""
+        found = filter(None, (self.mirrored.get(frame.name) for frame in frames))
+        for (entry, count), places in groupby(found, lambda place: place[:2]):
+            assert self.mirror
+            item, indices = Item(entry, frames[:1] * count), [place[2] for place in places]
+            if any(isinstance(e, Gap) for e in self.mirror.read(item, indices, reduced=False)):
+                return True
+        return False
 
 
 def verify(out: str, workers: int | None = None, progress: Progress | None = None) -> Verified:
@@ -144,23 +173,19 @@ def _findings(
         found = ledger.read() if paths is None else ledger.find(paths)
         return (each for each in found if each.output(outputs.kind).size)
 
-    has_old = outputs.source and any(not each.output(outputs.kind).checksum for each in records())
-    listed = {e.path: e for e in outputs.source.entries()} if outputs.source and has_old else {}
     batches = batched(records(), _A_BATCH, lambda each: each.output(outputs.kind).size)
-    total, shared = sum(1 for _ in records()), (outputs, listed)
-    return chain.from_iterable(executor.map(_check, batches, shared, stage="verify", total=total))
+    total = sum(1 for _ in records())
+    return chain.from_iterable(
+        executor.map(_check, batches, (outputs,), stage="verify", total=total)
+    )
 
 
-def _check(
-    outputs: _Outputs, listed: Mapping[str, Entry], batch: list[Record]
-) -> list[tuple[Record, Finding]]:
+def _check(outputs: _Outputs, batch: list[Record]) -> list[tuple[Record, Finding]]:
     """On a worker."""
-    return [
-        (each, _finding(outputs, each, listed.get(each.entry.path))) for each in in_steps(batch)
-    ]
+    return [(record, _finding(outputs, record)) for record in in_steps(batch)]
 
 
-def _finding(outputs: _Outputs, record: Record, listed: Entry | None) -> Finding:
+def _finding(outputs: _Outputs, record: Record) -> Finding:
     output, item, [sink, *_] = record.output(outputs.kind), record.item(outputs.kind), outputs.sinks
     if not output.basis and output.cause != "retry":
         return {"damage": "changed", "missing": "missing"}.get(output.cause, "due")
@@ -180,7 +205,7 @@ def _finding(outputs: _Outputs, record: Record, listed: Entry | None) -> Finding
             finding = "changed"
         else:
             if not output.checksum:
-                return _finding_without_checksum(outputs, record, listed)
+                return _finding_without_checksum(outputs, record)
             if checksum == output.checksum:
                 return "intact"
             finding = "edited" if _is_resaved(sink, item) else "changed"
@@ -194,25 +219,24 @@ def _is_resaved(sink: Sink, item: Item) -> bool:
     return sink.condition(item) == "edited"
 
 
-def _finding_without_checksum(outputs: _Outputs, record: Record, listed: Entry | None) -> Finding:
+def _finding_without_checksum(outputs: _Outputs, record: Record) -> Finding:
     """Earlier releases kept none for Zarr, and wrote zeros for chunks that they failed to read."""
     item, outcomes = record.item(outputs.kind), record.output(outputs.kind).outcomes
     if (condition := outputs.sinks[0].condition(item)) != "ours":
         return "edited" if condition == "edited" else "changed"
-    if outputs.mirror and not record.removed:
-        try:
-            frames = outputs.mirror.read(item, range(len(item.frames)), reduced=False)
-            for outcome, pixels in zip(outcomes, frames, strict=False):
-                if outcome.status == "corrected" and isinstance(pixels, Gap):
-                    return "changed"
-        except UnavailableError:
-            return "unreachable"
-        except ImageError:
+    pairs = zip(item.frames, outcomes, strict=False)
+    try:
+        if outputs.lacks_frames([frame for frame, each in pairs if each.status == "corrected"]):
             return "changed"
+    except UnavailableError:
+        return "unreachable"
+    except ImageError:
+        return "changed"
+    listed = outputs.listed.get(item.entry.path)
     is_unchanged = listed and listed.version == (record.entry.version or record.known_as)
-    if outputs.source and record.fingerprint and is_unchanged:
+    if outputs.source and record.fingerprint and listed and is_unchanged:
         try:
-            if outputs.source.fingerprint(item) != record.fingerprint:
+            if outputs.source.fingerprint(Item(listed, item.frames)) != record.fingerprint:
                 return "misread"
         except (ImageError, StorageError):
             return "unreachable"
