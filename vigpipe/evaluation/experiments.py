@@ -1,4 +1,9 @@
-"""Run the papers' experiments on a folder: dim each photo, correct it, and compare."""
+"""Run the papers' experiments on a folder: dim each photo, correct it, and compare.
+
+The range of the geometric terms and all of `lyu`'s numbers are ours, as the papers give none.
+`auto`, `gradient` and `chromaticity` are told the true model, except in `lopez-fuentes`. The
+published methods take it for granted that there is a fall-off, so ours run without caution.
+"""
 
 from collections.abc import Callable, Sequence
 from itertools import count as counter

@@ -4,6 +4,14 @@ In a photo free of vignetting, every ring around the middle holds a pixel nearly
 brightest of all. So the brightest value of each ring, Z(r) = c₀ V(r), traces the fall-off.
 
 Fails where the bright parts of a scene do not reach the corners, and off centre.
+
+Departures from Cho et al.:
+- The exponent in eq. 9 is i, not p as printed.
+- There are always 375 rings and 256 levels, scaled to the image's brightest value, and the
+  threshold T scales with the thumbnail's area. A ring with no bin left gets no weight.
+- λα is 10², not 10⁻³, at which the polynomial follows dark corners down to no light at all. λdec is
+  multiplied by the number of rings; as printed it barely restrains a rise.
+- The solver is L-BFGS-B, with the L1 distance rounded off within one level.
 """
 
 from collections.abc import Sequence

@@ -4,6 +4,14 @@ Fall-off leaves chromaticity alone. Nearby patches of one chromaticity are taken
 lit surface, so the ratio of their intensities is the ratio of V: γ = V(rᵢ) / V(rⱼ) (eq. 16).
 
 Cannot serve grey images. Fails where large surfaces are shaded, and far off centre.
+
+Departures from Yu et al.:
+- Errors are taken between logarithms. Eq. 17 shrinks with V, and so favours strong fall-off.
+- In the weight of eq. 18, which diverges at the centre, radii under 0.1 count as 0.1.
+- Bins are 1/128 wide, not 1/256, over which 8-bit rounding scatters a dim surface.
+- 4,000 pairs are sampled from one image, with every patch equally likely.
+- The paper does not detail its RANSAC. Here one pair fixes the strength of a centred fall-off, and
+  inliers agree within 1%. A ridge holds the centre and further parameters near that guess.
 """
 
 from collections.abc import Sequence

@@ -5,6 +5,19 @@ Fall-off adds its own derivatives, so the likeliest one minimises Σ |(d − D l
 It alone frees both the centre and the elliptical shape of the rings.
 
 Fails where a scene has smooth gradients of its own, such as a sky or a lit wall.
+
+Departures from Lyu:
+- The illumination factor is (1 + r²)⁻², the mixed derivative ends in + I(x, y), and eq. 4 takes
+  absolute values. The text misprints all three.
+- Means are taken over blocks of 3 × 3 cells in a grid of 48 × 48, at steps of 1, 2 and 4 cells.
+  Means over the whole image would give only 15 equations for 10 unknowns.
+- The paper does not list its priors. Ours are fitted by maximum likelihood to 649 MS-COCO and
+  ImageNet photos. `scripts/fit_derivative_priors.py` fits them to others.
+- Descent starts from the likeliest centred, circular fall-off, and stops after six rounds, whether
+  or not it has converged.
+- The search is bounded. The centre stays within 60% of the way from the middle to each edge. The
+  rings' `stretch` and `shear` stay within ±0.5, which for either alone is an axis ratio of 1.65. No
+  αᵢ may be negative, so the light cannot rise outwards.
 """
 
 import json

@@ -4,6 +4,16 @@ Fall-off smears the peaks of a photo's histogram. The rising gain g = 1 + a r² 
 sharpens them most is taken to undo it, around the photo's centre of brightness.
 
 Fails where a scene has no large even surfaces, or its light is far to one side.
+
+Departures from Lopez-Fuentes et al.:
+- In eq. 2 the second weight is 1 − (k − i), and eq. 3 has a minus sign.
+- A gain is tested for g′ > 0 directly. Of the printed conditions, C9 swaps its roots and C5 misses
+  a = b = 0, c > 0.
+- The gain in the farthest corner is kept under 64, which is 6 stops.
+- The histogram runs on past white, since clipping would lower the entropy.
+- The paper leaves some numbers open. Here there are 256 bins up to white, smoothed by one bin, the
+  blur is a quarter of each side, and the step halves when no move helps.
+- The entropy is taken over 8,000 sampled pixels, and climbing stops after 60 moves.
 """
 
 from collections.abc import Callable, Sequence

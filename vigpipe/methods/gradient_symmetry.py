@@ -4,6 +4,9 @@ In a photo free of vignetting, outward gradients of log-brightness are sparse an
 zero. Their robust mean on each ring is then the slope of log V.
 
 Fails where the scene itself darkens or brightens outwards, as around a central subject.
+
+It was written from a summary and not from the paper. The residual s is taken over four rings, and
+the result is held as a spline.
 """
 
 from collections.abc import Sequence
