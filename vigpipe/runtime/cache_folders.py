@@ -5,7 +5,7 @@ would warn and Prefect could not start its server.
 """
 
 # This runs at every import, and pathlib would take longer to load than all of it.
-# ruff: noqa: PTH102, PTH111, PTH112, PTH120
+# ruff: noqa: PTH
 
 import os
 import stat
@@ -17,7 +17,7 @@ TEMPORARY_FOLDERS = "/tmp", "/var/tmp", "/dev/shm"
 
 
 def provide_folders() -> None:
-    """Changes nothing where the usual places serve, nor any setting that the user has made."""
+    """Changes nothing where the usual places serve, nor any setting of the user's that can work."""
     if os.name != "posix":
         return
     home = os.path.expanduser("~")
@@ -32,6 +32,9 @@ def provide_folders() -> None:
         for name, places in usual.items()
         if not os.environ.get(name) and not any(map(_can_make, places))
     ]
+    baked = os.environ.get("NUMBA_CACHE_DIR", "")
+    is_read_only = os.path.isdir(baked) and not _is_writable(baked)
+    lacking += ["NUMBA_CACHE_DIR"] * is_read_only
     if not lacking or not (folder := _private_folder()):
         return
     if "PREFECT_HOME" in lacking and os.access(
@@ -40,12 +43,25 @@ def provide_folders() -> None:
         os.environ.setdefault("PREFECT_PROFILES_PATH", profiles)
     for name in lacking:
         os.environ[name] = f"{folder}/{name.lower()}"
+    if is_read_only:  # as an image's own kernels may be, which numba would then pass over
+        _copy_missing(baked, os.environ["NUMBA_CACHE_DIR"])
     if "NUMBA_CACHE_DIR" in lacking and "numba" in sys.modules:
         sys.modules["numba"].config.reload_config()
 
 
 def has_temporary_folder() -> bool:
     return os.name != "posix" or _temporary_folder() is not None
+
+
+def _copy_missing(source: str, target: str) -> None:
+    import shutil
+
+    for folder, _, names in os.walk(source):
+        to = target + folder.removeprefix(source.rstrip("/"))
+        os.makedirs(to, exist_ok=True)
+        for name in set(names) - set(os.listdir(to)):
+            shutil.copyfile(f"{folder}/{name}", part := f"{to}/{name}.{os.getpid()}")
+            os.replace(part, f"{to}/{name}")
 
 
 def _can_make(folder: str) -> bool:
