@@ -1,6 +1,8 @@
 """What the write stage does to one frame: check it against its profile, and apply the gain."""
 
+import json
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from math import isfinite
 
 from vigpipe.calibration.darks import levelled
@@ -14,7 +16,7 @@ from vigpipe.optics.profile import Profile
 from vigpipe.optics.transfer import LINEAR, Encoding
 from vigpipe.state.profiles import load_profile
 from vigpipe.state.records import Outcome, Status
-from vigpipe.state.workspace import Workspace
+from vigpipe.state.workspace import Workspace, to_json
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,6 +34,40 @@ class Treatment:
     scalable: bool = False
     """Whether the sink can scale a result that overflows, and record that."""
     caveat: str = ""
+
+
+@dataclass(frozen=True)
+class Gain:
+    """How a profile is applied to a frame. A preview records it, for correcting on reading."""
+
+    encoding: Encoding
+    max_gain: float
+    subtract_black: bool
+    as_float: bool
+    is_black_alone: bool
+
+    def apply(self, pixels: Pixels, profile: Profile) -> tuple[Pixels, int]:
+        """In place if it can. Also returns how many values it newly clipped."""
+        return apply_gain(
+            pixels,
+            replace(profile, strength=0.0) if self.is_black_alone else profile,
+            self.encoding,
+            max_gain=self.max_gain,
+            out=pixels if pixels.flags.c_contiguous and pixels.flags.writeable else None,
+            subtract_black=self.subtract_black,
+            as_float=self.as_float and pixels.dtype.kind != "f",
+        )
+
+    @lru_cache(maxsize=64)  # noqa: B019, as frames share a few small ones
+    def to_text(self) -> str:
+        return to_json(vars(self) | {"encoding": vars(self.encoding)})
+
+    @classmethod
+    @lru_cache(maxsize=64)
+    def from_text(cls, text: str) -> "Gain":
+        given = json.loads(text)
+        encoding = given["encoding"] | {"no_data": tuple(given["encoding"].get("no_data", ()))}
+        return cls(**given | {"encoding": Encoding(**encoding)})
 
 
 def correct_frame(
@@ -54,11 +90,10 @@ def correct_frame(
         return Outcome("unchanged", reason, treatment.profile), None
 
     outcome, has_dark = _judge(pixels, profile, treatment), profile.vignetting.dark is not None
-    if outcome.status == "unchanged":
+    if is_black_alone := outcome.status == "unchanged":
         if not (settings.subtract_black and (encoding.black_level or has_dark)):
             return outcome, None
         # Zero must be no light in every frame, also in one that gets no gain.
-        profile = replace(profile, strength=0.0)
         outcome = _remarked(replace(outcome, status="corrected"), "only its black was taken off")
     elif settings.subtract_black and encoding.curve == LINEAR and not treatment.knows_black:
         outcome = _remarked(outcome, "no black level is known, so none was taken off")
@@ -69,15 +104,10 @@ def correct_frame(
         pixels = pixels[::step, ::step].copy()
     white, as_float = encoding.white(pixels.dtype), settings.output.dtype == "float32"
     is_scaled = treatment.scalable and not as_float
-    pixels, clipped = apply_gain(
-        pixels,
-        profile,
-        encoding,
-        max_gain=settings.max_gain,
-        out=pixels if pixels.flags.c_contiguous and pixels.flags.writeable else None,
-        subtract_black=settings.subtract_black,
-        as_float=pixels.dtype.kind != "f" and (as_float or is_scaled),
-    )
+    gain = Gain(encoding, settings.max_gain, settings.subtract_black, as_float, is_black_alone)
+    if is_preview:
+        outcome = replace(outcome, gain=gain.to_text())
+    pixels, clipped = (replace(gain, as_float=True) if is_scaled else gain).apply(pixels, profile)
     if is_scaled and pixels.max() > white + 0.5:
         outcome = _remarked(outcome, "it was scaled to fit, and its tags give the same radiance")
     return replace(outcome, clipped_share=clipped / pixels.size) if clipped else outcome, pixels

@@ -88,6 +88,8 @@ class Targets:
                 if old and is_estimated and self._origin(old) != "estimated":
                     return "origin"
                 cause = None
+            elif self.kind == "none" and outcome.status == "corrected" and not outcome.gain:
+                return "settings"  # an earlier release's check, which cannot be read corrected
             elif not (old and new):
                 if old or new or outcome.reason != treatment.reason:
                     return "settings"

@@ -30,6 +30,8 @@ class Outcome:
     own_corner_stops: float | None = None
     own_error_stops: float | None = None
     ring_stops: tuple[float | None, ...] = ()
+    gain: str = ""
+    """In a run that writes nothing: how the profile would be applied, as JSON."""
 
 
 @dataclass(slots=True)
