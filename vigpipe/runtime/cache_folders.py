@@ -5,7 +5,7 @@ would warn and Prefect could not start its server.
 """
 
 # This runs at every import, and pathlib would take longer to load than all of it.
-# ruff: noqa: PTH
+# ruff: noqa: PTH102, PTH103, PTH105, PTH111, PTH112, PTH120, PTH208
 
 import os
 import stat
