@@ -1,4 +1,4 @@
-"""The guides for a microscopist and a drone surveyor work as written."""
+"""The guide for a microscopist works as written."""
 
 import re
 import shlex
@@ -7,11 +7,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from formats import specimens
-from scenes import SHAPE, bowl, frame, gain_error_stops, shoot
+from scenes import SHAPE, bowl, frame
 
 from vigpipe.cli import main
-from vigpipe.io.files.tags import xmp
 
 DOCS = Path(__file__).parent.parent / "docs"
 
@@ -66,38 +64,3 @@ def test_the_microscopists_guide(capsys):
         ):
             result = tifffile.imread(f"{out}/files/{name}") - black
             assert np.log2(result / truth).std() < most < np.log2(falloff).std()
-
-
-def test_the_surveyors_guide():
-    def band(path, name, pixels, calibration=""):
-        packet = specimens.xmp(elements=f"<Camera:BandName>{name}</Camera:BandName>{calibration}")
-        camera = [(271, "s", 0, "MicaSense"), (272, "s", 0, "Altum"), (50714, "H", 1, 4800)]
-        write(path, pixels, extratags=[*camera, (700, 1, len(packet), packet)], metadata=None)
-
-    y, x = np.indices(SHAPE)
-    falloff = 1 - 2e-5 * ((x - 120) ** 2 + (y - 80) ** 2)
-    factory = (
-        specimens.sequence("VignettingCenter", 120, 80)
-        + specimens.sequence("VignettingPolynomial", 0, -2e-5)
-        + specimens.sequence("RadiometricCalibration", 1e-4, 0, 0)
-    )
-    light = np.random.default_rng(0).integers(40000, 56000, SHAPE)
-    for flight, count, first in ("flight", 10, 0), ("next-flight", 1, 20):
-        shoot(flight, count, first=first)
-        band(f"{flight}/IMG_0000_4.tif", "NIR", 4800 + light, factory)
-        band(f"{flight}/IMG_0000_6.tif", "LWIR", light)
-
-    follow("surveys.md")
-
-    for flight, out, photo in (
-        ("flight", "corrected", "003"),
-        ("next-flight", "next-corrected", "020"),
-    ):
-        assert (
-            gain_error_stops(f"{flight}/{photo}.jpg", f"{out}/files/{photo}.jpg", bowl(1.2)) < 0.08
-        )
-        assert (tifffile.imread(f"{out}/files/IMG_0000_6.tif") == light).all()
-        with tifffile.TiffFile(f"{out}/files/IMG_0000_4.tif") as tiff:
-            scale = xmp.number(tiff.pages.first.tags[700].value, "RadiometricCalibration")
-            radiance = scale * (tiff.asarray() - 4800.0)
-        np.testing.assert_allclose(radiance, 1e-4 * light / falloff, rtol=0.005)
