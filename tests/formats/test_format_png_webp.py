@@ -100,3 +100,7 @@ def test_webp_stays_lossless_or_lossy_and_keeps_alpha(lossless):
     assert (b"VP8L" in result) == lossless and frames(result)[0].alpha
     assert_array_equal(np.asarray(opened(result))[..., 3], pixels[..., 3])
     assert make.error(opened(result), make.darken_colours(0, pixels)) <= (0 if lossless else 2)
+
+
+def test_webp_keeps_what_follows_the_picture():
+    assert rewritten(make.saved("WEBP") + b"a video").endswith(b"a video")

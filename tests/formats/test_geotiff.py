@@ -16,7 +16,7 @@ from rasterio.enums import ColorInterp
 
 import vigpipe
 from vigpipe.io.files.formats import cog
-from vigpipe.io.files.tags.ifd import Block
+from vigpipe.io.files.tags.ifd import TiffBlock
 
 SHAPE = 150, 270
 Y, X = np.indices(SHAPE)
@@ -151,7 +151,11 @@ def test_no_data_stays_no_data_at_every_level(case):
         tables = [page.offset for page in tiff.pages]
         blocks = [zip(page.dataoffsets, page.databytecounts, strict=True) for page in tiff.pages]
     blocks = [(at, size) for page in blocks for at, size in page if size]
-    assert cog.layout_text(Block.of_bytes(result)) == cog.layout_text(Block.of_bytes(source)) != b""
+    assert (
+        cog.layout_text(TiffBlock.of_bytes(result))
+        == cog.layout_text(TiffBlock.of_bytes(source))
+        != b""
+    )
     assert tables == sorted(tables) and tables[-1] < min(blocks)[0]
     for at, size in blocks:
         assert int.from_bytes(result[at - 4 : at], "little") == size
@@ -202,4 +206,4 @@ def test_statistics_of_the_old_pixels_are_dropped_and_the_rest_is_kept():
 def test_extremes_in_tiff_tags_are_dropped_unless_they_give_the_bit_depth(least, most, kept):
     tags = [(280, "H", 1, least), (281, "H", 1, most), (340, "H", 1, 60), (341, "H", 1, 100)]
     result = rewritten(make.tiff(light(1, "u2")[0], extratags=tags))
-    assert {280, 281, 340, 341} & {*Block.of_bytes(result).first().entries} == kept
+    assert {280, 281, 340, 341} & {*TiffBlock.of_bytes(result).first().entries} == kept

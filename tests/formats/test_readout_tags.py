@@ -13,7 +13,7 @@ from scenes import jpeg, offsets
 from vigpipe.errors import NoEstimateError
 from vigpipe.exchange import factory
 from vigpipe.io.files import formats
-from vigpipe.io.files.tags.ifd import Block
+from vigpipe.io.files.tags.ifd import TiffBlock
 from vigpipe.io.files.tags.opcodes import shading_json
 from vigpipe.optics.geometry import Grid
 
@@ -81,7 +81,7 @@ def loss_in_dng(code, opcodes, pattern=(0, 1, 1, 2)):
     data = len(opcodes).to_bytes(4)
     data += b"".join(struct.pack(">4I", op, 0, 1, len(body)) + body for op, body in opcodes)
     tags = [(33421, "H", 2, (2, 2)), (33422, "B", 4, pattern), (code, 7, len(data), data)]
-    text = shading_json(Block.of_stream(tiff(extratags=tags)).first(), (*SHAPE, 3))
+    text = shading_json(TiffBlock.of_stream(tiff(extratags=tags)).first(), (*SHAPE, 3))
     return factory.shading(text, SHAPE).stops(Grid.of_pixels(SHAPE))
 
 

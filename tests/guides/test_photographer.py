@@ -11,6 +11,7 @@ def test_the_photographers_guide(tmp_path, monkeypatch, capsys):
     shoot("photos", 10, 1.2, **wide)
     shoot("photos", 10, 1.6, first=10, aperture=1.4, **fast)
     shoot("photos/manual", 2, first=1, lens="", focal=0, aperture=0)
+    shoot("photos/scans", 1, first=40, **wide)
     shoot("weekend", 1, 1.2, first=30, **wide)
 
     follow("photographer.md")

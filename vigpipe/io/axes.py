@@ -90,17 +90,17 @@ def find_axes(
     """
     counted = dims.get("image", ())
     counted = [counted] if isinstance(counted, str) else counted
-    told = {role: names.index(name) for role, name in dims.items() if name in tuple(names)}
-    told.pop("image", None)
+    given = {role: names.index(name) for role, name in dims.items() if name in tuple(names)}
+    given.pop("image", None)
     free = {
         _AFFIXES.sub("", name.strip().lower()): axis
         for axis, name in enumerate(names)
-        if axis not in told.values() and name not in counted
+        if axis not in given.values() and name not in counted
     }
     if tuple(names) == unnamed(len(shape)):
-        roles = _by_shape(shape, list(free.values()), told, is_settled=bool(dims))
+        roles = _by_shape(shape, list(free.values()), given, is_settled=bool(dims))
     else:
-        roles = _plane_by_name(free, told)
+        roles = _plane_by_name(free, given)
     if not {"y", "x"} <= roles.keys():
         raise UnclearError(_advice(names, shape, dims))
     for word, axis in free.items():
@@ -138,28 +138,28 @@ def band_names(labels: Sequence[str], count: int) -> tuple[str, ...]:
     return tuple(f"channel {number}" for number in range(count))
 
 
-def _plane_by_name(free: Mapping[str, int], told: dict[str, int]) -> dict[str, int]:
+def _plane_by_name(free: Mapping[str, int], given: dict[str, int]) -> dict[str, int]:
     for pair in _PLANES:
         found = {role: free[word] for role, word in zip("yx", pair, strict=True) if word in free}
-        if {"y", "x"} <= (found | told).keys():
-            return found | told
-    return told
+        if {"y", "x"} <= (found | given).keys():
+            return found | given
+    return given
 
 
 def _by_shape(
-    shape: Index, free: list[int], told: dict[str, int], *, is_settled: bool
+    shape: Index, free: list[int], given: dict[str, int], *, is_settled: bool
 ) -> dict[str, int]:
     """The last two axes are y and x, unless a short one follows them, which is colour."""
-    if told.keys() & {"y", "x"} or len(free) < 2:
-        return told
+    if given.keys() & {"y", "x"} or len(free) < 2:
+        return given
     roles = {}
-    if len(free) > 2 and shape[free[-1]] <= 4 and "channel" not in told:
+    if len(free) > 2 and shape[free[-1]] <= 4 and "channel" not in given:
         roles["channel"] = free.pop()
     *others, y, x = free
     # Of two further axes either might be the bands, which must not pool.
     if sum(shape[axis] > 1 for axis in others) > 1 and not is_settled:
         return {}
-    return roles | {"y": y, "x": x} | told
+    return roles | {"y": y, "x": x} | given
 
 
 def _is_colour(

@@ -146,7 +146,7 @@ def read_name(path: str, *, grey: bool = True) -> Naming:
     for system, pattern in _MICROSCOPES:
         if found := re.search(pattern, stem, re.IGNORECASE):
             parts = {key.rstrip("_"): text for key, text in found.groupdict().items() if text}
-            return Naming(system, **_told_by_folders(folder) | parts, microscope=True)
+            return Naming(system, **_from_folders(folder) | parts, microscope=True)
     if not grey:
         return Naming()
     for system, pattern in *_MULTISPECTRAL, *(("common", each) for each in _CHANNELS):
@@ -190,7 +190,7 @@ def is_calibration(name: str) -> bool:
     return bool(_CALIBRATION.search(name))
 
 
-def _told_by_folders(folder: str) -> dict[str, str]:
+def _from_folders(folder: str) -> dict[str, str]:
     patterns = {"time": r"TimePoint_(\d+)", "z": r"ZStep_(\d+)", "site": r"Pos_?(\d[\d_]*)"}
     found = {part: re.search(each, folder, re.IGNORECASE) for part, each in patterns.items()}
     return {part: match[1] for part, match in found.items() if match}

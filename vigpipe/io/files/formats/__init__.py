@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING, BinaryIO, cast
 
 from vigpipe.errors import ImageError
 from vigpipe.io.files.formats.codec import Codec, Reader
-from vigpipe.io.files.formats.faults import Faults
+from vigpipe.io.files.formats.faults import DecoderErrors
 from vigpipe.io.files.formats.sniffing import HEAD_BYTES, holds_sensor_data, what_else
 from vigpipe.io.files.formats.writing import AS_THE_SOURCE, Writing
 
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Format:
+class FileFormat:
     name: str
     """In lower case, also its module, and its extra if it has one."""
     endings: str
@@ -40,23 +40,23 @@ class Format:
     """The ending that its outputs gain, if the format itself cannot be written."""
 
 
-JPEG = Format("JPEG", "jpg jpeg jpe jfif mpo", rb"\xff\xd8\xff")
-PNG = Format("PNG", "png", rb"\x89PNG\r\n\x1a\n")
-WEBP = Format("WebP", "webp", rb"RIFF....WEBP")
-HEIC = Format("HEIC", "heic heif hif", rb"....ftyp(hei[cxms]|hev[cx]|m[is]f1)", "pillow_heif")
-RAW = Format(
+JPEG = FileFormat("JPEG", "jpg jpeg jpe jfif mpo", rb"\xff\xd8\xff")
+PNG = FileFormat("PNG", "png", rb"\x89PNG\r\n\x1a\n")
+WEBP = FileFormat("WebP", "webp", rb"RIFF....WEBP")
+HEIC = FileFormat("HEIC", "heic heif hif", rb"....ftyp(hei[cxms]|hev[cx]|m[is]f1)", "pillow_heif")
+RAW = FileFormat(
     "RAW",
     "3fr arw cr2 cr3 crw dcr dng erf iiq kdc mef mos mrw nef nrw orf pef raf rw2 rwl sr2 srf srw",
     rb"II\*\0....CR|IIR[OS]|MMOR|IIU\0|FUJIFILMCCD|....ftypcrx |\0MRM|II....HEAPCCDR",
     "rawpy",
     ".tif",
 )
-TIFF = Format("TIFF", "tif tiff btf tf8", rb"II[*+]\0|MM\0[*+]")
+TIFF = FileFormat("TIFF", "tif tiff btf tf8", rb"II[*+]\0|MM\0[*+]")
 OME_ZARR = ".ome.zarr"
-CZI = Format("CZI", "czi", rb"ZISRAWFILE", "czifile yaozarrs", OME_ZARR)
-LIF = Format("LIF", "lif", rb"p\0\0\0....\*", "liffile yaozarrs", OME_ZARR)
+CZI = FileFormat("CZI", "czi", rb"ZISRAWFILE", "czifile yaozarrs", OME_ZARR)
+LIF = FileFormat("LIF", "lif", rb"p\0\0\0....\*", "liffile yaozarrs", OME_ZARR)
 # The oldest ND2 files are JPEG 2000 with boxes of their own.
-ND2 = Format("ND2", "nd2", rb"\xda\xce\xbe\n|\0\0\0\x0cjP  ", "nd2 yaozarrs", OME_ZARR)
+ND2 = FileFormat("ND2", "nd2", rb"\xda\xce\xbe\n|\0\0\0\x0cjP  ", "nd2 yaozarrs", OME_ZARR)
 FORMATS = (JPEG, PNG, WEBP, HEIC, RAW, TIFF)
 """Known by their content, whatever their ending."""
 MICROSCOPE_FORMATS = (CZI, LIF, ND2)
@@ -87,8 +87,8 @@ def output_name(name: str, *, as_float: bool = False) -> str:
 def describe(stream: BinaryIO, name: str, *, max_pixels: int) -> list[Frame]:
     """One frame for each plane, from the headers alone."""
     format = _identify(stream, name)
-    with Faults(format.name) as faults:
-        frames = _reader(format).describe(faults.source(stream))
+    with DecoderErrors(format.name) as errors:
+        frames = _reader(format).describe(errors.source(stream))
     for height, width in {frame.shape[:2] for frame in frames}:
         if height * width == 0:
             raise ImageError(f"the {format.name} file is damaged: it is {width} × {height} pixels")
@@ -106,9 +106,9 @@ def read(stream: BinaryIO, name: str, indices: Sequence[int], *, reduced: bool) 
     `reduced` allows a smaller scale.
     """
     format = _identify(stream, name)
-    with Faults(format.name) as faults:
-        for pixels in _reader(format).read(faults.source(stream), indices, reduced):
-            faults.check()
+    with DecoderErrors(format.name) as errors:
+        for pixels in _reader(format).read(errors.source(stream), indices, reduced):
+            errors.check()
             yield pixels
 
 
@@ -125,8 +125,8 @@ def changed(
     _module(format)  # names the extra, if it is missing
     from vigpipe.io.files.formats import raw
 
-    with Faults(format.name) as faults:
-        pixels = raw.for_an_array(faults.source(stream), faults.change(change), writing)
+    with DecoderErrors(format.name) as errors:
+        pixels = raw.for_an_array(errors.source(stream), errors.change(change), writing)
     yield pixels
 
 
@@ -139,10 +139,10 @@ def rewrite(
     After an error, what `target` holds is of no use.
     """
     format = _identify(stream, name)
-    with Faults(format.name) as faults:
+    with DecoderErrors(format.name) as errors:
         codec = cast(Codec, _module(format))
-        stream, target = faults.source(stream), faults.target(target)
-        change = faults.change(change, allow_float=writing.as_float or format is TIFF)
+        stream, target = errors.source(stream), errors.target(target)
+        change = errors.change(change, allow_float=writing.as_float or format is TIFF)
         if writing.as_float and format not in (TIFF, RAW):
             from vigpipe.io.files.formats.developed import rewrite_as_tiff
 
@@ -155,11 +155,11 @@ def as_ome_zarr(
 ) -> Iterator[tuple[str, bytes]]:
     """The objects of the store that a microscope's file becomes, with each frame changed."""
     format = _identify(stream, name)
-    with Faults(format.name) as faults:
-        acquisition = _module(format).acquisition(faults.source(stream))
+    with DecoderErrors(format.name) as errors:
+        acquisition = _module(format).acquisition(errors.source(stream))
         from vigpipe.io.files.formats.ome_zarr import objects
 
-        change = faults.change(change, allow_float=writing.as_float)
+        change = errors.change(change, allow_float=writing.as_float)
         yield from objects(acquisition, change, writing)
 
 
@@ -181,11 +181,11 @@ def _ending(name: str) -> str:
     return name[name.rfind(".") :].lower()
 
 
-def _identify(stream: BinaryIO, name: str) -> Format:
+def _identify(stream: BinaryIO, name: str) -> FileFormat:
     named = _BY_ENDING.get(_ending(name))
     is_microscopes = named in MICROSCOPE_FORMATS
-    with Faults("image") as faults:
-        source = faults.source(stream)
+    with DecoderErrors("image") as errors:
+        source = errors.source(stream)
         source.seek(0)
         head = source.read(HEAD_BYTES)
         for format in MICROSCOPE_FORMATS if is_microscopes else FORMATS:
@@ -195,7 +195,7 @@ def _identify(stream: BinaryIO, name: str) -> Format:
     raise ImageError(what_else(head, named.name if named and is_microscopes else ""))
 
 
-def _reader(format: Format) -> Reader:
+def _reader(format: FileFormat) -> Reader:
     module = _module(format)
     if format not in MICROSCOPE_FORMATS:
         return cast(Reader, module)
@@ -204,7 +204,7 @@ def _reader(format: Format) -> Reader:
     return AcquisitionReader(module.acquisition)
 
 
-def _module(format: Format) -> ModuleType:
+def _module(format: FileFormat) -> ModuleType:
     name = format.name.lower()
     if not all(map(find_spec, format.needs.split())):
         raise ImageError(f"{format.name} needs the extra `{name}`: pip install 'vigpipe[{name}]'")

@@ -17,8 +17,8 @@ from vigpipe.io.files.tags.ifd import (
     LONG,
     LONG8,
     SUB_DIRECTORIES,
-    Block,
     Directory,
+    TiffBlock,
 )
 
 _OPENING = re.compile(rb"GDAL_STRUCTURAL_METADATA_SIZE=(\d{6}) bytes\n")
@@ -28,7 +28,7 @@ _POINTERS = (SUB_DIRECTORIES, EXIF, GPS)
 """What these point to holds offsets of its own, and so cannot be moved."""
 
 
-def layout_text(block: Block) -> bytes:
+def layout_text(block: TiffBlock) -> bytes:
     """Empty for any other TIFF."""
     found = _OPENING.match(block.fetch(2 * block.word, _OPENING_BYTES))
     return block.fetch(2 * block.word, _OPENING_BYTES + int(found[1])) if found else b""

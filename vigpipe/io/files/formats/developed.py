@@ -14,7 +14,7 @@ from vigpipe.io.files.formats import jpeg_segments
 from vigpipe.io.files.formats.codec import Codec
 from vigpipe.io.files.formats.writing import Writing
 from vigpipe.io.files.tags import c2pa, ifd
-from vigpipe.io.files.tags.ifd import Block, Directory, TiffField, exif_directory
+from vigpipe.io.files.tags.ifd import Directory, TiffBlock, TiffField, exif_directory
 from vigpipe.io.protocols import Change
 from vigpipe.optics.arrays import Pixels
 
@@ -52,7 +52,7 @@ def find_tags(stream: BinaryIO) -> RawTags:
     elif head.startswith(b"\0MRM"):
         main_directory = exif_directory(head.partition(b"\0TTW")[2][4:])
     else:
-        main_directory = Block.of_stream(stream).first()
+        main_directory = TiffBlock.of_stream(stream).first()
         if head.startswith(b"IIU") and _PANASONIC_PREVIEW in main_directory:
             main_directory = _preview_tags(main_directory.data(_PANASONIC_PREVIEW, _HEAD_BYTES))
     return _tags_under(main_directory)
@@ -90,7 +90,7 @@ def write_tiff(
     target: BinaryIO, pixels: Pixels, tags: RawTags, packet: bytes, profile: bytes = b""
 ) -> None:
     """Uncompressed, in the source's byte order, which its maker note relies on."""
-    block = Block(lambda offset, size: b"", tags.main.block.order)
+    block = TiffBlock(lambda offset, size: b"", tags.main.block.order)
     head = bytearray(b"MM\0*" if block.order == ">" else b"II*\0") + bytes(4)
 
     def store(data: bytes) -> int:

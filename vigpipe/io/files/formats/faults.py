@@ -22,10 +22,10 @@ def damaged(format: str, cause: object) -> ImageError:
     return ImageError(f"the {format} file is damaged: {cause}")
 
 
-class Faults:
+class DecoderErrors:
     """Turns what a codec raises into an `ImageError`.
 
-    Faults of the caller's streams and callback are remembered and raised as they were, as
+    Errors of the caller's streams and callback are remembered and raised as they were, as
     libraries rename or swallow them.
     """
 
@@ -66,10 +66,10 @@ class Faults:
                 self._outside = UnavailableError(f"it cannot be read: {error.strerror or error}")
                 raise
 
-        return cast(BinaryIO, _Watched(stream, call, stream_end=call(stream.seek, 0, 2)))
+        return cast(BinaryIO, _GuardedStream(stream, call, stream_end=call(stream.seek, 0, 2)))
 
     def target(self, stream: BinaryIO) -> BinaryIO:
-        return cast(BinaryIO, _Watched(stream, self._call))
+        return cast(BinaryIO, _GuardedStream(stream, self._call))
 
     def change(self, change: Change, *, allow_float: bool = False) -> Change:
         def checked(index: int, pixels: Any) -> Pixels | None:
@@ -93,7 +93,7 @@ class Faults:
             raise
 
 
-class _Watched(io.RawIOBase):
+class _GuardedStream(io.RawIOBase):
     """A stream whose every use goes through `call`. Closing it leaves the stream open."""
 
     def __init__(

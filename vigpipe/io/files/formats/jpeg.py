@@ -17,7 +17,7 @@ from vigpipe.io.files.formats.codec import REDUCED_SIDE
 from vigpipe.io.files.formats.colour import repaint_paper, rgb_from_paper
 from vigpipe.io.files.formats.faults import cut_off, damaged
 from vigpipe.io.files.formats.jpeg_quality import matching_quality
-from vigpipe.io.files.formats.jpeg_segments import APP1, APP2, APP14, END, START, Header
+from vigpipe.io.files.formats.jpeg_segments import APP1, APP2, APP14, END, START, JpegHeader
 from vigpipe.io.files.formats.writing import Writing
 from vigpipe.io.files.tags import c2pa
 from vigpipe.io.files.tags.camera import Metadata, described
@@ -79,7 +79,7 @@ def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing
     return True
 
 
-def _metadata(header: Header) -> Metadata:
+def _metadata(header: JpegHeader) -> Metadata:
     exif = header.bodies(APP1, segments.EXIF_PREFIX)
     parts = sorted(header.bodies(APP2, b"ICC_PROFILE\0"), key=lambda part: part[:1])
     return Metadata.of_blocks(
@@ -89,7 +89,7 @@ def _metadata(header: Header) -> Metadata:
     )
 
 
-def _header(stream: BinaryIO) -> Header:
+def _header(stream: BinaryIO) -> JpegHeader:
     header = segments.read_header(stream)
     if header.bits != 8 or header.process not in _READABLE_PROCESSES:
         kind = "lossless or hierarchical" if header.bits == 8 else f"{header.bits}-bit"
@@ -99,13 +99,13 @@ def _header(stream: BinaryIO) -> Header:
     return header
 
 
-def _load(stream: BinaryIO) -> tuple[bytes, Header]:
+def _load(stream: BinaryIO) -> tuple[bytes, JpegHeader]:
     stream.seek(0)
     data = stream.read()
     return data, _header(BytesIO(data))
 
 
-def _subsampling(header: Header) -> str | None:
+def _subsampling(header: JpegHeader) -> str | None:
     if len(header.sampling) == 1:
         return "Gray"
     (across, down), chroma, other = header.sampling[:3]
@@ -114,7 +114,7 @@ def _subsampling(header: Header) -> str | None:
     return _SUBSAMPLINGS.get((across // chroma[0], down // chroma[1]))
 
 
-def _reduction(header: Header) -> int:
+def _reduction(header: JpegHeader) -> int:
     """A part-filled last pixel shifts the centre, which may move by a thousandth of the side."""
     sides = header.height, header.width
     for factor in (8, 4, 2):
@@ -129,7 +129,7 @@ def _as_light(stored: Pixels) -> Pixels:
     return stored[..., 0] if stored.shape[2] == 1 else stored
 
 
-def _decode(data: bytes, header: Header, factor: int, *, to_encode: bool = False) -> Pixels:
+def _decode(data: bytes, header: JpegHeader, factor: int, *, to_encode: bool = False) -> Pixels:
     """Any warning of libjpeg's is an error, unless it is known to leave the picture whole.
 
     Pixels that are only there `to_encode` last until this thread's next such call. Their chroma is
@@ -171,8 +171,8 @@ def _decode(data: bytes, header: Header, factor: int, *, to_encode: bool = False
         raise damaged("JPEG", str(error).rpartition("(): ")[2]) from error
 
 
-def _bare_picture(data: bytes, header: Header, end: int | None) -> bytes:
-    """Without metadata or junk, and with the slips of some cameras' encoders mended."""
+def _bare_picture(data: bytes, header: JpegHeader, end: int | None) -> bytes:
+    """Without metadata or junk, and with the mistakes of some cameras' encoders mended."""
     *tables, scan = (s for s in header.segments if not s.is_metadata or s.is_a(APP14, b"Adobe"))
     if header.single_scan:
         scan = scan._replace(body=scan.body[:-3] + b"\0\x3f\0")

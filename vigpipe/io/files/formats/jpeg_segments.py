@@ -9,7 +9,7 @@ from typing import BinaryIO, NamedTuple
 from vigpipe.io.files.formats.faults import cut_off, damaged
 from vigpipe.io.files.formats.writing import Writing
 from vigpipe.io.files.tags import c2pa, xmp
-from vigpipe.io.files.tags.ifd import Block
+from vigpipe.io.files.tags.ifd import TiffBlock
 
 START, END = b"\xff\xd8", b"\xff\xd9"
 SCAN, TABLES, APP0, APP1, APP2, APP14, COMMENT = 0xDA, 0xDB, 0xE0, 0xE1, 0xE2, 0xEE, 0xFE
@@ -39,7 +39,7 @@ class Segment(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Header:
+class JpegHeader:
     """Everything up to the first scan's data."""
 
     segments: list[Segment]
@@ -64,7 +64,7 @@ class Header:
         return [each.body[len(prefix) :] for each in self.segments if each.is_a(marker, prefix)]
 
 
-def read_header(stream: BinaryIO) -> Header:
+def read_header(stream: BinaryIO) -> JpegHeader:
     segments: list[Segment] = []
     at = stream.seek(2)
     while not segments or segments[-1].marker != SCAN:
@@ -89,10 +89,10 @@ def read_header(stream: BinaryIO) -> Header:
         raise damaged("JPEG", "it does not state its size")
     bits, height, width = struct.unpack_from(">BHH", frame.body)
     sampling = tuple(divmod(factors, 16) for factors in frame.body[7::3])
-    return Header(segments, frame.marker, bits, height, width, sampling, frame.body[8])
+    return JpegHeader(segments, frame.marker, bits, height, width, sampling, frame.body[8])
 
 
-def picture_end(data: bytes, header: Header) -> tuple[int | None, list[Segment]]:
+def picture_end(data: bytes, header: JpegHeader) -> tuple[int | None, list[Segment]]:
     """The offset past the end marker, if there is one, and the metadata among the scans."""
     at = header.scan_start
     late: list[Segment] = []
@@ -107,7 +107,9 @@ def picture_end(data: bytes, header: Header) -> tuple[int | None, list[Segment]]
     return None, late
 
 
-def splice(data: bytes, header: Header, encoded: bytes, target: BinaryIO, writing: Writing) -> None:
+def splice(
+    data: bytes, header: JpegHeader, encoded: bytes, target: BinaryIO, writing: Writing
+) -> None:
     """Write the picture of `encoded` with the metadata and the trailing data of `data`."""
     fresh = read_header(BytesIO(encoded))
     end, late = picture_end(data, header)
@@ -151,7 +153,7 @@ def _marked(segments: list[Segment], writing: Writing) -> list[Segment]:
     return result
 
 
-def _with_colour_transform(segments: list[Segment], fresh: Header) -> list[Segment]:
+def _with_colour_transform(segments: list[Segment], fresh: JpegHeader) -> list[Segment]:
     """Adobe's segment says how colour is coded, so it must describe the new scan."""
     own = [each for each in fresh.segments if each.is_a(APP14, b"Adobe")]
     if not any(each.is_a(APP14, b"Adobe") for each in segments):
@@ -167,7 +169,7 @@ def _with_colour_transform(segments: list[Segment], fresh: Header) -> list[Segme
 
 def _moved_pictures(index: bytes, first_size: int, shift: int) -> bytes:
     """A multi-picture index, after the first picture changed size and the others moved."""
-    directory = Block.of_bytes(index).first()
+    directory = TiffBlock.of_bytes(index).first()
     rows, result = directory.data(_PICTURE_LIST), bytearray(index)
     word = directory.block.order + "I"
     for row in range(len(rows) // 16):

@@ -45,7 +45,7 @@ class _Dimension(NamedTuple):
     """In metres or seconds."""
 
 
-class _Layout(NamedTuple):
+class _Storage(NamedTuple):
     """Of one channel's planes."""
 
     dtype: np.dtype
@@ -100,7 +100,7 @@ def _slices(
     settings = next((each for each in image.iterfind("Data//*[@ObjectiveName]")), Element(""))
     spacing = Spacing(t.step, z.step * 1e6, y.step * 1e6, x.step * 1e6)
 
-    def decode(layout: _Layout, start: int) -> Pixels:
+    def decode(layout: _Storage, start: int) -> Pixels:
         planes = []
         for offset in layout.offsets:
             stream.seek(block.start + start + offset)
@@ -152,7 +152,7 @@ def _offsets(*dimensions: _Dimension) -> list[int]:
     return list(map(sum, product(*steps)))
 
 
-def _channels(image: Element) -> list[tuple[Channel, _Layout, int]]:
+def _channels(image: Element) -> list[tuple[Channel, _Storage, int]]:
     """With the bits that each uses. A colour camera's three are one."""
     described = image.findall(f"{_DESCRIPTION}/Channels/ChannelDescription")
     cameras = image.findall("Data//ATLCameraSettingDefinition/*/WideFieldChannelInfo")
@@ -166,7 +166,7 @@ def _channels(image: Element) -> list[tuple[Channel, _Layout, int]]:
         dye = each.findtext("ChannelProperty[Key='DyeName']/Value", "").rpartition("Leica/")[2]
         name = dye or camera.get("UserDefName") or camera.get("FluoCubeName") or table
         channel = Channel(name, _COLOURS.get(table.lower(), ""), number(camera.get("ExposureTime")))
-        found.append((channel, _Layout(dtype, (int(each.attrib["BytesInc"]),)), bits))
+        found.append((channel, _Storage(dtype, (int(each.attrib["BytesInc"]),)), bits))
     tags = [each.get("ChannelTag") for each in described]
     threes = [tags[at : at + 3] for at in range(0, len(tags), 3)]
     if not all(set(each) == {"1", "2", "3"} for each in threes):
@@ -174,7 +174,7 @@ def _channels(image: Element) -> list[tuple[Channel, _Layout, int]]:
     pictures = []
     for at, three in zip(range(0, len(tags), 3), threes, strict=True):
         offsets = tuple(found[at + three.index(tag)][1].offsets[0] for tag in "123")
-        pictures.append((Channel(), _Layout(found[at][1].dtype, offsets), found[at][2]))
+        pictures.append((Channel(), _Storage(found[at][1].dtype, offsets), found[at][2]))
     return pictures
 
 

@@ -3,7 +3,7 @@
 import re
 from typing import BinaryIO
 
-from vigpipe.io.files.tags.ifd import Block
+from vigpipe.io.files.tags.ifd import TiffBlock
 
 HEAD_BYTES = 32
 _MAKE, _PHOTOMETRIC, _DNG_VERSION = 271, 262, 50706
@@ -26,7 +26,7 @@ _OTHERS = {
 
 def holds_sensor_data(stream: BinaryIO, named_raw: bool) -> bool:
     """Whether a file with a TIFF signature is camera RAW, as DNG, NEF and ARW are."""
-    first = Block.of_stream(stream).first()
+    first = TiffBlock.of_stream(stream).first()
     if _DNG_VERSION in first or (named_raw and _MAKE in first):
         return True
     directories = (first, *first.children())

@@ -16,15 +16,15 @@ from vigpipe.errors import ImageError
 from vigpipe.io.files.formats import cog
 from vigpipe.io.files.formats.scaling import scaled_to_fit
 from vigpipe.io.files.formats.tiff_decoding import decode
-from vigpipe.io.files.formats.tiff_editor import Editor
+from vigpipe.io.files.formats.tiff_editor import TiffEditor
 from vigpipe.io.files.formats.tiff_frames import frames_of, metadata_of, stand_in
 from vigpipe.io.files.formats.tiff_overviews import CorrectedPage, is_overview, remade
-from vigpipe.io.files.formats.tiff_stacks import Plane, chain, planes
+from vigpipe.io.files.formats.tiff_stacks import TiffPlane, chain, planes
 from vigpipe.io.files.formats.tiff_tags import edited_tags
 from vigpipe.io.files.formats.writing import Writing
 from vigpipe.io.files.tags import c2pa, gdal
 from vigpipe.io.files.tags.camera import Metadata
-from vigpipe.io.files.tags.ifd import XMP, Block, Directory
+from vigpipe.io.files.tags.ifd import XMP, Directory, TiffBlock
 from vigpipe.io.frames import Frame
 from vigpipe.io.protocols import Change
 from vigpipe.optics.arrays import Mask, Pixels
@@ -40,7 +40,7 @@ def describe(stream: BinaryIO) -> list[Frame]:
 
 
 def metadata(stream: BinaryIO) -> Metadata:
-    first = Block.of_stream(stream).first()
+    first = TiffBlock.of_stream(stream).first()
     return metadata_of(stream, first, first)
 
 
@@ -56,7 +56,7 @@ def read(stream: BinaryIO, indices: Sequence[int], reduced: bool) -> Iterator[Pi
 
 
 def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing) -> bool:
-    if not cog.layout_text(Block.of_stream(stream)):
+    if not cog.layout_text(TiffBlock.of_stream(stream)):
         return _edit(stream, target, change, writing)
     edited = BytesIO()
     if is_changed := _edit(stream, edited, change, writing):
@@ -80,10 +80,10 @@ def encode(pixels: Pixels, mark: bytes) -> bytes:
 
 
 @contextmanager
-def _opened(stream: BinaryIO) -> Iterator[tuple[TiffFile, list[Plane], list[Directory]]]:
+def _opened(stream: BinaryIO) -> Iterator[tuple[TiffFile, list[TiffPlane], list[Directory]]]:
     directories = chain(stream)
     stream.seek(0)
-    # Each file of a set stands alone: its fellows are entries of their own.
+    # Each file of a set stands alone: the others are entries of their own.
     with TiffFile(stream, _multifile=False, is_mmstack=False, is_ndtiff=False) as tiff:
         yield tiff, planes(tiff, directories), directories
 
@@ -100,7 +100,7 @@ def _edit(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing) 
                 continue
             if not editor:
                 pages = (page for each in found for page in (each.page, *each.copies))
-                editor = Editor(stream, target, pages)
+                editor = TiffEditor(stream, target, pages)
                 for earlier in found[:number] if writing.as_float else ():
                     _widen(editor, earlier)
             if page.stored.dtype != plane.samples.dtype and not writing.as_float:
@@ -112,7 +112,9 @@ def _edit(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing) 
         return editor is not None
 
 
-def _corrected(plane: Plane, change: Change, first: int, block: Block) -> CorrectedPage | None:
+def _corrected(
+    plane: TiffPlane, change: Change, first: int, block: TiffBlock
+) -> CorrectedPage | None:
     """None if none of its frames changed. `first` is the index of the first of them."""
     samples, stored = plane.samples, _decode(plane)
     masked, hidden = _hide_masked(plane, stored, block)
@@ -132,11 +134,13 @@ def _corrected(plane: Plane, change: Change, first: int, block: Block) -> Correc
     return CorrectedPage(result, samples, changed, no_data, masked)
 
 
-def _no_data(plane: Plane, block: Block) -> tuple[float, ...]:
+def _no_data(plane: TiffPlane, block: TiffBlock) -> tuple[float, ...]:
     return gdal.no_data(Directory(block, plane.page.offset), plane.samples.dtype)
 
 
-def _hide_masked(plane: Plane, stored: Pixels, block: Block) -> tuple[Mask | None, Pixels | None]:
+def _hide_masked(
+    plane: TiffPlane, stored: Pixels, block: TiffBlock
+) -> tuple[Mask | None, Pixels | None]:
     """Where a mask or alpha says that there is no data, and what was stored there.
 
     Under a mask, `stored` gets a no-data value, since a frame has no other way to carry one.
@@ -159,7 +163,7 @@ def _scaled(frame: Frame, values: Pixels, writing: Writing) -> tuple[Pixels, flo
     return scaled_to_fit(values, np.dtype(frame.dtype), black, frame.white_level)
 
 
-def _replace(editor: Editor, plane: Plane, page: CorrectedPage) -> None:
+def _replace(editor: TiffEditor, plane: TiffPlane, page: CorrectedPage) -> None:
     as_grey = bool(plane.samples.shades)
     editor.replace(plane.page, page.stored, plane.skip, as_grey=as_grey)
     for small in plane.copies:
@@ -167,12 +171,12 @@ def _replace(editor: Editor, plane: Plane, page: CorrectedPage) -> None:
             editor.replace(small, remade(decode(small, plane.samples.dtype), page), as_grey=as_grey)
 
 
-def _widen(editor: Editor, plane: Plane) -> None:
+def _widen(editor: TiffEditor, plane: TiffPlane) -> None:
     """The pages of a stack share a dtype, so unchanged ones become float32 with the rest."""
     samples = plane.samples
     if samples.dtype.kind != "f" and not (samples.keep_because or samples.shades or samples.inks):
         _replace(editor, plane, CorrectedPage(_decode(plane).astype(np.float32), samples, ()))
 
 
-def _decode(plane: Plane) -> Pixels:
+def _decode(plane: TiffPlane) -> Pixels:
     return decode(plane.page, plane.samples.dtype, plane.skip)

@@ -8,7 +8,7 @@ from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG, PREDICTOR, TiffPage
 from vigpipe.io.files.formats import jpeg_segments
 from vigpipe.io.files.formats.jpeg_quality import matching_quality
 from vigpipe.io.files.formats.tiff_samples import JPEG_COMPRESSIONS
-from vigpipe.io.files.tags.ifd import Block
+from vigpipe.io.files.tags.ifd import TiffBlock
 
 _STRIP_ROWS = 278
 _LOSSLESS = (
@@ -26,7 +26,7 @@ def is_jpeg(page: TiffPage) -> bool:
     return page.compression in JPEG_COMPRESSIONS
 
 
-def _lossless_coding(page: TiffPage, block: Block) -> dict[str, Any]:
+def _lossless_coding(page: TiffPage, block: TiffBlock) -> dict[str, Any]:
     """Arguments for tifffile to lay pixels out as the page's were, with its codec or Deflate."""
     count = page.samplesperpixel
     options: dict[str, Any] = {
@@ -59,14 +59,14 @@ def _predictor(page: TiffPage) -> int | None:
     return PREDICTOR.FLOATINGPOINT if is_float and is_horizontal else page.predictor
 
 
-def float_coding(page: TiffPage, block: Block) -> dict[str, Any]:
+def float_coding(page: TiffPage, block: TiffBlock) -> dict[str, Any]:
     options = _lossless_coding(page, block) | {"predictor": None}
     if page.compression == COMPRESSION.NONE and not page.is_tiled:
         options["rowsperstrip"] = page.imagelength  # so that no list of strips parts the planes
     return options
 
 
-def same_coding(page: TiffPage, block: Block) -> dict[str, Any]:
+def same_coding(page: TiffPage, block: TiffBlock) -> dict[str, Any]:
     """As `_lossless_coding`, but packed samples stay packed and JPEG stays JPEG."""
     count, options = page.samplesperpixel, _lossless_coding(page, block)
     if page.dtype is not None and page.bitspersample != 8 * page.dtype.itemsize:
@@ -81,7 +81,7 @@ def same_coding(page: TiffPage, block: Block) -> dict[str, Any]:
     return options
 
 
-def _jpeg_quality(page: TiffPage, block: Block) -> int:
+def _jpeg_quality(page: TiffPage, block: TiffBlock) -> int:
     size, offset = max(zip(page.databytecounts, page.dataoffsets, strict=True))
     shared = (page.jpegtables or jpeg_segments.START).removesuffix(jpeg_segments.END)
     header = jpeg_segments.read_header(BytesIO(shared + block.fetch(offset, size)[2:]))

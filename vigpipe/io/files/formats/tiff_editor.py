@@ -15,15 +15,15 @@ from tifffile import PHOTOMETRIC, PLANARCONFIG, TiffPage
 
 from vigpipe.errors import ImageError
 from vigpipe.io.files.formats.tiff_coding import float_coding, is_jpeg, same_coding
-from vigpipe.io.files.formats.tiff_tags import Values
+from vigpipe.io.files.formats.tiff_tags import TagValues
 from vigpipe.io.files.tags import c2pa
 from vigpipe.io.files.tags.ifd import (
     LONG,
     LONG8,
     SHORT,
     SUB_DIRECTORIES,
-    Block,
     Directory,
+    TiffBlock,
     TiffField,
 )
 from vigpipe.optics.arrays import Pixels
@@ -38,9 +38,9 @@ _COPY_BYTES = 1 << 20
 _MICRO_MANAGER_INDEX = (54773648).to_bytes(4, "little")
 
 
-class Editor:
+class TiffEditor:
     def __init__(self, stream: BinaryIO, target: BinaryIO, pages: Iterable[TiffPage]) -> None:
-        self._block, self._target = Block.of_stream(stream), target
+        self._block, self._target = TiffBlock.of_stream(stream), target
         self._end = self._source_end = stream.seek(0, 2)
         self._written = 0
         """The source is copied only as edits pass it, so that no pixel is written twice."""
@@ -74,7 +74,7 @@ class Editor:
             entries.pop(_PALETTE, None)
 
     def finish(
-        self, chain: list[Directory], edit: Callable[[Directory, bool, bool], Values]
+        self, chain: list[Directory], edit: Callable[[Directory, bool, bool], TagValues]
     ) -> None:
         """Write the directories that changed.
 
@@ -138,7 +138,7 @@ class Editor:
         widened = stored.dtype != page.dtype
         options = float_coding(page, block) if widened else same_coding(page, block)
         tifffile.imwrite(coded, stored, bigtiff=block.big, **options)
-        fresh = Block.of_stream(coded).first()
+        fresh = TiffBlock.of_stream(coded).first()
         outdated = entries.keys() & {*_CODING, *[_PHOTOMETRIC] * is_jpeg(page)}
         if widened:
             outdated |= {*_DEPTH, *[_STRIP_ROWS] * (not page.is_tiled)}

@@ -8,11 +8,11 @@ import numpy as np
 from tifffile import TiffFile
 
 from vigpipe.io import meaning
-from vigpipe.io.files.formats.tiff_stacks import Plane, bands
+from vigpipe.io.files.formats.tiff_stacks import TiffPlane, bands
 from vigpipe.io.files.tags import c2pa, gdal, microscopes
 from vigpipe.io.files.tags.calibration import has_scale
 from vigpipe.io.files.tags.camera import MAKE, Metadata, described
-from vigpipe.io.files.tags.ifd import EXIF, ICC, XMP, Block, Directory
+from vigpipe.io.files.tags.ifd import EXIF, ICC, XMP, Directory, TiffBlock
 from vigpipe.io.frames import Frame
 
 _MAX_SAMPLE, _WHITE_LEVEL = 281, 50717
@@ -22,11 +22,13 @@ _SENSOR_WHITES = {2**bits - 1 for bits in range(10, 16)}
 _STATED_BITS = re.compile(rb'(?:SignificantBits="|"BitDepth": ?"?)(\d\d)\b')
 
 
-def frames_of(stream: BinaryIO, tiff: TiffFile, found: list[Plane], signed: bool) -> list[Frame]:
-    block, frames = Block.of_stream(stream), []
+def frames_of(
+    stream: BinaryIO, tiff: TiffFile, found: list[TiffPlane], signed: bool
+) -> list[Frame]:
+    block, frames = TiffBlock.of_stream(stream), []
     first = block.first()
-    told = found[0].page.description.encode() + first.data(microscopes.MICRO_MANAGER)
-    sensor_white = 2 ** int(max(_STATED_BITS.findall(told), default=0)) - 1
+    text = found[0].page.description.encode() + first.data(microscopes.MICRO_MANAGER)
+    sensor_white = 2 ** int(max(_STATED_BITS.findall(text), default=0)) - 1
     of_samples = gdal.bands(first)
     known: dict[object, Frame] = {}
     names = bands(tiff, found, block)
@@ -73,7 +75,7 @@ def metadata_of(stream: BinaryIO, own: Directory, first: Directory) -> Metadata:
 
 
 def _frame(
-    stream: BinaryIO, plane: Plane, own: Directory, first: Directory, sensor_white: int
+    stream: BinaryIO, plane: TiffPlane, own: Directory, first: Directory, sensor_white: int
 ) -> Frame:
     page, samples, blocks = plane.page, plane.samples, metadata_of(stream, own, first)
     shape, reason = samples.shape(page), samples.keep_because
@@ -104,7 +106,7 @@ def _frame(
     return replace(frame, white_level=float(white) or None)
 
 
-def _exposures(found: list[Plane], names: list[str], block: Block) -> list[float]:
+def _exposures(found: list[TiffPlane], names: list[str], block: TiffBlock) -> list[float]:
     """Each plane's, as a microscope's software states it."""
     offsets = [plane.page.offset for plane in found]
     of_page = {at: microscopes.exposure(Directory(block, at)) for at in set(offsets)}

@@ -14,7 +14,7 @@ from vigpipe.errors import ImageError
 from vigpipe.io.files.formats.faults import cut_off, damaged
 from vigpipe.io.files.formats.tiff_samples import Samples
 from vigpipe.io.files.tags import c2pa, gdal, microscopes
-from vigpipe.io.files.tags.ifd import SUB_DIRECTORIES, Block, Directory
+from vigpipe.io.files.tags.ifd import SUB_DIRECTORIES, Directory, TiffBlock
 
 MOST_FRAMES = 200_000
 """Each page, band and pyramid level counts. A page's directory takes about 8 kB of memory."""
@@ -26,7 +26,7 @@ _OME_CHANNEL = re.compile(r"<(?:\w+:)?Channel\b([^>]*)>")
 
 
 @dataclass(slots=True)
-class Plane:
+class TiffPlane:
     page: TiffPage
     samples: Samples
     skip: int = 0
@@ -41,16 +41,18 @@ class Plane:
         return next((each for each in self.copies if each.is_mask and each.shape == size), None)
 
 
-def planes(tiff: TiffFile, directories: list[Directory]) -> list[Plane]:
+def planes(tiff: TiffFile, directories: list[Directory]) -> list[TiffPlane]:
     pages = _pages(tiff, directories)
     microscopy = tiff.is_imagej or tiff.is_ome
     only_previews = all(page.is_reduced or page.is_mask for page in pages)
     as_bands = _samples_are_bands(pages[0], directories[0])
-    found: list[Plane] = []
+    found: list[TiffPlane] = []
     count = 0
     for page in pages:
         if only_previews or not (page.is_reduced or page.is_mask):
-            found.append(Plane(page, Samples.of(page, microscopy=microscopy, as_bands=as_bands)))
+            found.append(
+                TiffPlane(page, Samples.of(page, microscopy=microscopy, as_bands=as_bands))
+            )
             count += len(found[-1].samples.frames) + len(page.subifds or ())
             _check_count(count)
             found[-1].copies += [each.aspage() for each in page.pages or () if each]
@@ -60,11 +62,11 @@ def planes(tiff: TiffFile, directories: list[Directory]) -> list[Plane]:
         page, samples = pages[0], found[0].samples
         packed = _packed_count(tiff, page)
         _check_count(packed * len(samples.frames))
-        found += [Plane(page, samples, i * page.nbytes) for i in range(1, packed)]
+        found += [TiffPlane(page, samples, i * page.nbytes) for i in range(1, packed)]
     return found
 
 
-def bands(tiff: TiffFile, found: list[Plane], block: Block) -> list[str]:
+def bands(tiff: TiffFile, found: list[TiffPlane], block: TiffBlock) -> list[str]:
     """The channel of each plane, or empty text. OME's word comes first, and then the page's."""
     of_stack = _stack_bands(tiff, found)
     if tiff.is_ome and all(of_stack):
@@ -76,7 +78,7 @@ def bands(tiff: TiffFile, found: list[Plane], block: Block) -> list[str]:
     return [of_page[plane.page.offset] or band for plane, band in zip(found, of_stack, strict=True)]
 
 
-def _stack_bands(tiff: TiffFile, found: list[Plane]) -> list[str]:
+def _stack_bands(tiff: TiffFile, found: list[TiffPlane]) -> list[str]:
     if tiff.is_imagej and not tiff.is_ome:
         count = (tiff.imagej_metadata or {}).get("channels")
         if isinstance(count, int) and count > 1 and found[0].page.samplesperpixel == 1:
@@ -108,7 +110,7 @@ def _stack_bands(tiff: TiffFile, found: list[Plane]) -> list[str]:
 
 def chain(stream: BinaryIO) -> list[Directory]:
     """Every page's directory. tifffile would only log a break, and go on with fewer pages."""
-    block = Block.of_stream(stream)
+    block = TiffBlock.of_stream(stream)
     _check_chain(block, stream.seek(0, 2))
     directories = [block.first()]
     seen = {directories[0].offset}
@@ -123,7 +125,7 @@ def chain(stream: BinaryIO) -> list[Directory]:
     raise ImageError(f"the TIFF file is cut off or damaged at page {len(directories)}")
 
 
-def _check_chain(block: Block, file_size: int) -> None:
+def _check_chain(block: TiffBlock, file_size: int) -> None:
     """A first walk that keeps nothing, so that a file past the limit costs little memory."""
     directory, seen, frames, strips = block.first(), set(), 0, 0
     while directory.entries and directory.offset not in seen:

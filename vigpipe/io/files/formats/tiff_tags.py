@@ -10,7 +10,7 @@ from vigpipe.io.files.tags.camera import BLACK_LEVEL
 from vigpipe.io.files.tags.ifd import ASCII, BYTE, SHORT, XMP, Directory
 from vigpipe.io.files.tags.microscopes import DESCRIPTION
 
-Values: TypeAlias = dict[int, tuple[int, bytes] | None]
+TagValues: TypeAlias = dict[int, tuple[int, bytes] | None]
 """A type and packed values, by tag. None removes the tag."""
 
 _BITS, _MIN_SAMPLE, _MAX_SAMPLE = 258, 280, 281
@@ -22,9 +22,9 @@ _OME_BITS = re.compile(rb"""(\sSignificantBits=["'])\d+""")
 
 def edited_tags(
     writing: Writing, scale: float, old: Directory, is_first: bool, widened: bool
-) -> Values:
+) -> TagValues:
     """`scale` is what the light was multiplied by to fit. `widened` is from integers to float32."""
-    values: Values = {}
+    values: TagValues = {}
     if is_first or XMP in old:
         packet = with_scale_mark(writing.packet(old.data(XMP).rstrip(b"\0")), scale)
         factor = scale * 2.0 ** (old.number(_BITS) - 32) if widened else scale

@@ -75,6 +75,8 @@ def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing
         (b"XMP ", writing.packet(old.get(b"XMP ", b""))),
     ]
     target.write(_packed(b"RIFF", b"WEBP" + b"".join(_packed(*chunk) for chunk in ordered)))
+    stream.seek(_end(stream))
+    target.write(stream.read())  # such as a video
     return True
 
 
@@ -82,10 +84,14 @@ def _packed(kind: bytes, body: bytes) -> bytes:
     return struct.pack("<4sI", kind, len(body)) + body + bytes(len(body) % 2)
 
 
+def _end(stream: BinaryIO) -> int:
+    stream.seek(4)
+    return 8 + int.from_bytes(stream.read(4), "little")
+
+
 def _chunks(stream: BinaryIO, *, pixels: bool) -> Chunks:
     """Without `pixels`, only the headers of their chunks are read."""
-    stream.seek(4)
-    end, at = 8 + int.from_bytes(stream.read(4), "little"), 12
+    end, at = _end(stream), 12
     if end > stream.seek(0, 2):
         raise cut_off("WebP")
     chunks = []

@@ -70,7 +70,7 @@ def described(
     make = _known(main.text(MAKE)) or _known(xmp.text(packet, "Make"))
     camera = _known(main.text(MODEL)) or _known(xmp.text(packet, "Model"))
     raw = raw or xmp.has_mark(packet, "Developed")
-    notes = makernotes.settings(exif, make)
+    notes = makernotes.read(exif, make)
     size = shape[0], shape[1]
     original = int(exif.number(PIXELS_DOWN)), int(exif.number(PIXELS_ACROSS))
     edits = packet if not raw and _edits_are_applied(packet) else b""
@@ -201,7 +201,7 @@ def _aspect_differs(size: tuple[int, int], original: tuple[int, int]) -> bool:
 
 
 def _crop(
-    exif: Directory, packet: bytes, notes: makernotes.Settings, cut_to: tuple[int, int] | None
+    exif: Directory, packet: bytes, notes: makernotes.MakerNote, cut_to: tuple[int, int] | None
 ) -> str:
     causes = [notes.crop] if notes.crop else []
     if 1.01 < (zoom := exif.number(DIGITAL_ZOOM)) < 100:
@@ -223,14 +223,16 @@ def _is_panorama(main: Directory, exif: Directory, packet: bytes) -> bool:
     )
 
 
-def _raw_correction(main: Directory, exif: Directory, make: str, notes: makernotes.Settings) -> str:
+def _raw_correction(
+    main: Directory, exif: Directory, make: str, notes: makernotes.MakerNote
+) -> str:
     """Several makers correct the mosaic itself. Canon's flag is only a wish for its converter."""
     flag = "" if make.lower().startswith("canon") else _lens_correction(exif, b"", b"", notes)
     return makernotes.sony_raw_correction(main) or flag
 
 
 def _lens_correction(
-    exif: Directory, packet: bytes, edits: bytes, notes: makernotes.Settings
+    exif: Directory, packet: bytes, edits: bytes, notes: makernotes.MakerNote
 ) -> str:
     """`edits` is the packet if its Camera Raw settings are in the pixels, else empty."""
     profiled = xmp.flag(edits, "LensProfileEnable")

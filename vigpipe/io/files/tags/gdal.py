@@ -37,13 +37,13 @@ def bands(directory: Directory) -> dict[int, Band]:
         if attributes.get("sample", "").isdecimal():
             role = attributes.get("role") or attributes.get("name", "")
             roles.setdefault(int(attributes["sample"]), {})[role.lower()] = text
-    return {sample: _band(told) for sample, told in roles.items()}
+    return {sample: _band(items) for sample, items in roles.items()}
 
 
 def no_data(directory: Directory, dtype: np.dtype) -> tuple[float, ...]:
     """As the dtype holds them. GDAL too ignores a value that no pixel can have."""
     texts = [directory.text(NO_DATA)]
-    texts += [text for told, text in _items(directory) if told.get("name") == "NODATA_VALUES"]
+    texts += [text for names, text in _items(directory) if names.get("name") == "NODATA_VALUES"]
     values = [value for value in map(_number, " ".join(texts).split()) if not isnan(value)]
     if dtype.kind == "f":
         # The lowest float32 is often written with too few digits, which puts it out of range.
@@ -73,11 +73,11 @@ def _items(directory: Directory) -> list[tuple[dict[str, str], str]]:
     return [(dict(_ATTRIBUTE.findall(tag)), unescape(text).strip()) for tag, text in found]
 
 
-def _band(told: dict[str, str]) -> Band:
-    scale, offset = _number(told.get("scale", "1")), _number(told.get("offset", "0"))
+def _band(items: dict[str, str]) -> Band:
+    scale, offset = _number(items.get("scale", "1")), _number(items.get("offset", "0"))
     black = -offset / scale if offset and scale > 0 else nan
-    units = told.get("unittype") or told.get("units", "")
-    return Band(told.get("description", ""), units, black if isfinite(black) else None)
+    units = items.get("unittype") or items.get("units", "")
+    return Band(items.get("description", ""), units, black if isfinite(black) else None)
 
 
 def _number(text: str) -> float:

@@ -31,7 +31,7 @@ class TiffField(NamedTuple):
 
 
 @dataclass(frozen=True, slots=True)
-class Block:
+class TiffBlock:
     """Bytes whose offsets count from one origin: a TIFF file, an EXIF segment or a maker note."""
 
     fetch: Callable[[int, int], bytes]
@@ -102,7 +102,7 @@ class Block:
 class Directory:
     """One table of tags. A damaged table is empty, and a damaged value is absent."""
 
-    def __init__(self, block: Block, offset: int) -> None:
+    def __init__(self, block: TiffBlock, offset: int) -> None:
         self.block, self.offset = block, offset
         count_format, row_format = block.layout
         head = struct.calcsize(count_format)
@@ -168,4 +168,4 @@ class Directory:
 
 def exif_directory(data: bytes) -> Directory:
     """The first directory of an EXIF block, with or without the prefix that JPEG gives it."""
-    return Block.of_bytes(data.removeprefix(b"Exif\0\0")).first()
+    return TiffBlock.of_bytes(data.removeprefix(b"Exif\0\0")).first()

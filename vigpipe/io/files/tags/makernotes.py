@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import cache
 from importlib.util import find_spec
 
-from vigpipe.io.files.tags.ifd import MAKER_NOTE, Block, Directory
+from vigpipe.io.files.tags.ifd import MAKER_NOTE, Directory, TiffBlock
 
 _CANON_SHOT_INFO, _SONY_VIGNETTING = 0x0004, 0x7031
 _NIKON_UNCROPPED = (0, 11, 12)
@@ -20,38 +20,38 @@ _CHANGES_LENSES = re.compile(
 
 
 @dataclass(frozen=True, slots=True)
-class Settings:
+class MakerNote:
     lens_correction: str = ""
     crop: str = ""
     focus_distance: float = 0.0
     """In metres."""
 
 
-def settings(exif: Directory, make: str) -> Settings:
+def read(exif: Directory, make: str) -> MakerNote:
     """Read here, not by exiv2, so that groups do not depend on what is installed."""
     if MAKER_NOTE not in exif:
-        return Settings()
+        return MakerNote()
     block, at, head = exif.block, exif.place(MAKER_NOTE), exif.data(MAKER_NOTE, 16)
     if head.startswith(b"Nikon\0\2"):
         notes = _rebased(block, at + 10, head[10:12]).first()
         mode = int(notes.number(0x001B))
         crop = "" if mode in _NIKON_UNCROPPED else f"crop mode {_NIKON_CROPS.get(mode, mode)}"
-        return Settings(_switch(notes.number(0x002A, -1), on=(1, 3, 5)), crop)
+        return MakerNote(_switch(notes.number(0x002A, -1), on=(1, 3, 5)), crop)
     if head.startswith(b"Panasonic\0"):
-        return Settings(_switch(Directory(block, at + 12).number(0x008A, -1)))
+        return MakerNote(_switch(Directory(block, at + 12).number(0x008A, -1)))
     for magic, size in ((b"OLYMPUS\0", 12), (b"OM SYSTEM\0", 16)):
         if head.startswith(magic):
             notes = Directory(_rebased(block, at, head[size - 4 : size - 2]), size)
-            return Settings(_switch(notes.child(0x2020).number(0x050C, -1)))
+            return MakerNote(_switch(notes.child(0x2020).number(0x050C, -1)))
     if make.lower().startswith("sony"):
         notes = Directory(block, at + (12 if head.startswith(b"SONY") else 0))
-        return Settings(_switch(notes.number(0x2011, -1), on=(2,)))
+        return MakerNote(_switch(notes.number(0x2011, -1), on=(2,)))
     if make.lower().startswith("canon"):
         notes = Directory(block, at)
         shot = notes.numbers(_CANON_SHOT_INFO, 20)
         focus_cm = shot[19] if len(shot) == 20 else 0
-        return Settings(_canon_correction(notes), focus_distance=focus_cm / 100)
-    return Settings()
+        return MakerNote(_canon_correction(notes), focus_distance=focus_cm / 100)
+    return MakerNote()
 
 
 def sony_raw_correction(main: Directory) -> str:
@@ -103,5 +103,7 @@ def _switch(value: float, on: tuple[int, ...] = (1,)) -> str:
     return "on" if value in on else "off" if value == 0 else ""
 
 
-def _rebased(block: Block, origin: int, order: bytes) -> Block:
-    return Block(lambda at, size: block.fetch(origin + at, size), ">" if order == b"MM" else "<")
+def _rebased(block: TiffBlock, origin: int, order: bytes) -> TiffBlock:
+    return TiffBlock(
+        lambda at, size: block.fetch(origin + at, size), ">" if order == b"MM" else "<"
+    )
