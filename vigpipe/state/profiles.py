@@ -3,6 +3,7 @@
 import json
 import zlib
 from functools import lru_cache
+from weakref import WeakValueDictionary
 
 from vigpipe.errors import VigpipeError
 from vigpipe.optics.profile import Profile
@@ -10,6 +11,10 @@ from vigpipe.optics.profile_document import from_document, rounded, to_document
 from vigpipe.state.workspace import Workspace, digest
 
 __all__ = ["from_document", "rounded", "to_document"]
+
+_LOADED: WeakValueDictionary[str, Profile] = WeakValueDictionary()
+"""One object for each id, even if threads load it at once. Caches that are keyed by a profile
+would otherwise compare its arrays with its twin's for every frame."""
 
 
 def parse_profile(data: bytes, location: str) -> Profile:
@@ -34,7 +39,7 @@ def store_profile(workspace: Workspace, profile: Profile) -> str:
 
 @lru_cache(maxsize=256)
 def load_profile(workspace: Workspace, name: str) -> Profile:
-    return from_document(json.loads(profile_text(workspace, name)))
+    return _LOADED.setdefault(name, from_document(json.loads(profile_text(workspace, name))))
 
 
 def profile_text(workspace: Workspace, name: str) -> str:
