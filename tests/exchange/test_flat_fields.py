@@ -8,12 +8,19 @@ import pyvips
 from exchange.exchange_cases import OFF_CENTRE, SHAPE, lens_profile, only_file, residual_stops
 from PIL import Image
 
+from vigpipe.calibration import flat_light
 from vigpipe.errors import VigpipeError
-from vigpipe.exchange import flat
 from vigpipe.optics.transfer import SRGB, Encoding
 
 SOURCE = lens_profile(OFF_CENTRE)
 LIGHT = SOURCE.profile.falloff(SHAPE)
+
+
+def read(pixels, encoding):
+    """V, and how many of its pixels were filled in."""
+    light = flat_light.to_light(pixels, encoding)
+    filled = flat_light.fill_defects(light)
+    return flat_light.normalised(light).squeeze(), filled
 
 
 def test_pillow_reads_a_grey_flat():
@@ -39,13 +46,13 @@ def test_libvips_reads_a_colour_flat():
     ],
 )
 def test_a_flat_is_made_linear_and_normalised(pixels, encoding):
-    assert residual_stops(1 / flat.read(pixels, encoding).light, SOURCE) < 0.002
+    assert residual_stops(1 / read(pixels, encoding)[0], SOURCE) < 0.002
 
 
 def test_a_hot_pixel_is_not_the_peak():
     pixels = LIGHT.copy()
     pixels[5, 5] = 20
-    light = flat.read(pixels, Encoding()).light
+    light = read(pixels, Encoding())[0]
     assert light.max() == 1
     assert light[6:] == pytest.approx(LIGHT[6:], rel=1e-3)
 
@@ -53,21 +60,21 @@ def test_a_hot_pixel_is_not_the_peak():
 def test_a_bright_speck_is_not_the_peak():
     pixels = LIGHT.copy()
     pixels[:5, :5] = 8
-    assert flat.read(pixels, Encoding()).light[6:] == pytest.approx(LIGHT[6:], rel=1e-3)
+    assert read(pixels, Encoding())[0][6:] == pytest.approx(LIGHT[6:], rel=1e-3)
 
 
 def test_a_black_edge_at_an_unknown_offset_is_filled_in():
     pixels = LIGHT * 3000 + 100
     pixels[:4] = 100
-    assert flat.read(pixels, Encoding()).light.min() > LIGHT.min()
+    assert read(pixels, Encoding())[0].min() > LIGHT.min()
 
 
 @pytest.mark.parametrize("value", [0, -1, 90, 130, np.nan, np.inf])
 def test_a_pixel_that_cannot_be_divided_by_takes_its_neighbours_value(value):
     pixels = LIGHT * 1000 + 100
     pixels[7, 11] = value
-    falloff, filled = flat.from_light(flat.to_light(pixels, Encoding(black_level=100)))
-    assert filled == 1 and falloff.light == pytest.approx(LIGHT, rel=0.05)
+    light, filled = read(pixels, Encoding(black_level=100))
+    assert filled == 1 and light == pytest.approx(LIGHT, rel=0.05)
 
 
 @pytest.mark.parametrize(
@@ -83,4 +90,4 @@ def test_a_pixel_that_cannot_be_divided_by_takes_its_neighbours_value(value):
 )
 def test_other_refusals(pixels, message):
     with pytest.raises(VigpipeError, match=message):
-        flat.read(pixels, Encoding())
+        read(pixels, Encoding())

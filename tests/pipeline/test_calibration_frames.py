@@ -163,3 +163,135 @@ def test_float32_loses_nothing_in_any_format():
     for name in "a.tif", "b.png.tif":
         assert_restored(name, bright / FALLOFF)
     assert not results.catalogue["clipped_share"].any()
+
+
+def seconds(time):
+    return {"extratags": [(33434, "2I", 1, (round(time * 100), 100))]}
+
+
+def test_each_exposure_of_one_group_gets_its_own_dark():
+    current = np.where(RNG.random(SHAPE) < 0.02, 100, 1)
+    write("flat.tif", 9000 * FALLOFF + DARK + current / 10, **seconds(0.1))
+    for time in 0.1, 10, 30:
+        write(f"darks/{time}.tif", DARK + current * time, **seconds(time))
+    for time in 10, 20, 90:
+        write(f"in/{time}.tif", SCENE * FALLOFF + DARK + current * time, **seconds(time))
+    settings = {"profiles": "flat.tif", "darks": "darks", "subtract_black": True}
+    catalogue = vigpipe.run("in", "out", **settings).catalogue
+    assert_restored("10.tif")
+    assert_restored("20.tif")
+    assert by_path(catalogue, "image_dark")["10.tif"] == "darks/10.tif, 10 s"
+    assert catalogue.sizes["group"] == 1 and "50% of darks/30.tif" in catalogue["darks"].item()
+    assert "the nearest is darks/30.tif" in by_path(catalogue, "reason")["90.tif"]
+
+    kept = Path("out/files/10.tif").stat().st_mtime_ns
+    write("darks/90.tif", DARK + current * 90, **seconds(90))
+    vigpipe.run("in", "out", **settings)
+    assert_restored("90.tif")
+    assert Path("out/files/10.tif").stat().st_mtime_ns == kept
+
+
+def test_a_short_flat_with_only_long_darks_needs_a_black_level():
+    glow = np.linspace(0, 900, SHAPE[1])
+    write("flat.tif", 9000 * FALLOFF + 500, **seconds(0.1))
+    write("dark.tif", DARK + glow, **seconds(120))
+    write("in/a.tif", SCENE * FALLOFF + DARK + glow, **seconds(120))
+    settings = {"profiles": "flat.tif", "darks": "dark.tif", "subtract_black": True}
+    reason = vigpipe.run("in", "out", **settings).catalogue["reason"].item()
+    assert "flat.tif has no dark frame of its own" in reason and "dark.tif" in reason
+    vigpipe.run("in", "out", black_level=500, **settings)
+    assert_restored()
+
+
+def test_a_region_gets_its_part_of_the_flat():
+    whole = bowl(1.5, (96, 144))
+    part = whole[30:78, 60:132]
+    for path, pixels, roi in ("flat.tif", whole, "0-0-144-96"), ("in/a.tif", part, "60-30-72-48"):
+        stated = f'{{"Binning": 1, "ROI": "{roi}"}}'
+        write(
+            path, pixels * (SCENE if pixels is part else 3e4), extratags=[(51123, "s", 0, stated)]
+        )
+    vigpipe.run("in", "out", profiles="flat.tif", black_level=0)
+    assert_restored(expected=SCENE * part.max())
+
+
+@pytest.mark.parametrize(("noise", "pattern"), [(0.03, 0), (0.002, 0.03), (0.02, 0.02)])
+def test_a_flats_noise_goes_and_its_dust_and_the_sensors_pattern_stay(noise, pattern):
+    rng, shape = np.random.default_rng(1), (128, 192)
+    light = bowl(1.2, shape) * rng.normal(1, pattern, shape)
+    light[40:48, 60:68] *= 0.8
+    write("flat.tif", 2e4 * light * rng.normal(1, noise, shape))
+    write("in/a.tif", 1e4 * light)
+    vigpipe.run("in", "out", profiles="flat.tif", black_level=0)
+    result = tifffile.imread("out/files/a.tif").astype(float)
+    result /= result.mean()
+    least = noise * pattern / np.hypot(noise, pattern)  # what a Wiener filter leaves
+    assert result.std() < 1.1 * least + 0.25 * noise
+    assert result[42:46, 62:66].mean() == pytest.approx(1, abs=0.025)
+
+
+@pytest.mark.parametrize("given", ["basic", "basic/cycle2-ffp.tif"])
+def test_basics_fields_for_each_file_and_channel(given):
+    darks = np.array([DARK, DARK / 2, 2 * DARK])
+    for cycle, shadings in (1, SHADINGS[::-1]), (2, SHADINGS):
+        write(f"basic/cycle{cycle}-ffp.tif", [each / each.mean() for each in shadings], "f4")
+        write(f"basic/cycle{cycle}-dfp.tif", darks * cycle, "f4")
+        pixels = SCENE * shadings + darks * cycle
+        write(f"in/cycle{cycle}.ome.tif", pixels, ome=True, metadata={"axes": "CYX"})
+    vigpipe.run("in", "out", profiles=given, subtract_black=True)
+    for cycle in (1, 2) if given == "basic" else (2,):
+        assert_restored(f"cycle{cycle}.ome.tif", np.array([SCENE] * 3))
+
+
+def test_cellprofilers_functions_for_each_plate_and_channel():
+    losses = {("P1", "DAPI"): 0, ("P1", "GFP"): 1, ("P2", "DAPI"): 2, ("P2", "GFP"): 0}
+    Path("illum").mkdir()
+    for (plate, band), at in losses.items():
+        np.save(f"illum/{plate}_Illum{band}.npy", SHADINGS[at] / SHADINGS[at].min())
+        write(f"in/{plate}/A01_{band}.tif", SCENE * SHADINGS[at])
+    vigpipe.run("in", "out", profiles="illum")
+    for plate, band in losses:
+        assert_restored(f"{plate}/A01_{band}.tif")
+
+
+def test_an_array_of_objects_is_not_unpickled():
+    write("in/a.tif", SCENE)
+    np.save("flat.npy", np.array([{}], object))
+    with pytest.raises(vigpipe.VigpipeError, match=r"flat\.npy: it is not a whole NumPy array"):
+        vigpipe.run("in", "out", profiles="flat.npy")
+
+
+def test_a_black_level_for_each_band(caplog):
+    write("flat.tif", FALLOFF, "f4")
+    for band, level in ("w1", 100), ("w2", 900):
+        write(f"in/p_A01_{band}.tif", SCENE * FALLOFF + level)
+    levels = {"W1": 100, "w2": 900, "w9": 5}
+    vigpipe.run("in", "out", profiles="flat.tif", black_level=levels, subtract_black=True)
+    assert_restored("p_A01_w1.tif")
+    assert_restored("p_A01_w2.tif")
+    assert "names the band 'w9', which no image has" in caplog.text
+
+
+@pytest.mark.parametrize("is_raw", [False, True])
+def test_an_unstated_offset_is_estimated_under_a_flat(is_raw):
+    rng, shape = np.random.default_rng(2), (96, 144)
+    falloff, (rows, columns) = bowl(1.0, shape), np.indices(shape)
+    for number in range(16):
+        places = rng.uniform(0, shape, (12, 2))
+        cells = sum(np.exp(-((np.hypot(rows - y, columns - x) / 4) ** 4)) for y, x in places)
+        write(f"in/{number}.tif", rng.poisson((60 + 1500 * cells) * falloff) + 100)
+    write("flat.tif", *((800 * falloff + 100, "u2") if is_raw else (falloff, "f4")))
+    profile = vigpipe.run("in", "out", profiles="flat.tif", write="none").profiles[0]
+    assert profile.black_level == pytest.approx(100, abs=5)
+    assert profile.corner_stops == pytest.approx(1.0, abs=0.04)
+
+
+def test_normalising_to_the_mean_clips_nothing(caplog):
+    write("in/a.tif", np.minimum(270 * FALLOFF, 250), "u1")
+    write("flat.tif", np.minimum(270 * FALLOFF, 250) ** 1.1, "f4")
+    vigpipe.run("in", "peak", profiles="flat.tif")
+    assert "`normalise: mean`" in caplog.text and "`transfer: srgb`" in caplog.text
+    catalogue = vigpipe.run("in", "out", profiles="flat.tif", normalise="mean").catalogue
+    before, after = (tifffile.imread(f"{side}/a.tif") for side in ("in", "out/files"))
+    assert after.mean() == pytest.approx(before.mean(), rel=0.02) and after.std() < 6
+    assert not catalogue["clipped_share"].item()

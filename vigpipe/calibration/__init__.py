@@ -1,1 +1,1 @@
-"""What is known beforehand: flat fields, dark frames and existing profiles."""
+"""What is known without estimating it: flat fields, dark frames and other programs' profiles."""

@@ -1,20 +1,28 @@
-"""Flat fields that the user gave: those that suit a group, combined into its fall-off."""
+"""Flat fields as a source of profiles: those that fit a group, combined into its fall-off."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 
 import numpy as np
 
-from vigpipe.calibration.darks import Darks
-from vigpipe.calibration.frames import Calibration, Choice, Shot, identity
-from vigpipe.config import Settings
+from vigpipe.calibration import flat_light
+from vigpipe.calibration.darks import dark_frame
+from vigpipe.calibration.frames import Frames, Shot
+from vigpipe.calibration.matches import Found, Images, Match, Request, given_profile
+from vigpipe.calibration.selection import Part, Repeats, Selection, Target, select
+from vigpipe.calibration.smoothing import shared_part, without_noise
+from vigpipe.calibration.stacking import combine
+from vigpipe.config import Config, Settings
 from vigpipe.errors import NoEstimateError, VigpipeError
-from vigpipe.exchange import flat
-from vigpipe.exchange.stacking import combine
-from vigpipe.optics.arrays import Floats, Pixels
-from vigpipe.optics.falloff import Flat
-from vigpipe.pipeline.grouping import Grouper
-from vigpipe.state.groups import ImageGroup
+from vigpipe.estimation.loaded import fit_sample
+from vigpipe.grouping.images import encoding_of
+from vigpipe.inference.recipe import Recipe
+from vigpipe.optics.arrays import Floats, Pixels, with_channels
+from vigpipe.optics.falloff import Flat, resampled
+from vigpipe.optics.geometry import Grid
+from vigpipe.optics.mosaic import is_mosaic
+from vigpipe.optics.transfer import LINEAR, Encoding
 from vigpipe.state.summary import counted
 
 MOST_APART_STOPS = 0.1
@@ -23,118 +31,218 @@ MOST_APART_IF_CHANNELS = 0.03
 """The same for unnamed flats that are about as many as the channels, and so may be theirs."""
 NORMALISED_UNDER = 16
 """A float flat under this has been worked out already. Others are means in the camera's levels."""
+VISIBLE_GRAIN = 0.001
+"""Root mean square. A flat with less noise than this is used as it is."""
+REFERENCE_LIGHT = 0.5
+"""Where dividing encoded values by a flat is taken to be exact: about a slide's background."""
+OFFSET_SAMPLE = 32
+"""The most images that an offset is estimated from. It is one number, so few are needed."""
+
+
+@dataclass(frozen=True, eq=False)
+class Flats:
+    frames: Frames
+    darks: Frames | None
+    """BaSiC's, which come with its flat fields."""
+
+    @classmethod
+    def open(cls, location: str, config: Config) -> "Flats":
+        frames = Frames.open("flat field", location, config)
+        if len(frames.shots) == 1:  # to refuse a bad one before the run begins
+            [(shot, pixels)] = frames.read(frames.shots)
+            try:
+                encoding = encoding_of(shot.frame, Settings(white_level=config.white_level))
+                flat_light.fill_defects(flat_light.to_light(pixels, encoding))
+            except VigpipeError as error:
+                raise frames.error(shot, error) from None
+        return cls(frames, frames.paired_darks(config))
+
+    @property
+    def version(self) -> object:
+        return self.frames.version, self.darks and self.darks.version
+
+    def match(self, request: Request) -> Match:
+        group = request.group
+        selection = select(self.frames, request.target)
+        darks = request.darks or self.darks
+        lacks_black = not (group.black_level_known or darks or group.is_picture or group.key.raw)
+        return Match(
+            f"flat field: {selection.title}",
+            partial(_profile, selection, request, lacks_black),
+            sample=OFFSET_SAMPLE if lacks_black else 0,
+            darks=self.darks,
+        )
 
 
 @dataclass(frozen=True)
-class Flats:
-    calibration: Calibration
-    settings: Settings
-    darks: Darks | None
-    _combined: dict[object, tuple[Flat, str]] = field(default_factory=dict)
-    _lost_a_dark: set[Shot] = field(default_factory=set)
-    """Float frames that were taken for means of raw ones."""
+class _Levels:
+    """What it takes to turn a flat field's stored values into light."""
 
-    @classmethod
-    def open(cls, settings: Settings) -> "Flats":
-        """Raises `VigpipeError` if they cannot be used at all."""
-        calibration = Calibration.open("flat field", str(settings.profiles), settings)
-        flats = cls(calibration, settings, Darks.open(settings) if settings.darks else None)
-        if len(calibration.shots) == 1 and not flats.darks:
-            flats._flat([calibration.shots], None)  # to refuse a bad one before the run begins
-        return flats
+    encodings: tuple[tuple[Shot, Encoding], ...]
+    darks: tuple[tuple[Shot, Selection | str], ...]
+    """Each flat's own dark frame, or why it needs one and has none."""
+    most_apart: float
 
-    def for_group(self, group: ImageGroup) -> tuple[Flat, str]:
-        """The fall-off and its origin. Raises `NoEstimateError` if no flat suits the group."""
-        key, shots = group.key, self.calibration.shots
-        of_size = [each for each in shots if each.frame.shape[:2] == group.shape]
-        if not key.is_untagged:  # a camera's frames may have been resized
-            of_size = of_size or [each for each in shots if each.key.aspect == key.aspect]
+
+@dataclass(frozen=True, eq=False)
+class _Combined:
+    light: Floats
+    """(y, x, channel), with a mean of 1."""
+    mean_level: float
+    """The stored value of that mean, if the camera's offset is still in it. Else infinite."""
+    lost_dark: bool
+    """Whether floats were taken for a mean of raw frames, and so had a dark frame taken off."""
+
+
+def _profile(selection: Selection, request: Request, lacks_black: bool, images: Images) -> Found:
+    group, remarks = request.group, []
+    parts = [_combined(selection.frames, part, _levels(part, request)) for part in selection.parts]
+    black, is_sure = group.encoding.black_level, True
+    if lacks_black:
+        black, is_sure = _offset(parts[0], images)
+    stops, filled, white = np.zeros((), np.float32), 0, group.encoding.white(group.key.dtype)
+    for part, combined in zip(selection.parts, parts, strict=True):
         try:
-            if not of_size:
-                height, width = shots[0].frame.shape[:2]
-                raise NoEstimateError(
-                    f"it is {group.shape[1]} × {group.shape[0]} pixels, and the flat field "
-                    f"{width} × {height}"
-                )
-            of_size = [
-                each for each in of_size if each.frame.shape[:2] == of_size[0].frame.shape[:2]
-            ]
-            settings = "camera", "lens", "focal_length", "aperture"
-            return self._flat(self.calibration.choose(of_size, group, settings), group)
-        except NoEstimateError as refusal:
-            raise NoEstimateError(f"{refusal} ({self.calibration.name})") from None
-
-    def remarks(self, group: ImageGroup) -> list[str]:
-        if self._lost_a_dark:
-            return [
-                "The flat field is in floats, and in the camera's levels, so the dark frame was "
-                "taken off it. If it had been already, divide it by its peak."
-            ]
-        # 16-bit cameras add an offset of a hundred levels or more.
-        is_raw = any(shot.frame.dtype == "uint16" for shot in self.calibration.shots)
-        if not is_raw or group.is_picture or group.black_level_known:
-            return []
-        return [
-            "No dark level is known, and a camera's offset makes a flat field look weaker than it "
-            "is. Give `darks`, or `black_level`, which may be 0."
-        ]
-
-    def _flat(self, choice: Choice, group: ImageGroup | None) -> tuple[Flat, str]:
-        dark = self.darks.for_group(group) if self.darks and group else None
-        channels = group.channel[1] if group and not choice[0][0].key.band else 1
-        may_be_channels = channels > 1 and len(choice[0]) <= channels + 1
-        most_apart = MOST_APART_IF_CHANNELS if may_be_channels else MOST_APART_STOPS
-        key = identity(choice), id(dark), most_apart
-        if key not in self._combined:
-            darks = [dark] * len(choice)
-            if dark is not None and dark.ndim == 3 and len(choice) > 1:
-                darks = list(np.moveaxis(dark, 2, 0))
-            pairs = zip(choice, darks, strict=True)
-            light = np.dstack([self._light(*each, most_apart) for each in pairs])
-            try:
-                falloff, filled = flat.from_light(light)
-            except VigpipeError as error:
-                raise self.calibration.error(choice[0][0], error) from None
-            words = [
-                f"flat field: {self.calibration.name}",
-                f"{len(choice[0])} frames combined" * (len(choice[0]) > 1),
-                f"{counted(filled, 'dead or unlit pixel')} filled in" * bool(filled),
-            ]
-            self._combined[key] = falloff, ", ".join(filter(None, words))
-        return self._combined[key]
-
-    def _light(self, shots: list[Shot], dark: Floats | None, most_apart: float) -> Floats:
-        outlines = []
-
-        def lights() -> Iterator[Floats]:
-            for shot, pixels in self.calibration.read(shots):
-                light = self._light_of(shot, pixels, dark)
-                outlines.append(flat.outline(light))
-                yield light
-
-        combined = combine(lights())
-        apart = np.std(np.array(outlines) - flat.outline(combined), axis=(1, 2))
-        # The combination leaves out a few odd frames, but not a second kind.
-        if np.mean(apart > most_apart / 2) > 0.3 and apart.max() > most_apart:
-            odd = shots[int(apart.argmax())]
-            raise NoEstimateError(
-                f"the flat field's {len(shots)} frames are not of one light path, nor one for each "
-                f"channel: plane {odd.index + 1} of {odd.item.entry.path} is {apart.max():.2f} "
-                "stops from their mean; name each for its channel"
-            )
-        return combined
-
-    def _light_of(self, shot: Shot, pixels: Pixels, dark: Floats | None) -> Floats:
-        is_float = pixels.dtype.kind == "f"
-        encoding = Grouper(Settings() if is_float else self.settings, None).encoding(shot.frame)
-        if is_float and dark is not None:
-            is_mean = np.nanmedian(pixels) > max(NORMALISED_UNDER, dark.mean())
-            dark = dark if is_mean and dark.shape[:2] == pixels.shape[:2] else None
-            if dark is not None:
-                self._lost_a_dark.add(shot)
-        if dark is not None and dark.shape[:2] != pixels.shape[:2]:
-            raise NoEstimateError("the flat field is not of the dark frame's size")
-        try:
-            return flat.to_light(pixels, encoding, dark)
+            light, filled = _falloff(combined, black * lacks_black, white, images)
         except VigpipeError as error:
-            raise self.calibration.error(shot, error) from None
+            raise selection.frames.error(part.planes[0].shots[0], error) from None
+        if stops.ndim and light.shape[:2] != stops.shape[:2]:
+            light = resampled(light, Grid.of_pixels(stops.shape[:2]))
+        stops = stops + np.float32(part.weight) * np.log2(light)
+    light = np.exp2(stops - stops.max(axis=(0, 1))) if len(parts) > 1 else light
+    if selection.shots[0].is_computed and (curve := group.encoding.curve) != LINEAR:
+        reference = curve.encode(np.array(REFERENCE_LIGHT))
+        light = (curve.decode(reference * light) / REFERENCE_LIGHT).astype(np.float32)
+
+    if any(each.lost_dark for each in parts):
+        remarks.append(
+            "The flat field holds floats in the camera's levels, so the dark frame was taken off "
+            "it. If that had been done already, divide it by its peak."
+        )
+    if not is_sure and group.key.dtype == "uint16":  # such cameras add a hundred levels or more
+        remarks.append(
+            "No dark level is known, and the images do not show one, so a camera's offset would be "
+            "multiplied too. Give `darks`, or `black_level`, which may be 0."
+        )
+    origin = f"flat field: {selection.title}"
+    origin += f", {counted(filled, 'dead or unlit pixel')} filled in" * bool(filled)
+    profile = given_profile(group, Flat(light[..., 0] if light.shape[2] == 1 else light), origin)
+    return replace(profile, black_level=black), remarks
+
+
+def _levels(part: Part, request: Request) -> _Levels:
+    target, encodings, darks = request.target, [], []
+    shots = [shot for plane in part.planes for shot in plane.shots]
+    for shot in shots:
+        encoding = encoding_of(shot.frame, request.settings)
+        if "float" in shot.key.dtype or shot.is_computed:
+            encoding = Encoding(alpha=encoding.alpha, no_data=encoding.no_data)
+        elif shot.frame.black_level is None and shot.key.dtype == target.key.dtype:
+            encoding = replace(encoding, black_level=request.stated_black or 0.0)
+        encodings.append((shot, encoding))
+        if request.darks and not shot.is_computed:
+            try:
+                darks.append((shot, select(request.darks, _as_target(shot, target))))
+            except NoEstimateError as refusal:
+                if shot.frame.black_level is None and request.stated_black is None:
+                    darks.append((shot, str(refusal)))
+    channels = 1 if shots[0].key.band else target.channel[1]
+    may_be_channels = channels > 1 and len(part.planes[0].shots) <= channels + 1
+    most_apart = MOST_APART_IF_CHANNELS if may_be_channels else MOST_APART_STOPS
+    return _Levels(tuple(encodings), tuple(darks), most_apart)
+
+
+def _as_target(shot: Shot, images: Target) -> Target:
+    """A flat field, as what wants a dark frame. It is of its images' band."""
+    is_colour_plane = shot.key.colours < images.key.colours == shot.place[1]
+    return Target(
+        images.path,
+        replace(shot.tags, microscope=images.tags.microscope),
+        shot.key._replace(band=images.key.band),
+        shot.shape,
+        shot.place if is_colour_plane else images.channel,
+        shot.names | images.folders,
+        is_flat=True,
+    )
+
+
+@lru_cache(maxsize=4)
+def _combined(frames: Frames, part: Part, levels: _Levels) -> _Combined:
+    planes = [_mean(frames, repeats, levels) for repeats in part.planes]
+    light = part.window.cut(np.dstack([each.light for each in planes]))
+    return replace(planes[0], light=light)
+
+
+def _mean(frames: Frames, repeats: Repeats, levels: _Levels) -> _Combined:
+    outlines, each_one = [], []
+
+    def lights() -> Iterator[Floats]:
+        for shot, pixels in frames.read(repeats.shots):
+            try:
+                one = _light(shot, repeats, pixels, levels)
+            except NoEstimateError:
+                raise
+            except VigpipeError as error:
+                raise frames.error(shot, error) from None
+            outlines.append(flat_light.outline(one.light))
+            each_one.append((1 / one.mean_level, one.lost_dark))
+            yield one.light
+
+    light = combine(lights())
+    apart = np.std(np.array(outlines) - flat_light.outline(light), axis=(1, 2))
+    # The combination leaves out a few odd frames, but not a second kind.
+    if np.mean(apart > levels.most_apart / 2) > 0.3 and apart.max() > levels.most_apart:
+        odd = repeats.shots[int(apart.argmax())]
+        raise NoEstimateError(
+            f"the flat field's {len(apart)} frames are not of one light path, nor one for each "
+            f"channel: plane {odd.index + 1} of {odd.title} is {apart.max():.2f} stops from their "
+            "mean; name each for its channel, or for its images' folder"
+        )
+    inverse, lost_dark = np.mean(each_one, axis=0)
+    return _Combined(light, 1 / inverse if inverse else np.inf, bool(lost_dark))
+
+
+def _light(shot: Shot, repeats: Repeats, pixels: Pixels, levels: _Levels) -> _Combined:
+    encoding, dark = dict(levels.encodings)[shot], dict(levels.darks).get(shot)
+    if repeats.colour is not None:
+        pixels, encoding = repeats.of(pixels), replace(encoding, alpha=False)
+    level = float(np.nanmean(pixels[::4, ::4], dtype=float))
+    is_float, values = pixels.dtype.kind == "f", None
+    if isinstance(dark, Selection):
+        values = with_channels(dark_frame(dark, shot.key.dtype))
+        values = repeats.of(values) if values.shape[2] > 1 else values
+        if is_float and not level > max(NORMALISED_UNDER, values.mean()):
+            values = None
+    elif dark and not is_float:
+        raise NoEstimateError(
+            f"the flat field {shot.title} has no dark frame of its own: {dark}; add one, or give "
+            "`black_level`"
+        )
+    light = flat_light.to_light(pixels, encoding, values)
+    has_offset = not (is_float or shot.is_computed or encoding.black_level) and values is None
+    return _Combined(light, level if has_offset else np.inf, is_float and values is not None)
+
+
+def _offset(flat: _Combined, images: Images) -> tuple[float, bool]:
+    """The camera's offset in stored levels, and whether the images show it."""
+    blind = fit_sample(images.load(), Recipe()).profile
+    level = blind.black_level if blind else 0.0
+    return level, bool(level)
+
+
+def _falloff(flat: _Combined, offset: float, unit: float, images: Images) -> tuple[Floats, int]:
+    """(y, x, channel) with a peak of 1, and how many of its pixels were filled in."""
+    light = np.maximum(flat.light - np.float32(offset / flat.mean_level), 0)
+    step = 2 if is_mosaic(light) else 1
+    filled = flat_light.fill_defects(light, step)
+    smooth = np.empty_like(light)
+    for y, x, channel in np.ndindex(step, step, light.shape[2]):
+        smooth[y::step, x::step, channel] = without_noise(light[y::step, x::step, channel])
+    channel = light.shape[2] // 2
+    grain = light[::step, ::step, channel] / smooth[::step, ::step, channel]
+    if grain.std() > VISIBLE_GRAIN:
+        share, image = 0.0, images.light()
+        if image is not None and image.shape[:2] == light.shape[:2]:
+            share = shared_part(grain, image[::step, ::step, image.shape[2] // 2] - offset / unit)
+        light = smooth + np.float32(share) * (light - smooth)
+    return flat_light.normalised(light, step), filled

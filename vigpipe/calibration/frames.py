@@ -1,39 +1,42 @@
-"""Calibration frames as people keep them, in a file or a folder, and which of them suit a group."""
+"""Flat fields and dark frames as people keep them: in one file or a folder, and named by habit."""
 
+import io
 import posixpath
 import re
-from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby
-from math import isclose
-from typing import TypeAlias
+from typing import Literal, TypeAlias
 
-from vigpipe.config import Settings
-from vigpipe.errors import ImageError, NoEstimateError, VigpipeError
+import numpy as np
+
+from vigpipe.config import Config
+from vigpipe.errors import ImageError, VigpipeError
+from vigpipe.grouping.images import Grouper
+from vigpipe.grouping.names import band_name, exposure_in, folded
 from vigpipe.io.files.folder import FolderSource
-from vigpipe.io.frames import Frame
-from vigpipe.io.naming import read_name
-from vigpipe.io.opening import open_images
-from vigpipe.io.protocols import Item
+from vigpipe.io.files.skipping import CALIBRATION_FILE
+from vigpipe.io.frames import Frame, Tags
+from vigpipe.io.naming import shared_folder
+from vigpipe.io.opening import file_name
+from vigpipe.io.protocols import Entry, Item
 from vigpipe.optics.arrays import Pixels
-from vigpipe.pipeline.grouping import Grouper
-from vigpipe.state.groups import GroupKey, ImageGroup
+from vigpipe.state.groups import GroupKey
+from vigpipe.storage import open_store
 
-SAME_SETTING = 0.03
-"""Tags round a focal length or an f-number by up to this share."""
-_NUMBERED = re.compile(r"(channel|band|ch|[cdw])? ?\d*", re.IGNORECASE)
-"""A band's name that says no more than its place."""
-_FLAT = re.compile(r"(?<![a-z])flat", re.IGNORECASE)
-_DARK = re.compile(r"(?<![a-z])(dark|bias)", re.IGNORECASE)
-_FILE_NAMES = {"flat field": (_FLAT, _DARK), "dark frame": (_DARK, _FLAT)}
-"""How the files of each kind are named, and those of the other."""
-_SETTINGS = {
-    "camera": "camera",
-    "lens": "lens",
-    "focal_length": "focal length",
-    "aperture": "f-number",
-}
+Kind: TypeAlias = Literal["flat field", "dark frame"]
+
+MOST_CHANNELS = 4
+"""An array with a longer last axis has its planes along the first."""
+_FLAT = re.compile(r"(?<![a-z])(master)?(flat|illum|ffp|shading|(?-i:SC_))", re.IGNORECASE)
+_DARK = re.compile(r"(?<![a-z])(master)?(dark|bias|dfp|(?-i:DC_))", re.IGNORECASE)
+_FOR_FLATS = re.compile(r"(flats?[\W_]?darks?|darks?[\W_]?flats?|bias)(?![a-z])", re.IGNORECASE)
+_KIND_WORD = re.compile(
+    r"[\W_]*(?<![a-z])(?:master)?(?:flat|dark|bias|illum(?=.))(?:s|field)?[\W_]*"
+)
+_PAIRED = re.compile(r"(.*)[-_](?:(ffp|dfp)(?:\.ome)?\.tiff?|(illum|dark)\.npy)", re.IGNORECASE)
+"""BaSiC names its two fields so, and so does our export for CellProfiler."""
+_CELLPROFILER_BAND = re.compile(r"Illum_?(?!ination)([^/]+)\.npy$")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +45,24 @@ class Shot:
 
     item: Item
     index: int
+    tags: Tags
     key: GroupKey
-    colour: int | None = None
-    """One channel of a colour frame, if that stands for a band."""
+    title: str
+    """Its file, for messages."""
+    names: frozenset[str] = frozenset()
+    """Of its folders and its file, where they differ from other frames': see `folder_names`."""
+
+    @property
+    def path(self) -> str:
+        return self.item.entry.path
 
     @property
     def frame(self) -> Frame:
         return self.item.frames[self.index]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.frame.shape[:2]
 
     @property
     def place(self) -> tuple[int, int]:
@@ -58,144 +72,177 @@ class Shot:
             return self.index, len(frames)
         return self.frame.channel, len({frame.channel for frame in frames})
 
+    @property
+    def is_computed(self) -> bool:
+        """Whether BaSiC or CellProfiler made it, to be applied to stored values as it is."""
+        return _is_array(self.path) or bool(_PAIRED.fullmatch(self.path))
 
-Choice: TypeAlias = list[list[Shot]]
-"""The repeats to combine: one list, or one for each of a group's colours."""
-
-
-def identity(choice: Choice) -> Hashable:
-    """Equal for groups that share their calibration frames, which are then combined once."""
-    return tuple(
-        tuple((each.item.entry.path, each.index, each.colour) for each in shots) for shots in choice
-    )
+    @property
+    def is_for_flats(self) -> bool:
+        return bool(_FOR_FLATS.search(self.path))
 
 
-@dataclass(frozen=True)
-class Calibration:
-    noun: str
-    """`flat field` or `dark frame`."""
-    location: str
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """The calibration frames of one kind in one place."""
+
+    kind: Kind
+    name: str
     source: FolderSource
     shots: list[Shot]
 
     @classmethod
-    def open(cls, noun: str, location: str, settings: Settings) -> "Calibration":
-        """Reads the headers. Raises `VigpipeError` if any image there cannot be used."""
-        source, entries = open_images(location, settings.max_megapixels)
-        if not entries:
-            raise VigpipeError(f"{source.store.location} holds no {noun}")
-        own, other = _FILE_NAMES[noun]
-        if any(own.search(entry.path) for entry in entries):  # one folder may hold both kinds
-            entries = [e for e in entries if own.search(e.path) or not other.search(e.path)]
-        grouper, shots = Grouper(settings, None), []
-        for entry, frames in zip(entries, source.describe(entries), strict=True):
+    def open(cls, kind: Kind, location: str, config: Config) -> "Frames":
+        """Reads the headers. Raises `VigpipeError` if any file there cannot be used."""
+        source, entries = list_files(location, config)
+        entries = [each for each in entries if is_frame(each)]
+        # One folder may hold both kinds. A file that was asked for by name is taken as it is.
+        own = [each for each in entries if source.only or _kind_of(each.path) in (kind, None)]
+        if not own:
+            hint = ", only files that are named as the other kind" * bool(entries)
+            raise VigpipeError(f"{source.store.location} holds no {kind}{hint}")
+        return cls._of(kind, file_name(location), source, own, config)
+
+    def paired_darks(self, config: Config) -> "Frames | None":
+        """The dark fields that BaSiC saved beside these flat fields. A blank one says nothing."""
+        pairs = filter(None, (_PAIRED.fullmatch(each.path) for each in self.shots))
+        paths = {_other_of_pair(found) for found in pairs}
+        source = replace(self.source, only="")
+        entries = sorted(source.entries_at(sorted(paths)), key=lambda entry: entry.path)
+        darks = self._of(
+            "dark frame", "" if self.source.only else self.name, source, entries, config
+        )
+        return darks if any(pixels.any() for _, pixels in darks.read(darks.shots)) else None
+
+    @classmethod
+    def _of(
+        cls, kind: Kind, name: str, source: FolderSource, entries: list[Entry], config: Config
+    ) -> "Frames":
+        grouper, shots = Grouper(config), []
+        described = source.describe([each for each in entries if not _is_array(each.path)])
+        for entry in entries:
+            try:
+                frames = _array_frames(source, entry) if _is_array(entry.path) else next(described)
+            except ImageError as error:
+                frames = error
             if isinstance(frames, Exception):
                 raise VigpipeError(f"{source.store.child(entry.path).location}: {frames}")
+            title = entry.path if source.only else posixpath.join(name, entry.path)
             item = Item(entry, tuple(frames))
             for index, frame in enumerate(frames):
-                shots.append(Shot(item, index, grouper.key_of(entry.path, frame)))
-        return cls(noun, location, source, shots)
+                shots.append(Shot(item, index, *grouper.identify(entry.path, frame), title))
+        return cls(kind, name, source, _with_names(_with_named_exposures(shots)))
 
     @property
-    def name(self) -> str:
-        return posixpath.basename(self.location.rstrip("/"))
+    def names(self) -> frozenset[str]:
+        return frozenset().union(*(shot.names for shot in self.shots))
+
+    @property
+    def version(self) -> object:
+        return [(shot.path, shot.item.entry.version) for shot in self.shots if not shot.index]
 
     def read(self, shots: Sequence[Shot]) -> Iterator[tuple[Shot, Pixels]]:
-        for _, of_file in groupby(shots, lambda shot: shot.item.entry.path):
+        for path, of_file in groupby(shots, lambda shot: shot.path):
             planes = list(of_file)
-            frames = self.source.read(
-                planes[0].item, [each.index for each in planes], reduced=False
-            )
+            item, indices = planes[0].item, [each.index for each in planes]
             try:
-                for shot, pixels in zip(planes, frames, strict=True):
-                    yield shot, pixels if shot.colour is None else pixels[..., shot.colour]
+                if _is_array(path):
+                    yield from zip(planes, _load(self.source, item.entry)[indices], strict=True)
+                else:
+                    frames = self.source.read(item, indices, reduced=False)
+                    yield from zip(planes, frames, strict=True)
             except ImageError as error:
                 raise self.error(planes[0], error) from None
 
     def error(self, shot: Shot, cause: object) -> VigpipeError:
-        return VigpipeError(f"{self.source.store.child(shot.item.entry.path).location}: {cause}")
-
-    def choose(self, shots: list[Shot], group: ImageGroup, settings: Iterable[str]) -> Choice:
-        """Of `shots`, which are of the right size. Tags must agree on `settings`, where known.
-
-        Raises `NoEstimateError` with the cause if none suits.
-        """
-        for setting in settings:
-            shots = self._of_setting(shots, group, setting)
-        for preferred in "serial", "focus", "raw", "colours":
-            ours = getattr(group.key, preferred)
-            shots = [each for each in shots if getattr(each.key, preferred) == ours] or shots
-        colours, first = group.key.colours, shots[0]
-        if colours > 1 and all(
-            each.key.colours == 1 and each.place[1] == colours for each in shots
-        ):
-            return [[each for each in shots if each.place[0] == i] for i in range(colours)]
-        if colours == 1 and first.key.colours == group.channel[1] > 1:
-            return [[replace(each, colour=group.channel[0]) for each in shots]]
-        if first.key.colours not in (1, colours):
-            raise NoEstimateError(
-                f"it has {colours} channels, and the {self.noun} {first.key.colours}"
-            )
-        return [self._of_band(shots, group)]
-
-    def _of_setting(self, shots: list[Shot], group: ImageGroup, setting: str) -> list[Shot]:
-        ours = getattr(group.key, setting)
-
-        def agrees(theirs: str | float) -> bool:
-            if isinstance(theirs, str):
-                return bool(theirs == ours)
-            return isclose(theirs, ours, rel_tol=SAME_SETTING)
-
-        same = [each for each in shots if agrees(getattr(each.key, setting))]
-        unknown = [each for each in shots if not (ours and getattr(each.key, setting))]
-        if not (same or unknown):
-            theirs = getattr(shots[0].key, setting)
-            raise NoEstimateError(
-                f"its {_SETTINGS[setting]} is {ours!r}, and that of the {self.noun} {theirs!r}"
-            )
-        return same or unknown
-
-    def _of_band(self, shots: list[Shot], group: ImageGroup) -> list[Shot]:
-        """By name if that tells, else by place, else those that name no band."""
-        band, (channel, count) = group.key.band, group.channel
-        ours = _band_names(band, group.sample[0].path if group.sample else "")
-        named = [each for each in shots if ours & _band_names(each.key.band, each.item.entry.path)]
-        unnamed = [each for each in shots if not each.key.band]
-        word = re.compile(rf"(?<![^\W_]){re.escape(band)}(?![^\W_])", re.IGNORECASE)
-        if band and not band.isdigit():
-            named = named or [each for each in unnamed if word.search(each.item.entry.path)]
-        placed = [
-            each
-            for each in shots
-            if each.place == (channel, count)
-            and count > 1
-            and (_NUMBERED.fullmatch(each.key.band) or _NUMBERED.fullmatch(band))
-        ]
-        theirs = list(dict.fromkeys(each.key.band for each in shots))
-        if found := named or placed or unnamed or (shots if len(theirs) == 1 and not band else []):
-            return found
-        raise NoEstimateError(
-            f"it is of the band {band!r}, and the {self.noun} of {', '.join(map(repr, theirs))}"
-        )
+        return VigpipeError(f"{self.source.store.child(shot.path).location}: {cause}")
 
 
-def number_channels(groups: Iterable[ImageGroup]) -> None:
-    """Give each group its place among those that differ from it only in their band."""
-
-    def order(group: ImageGroup) -> tuple[int, str]:
-        padded = re.sub(r"\d+", lambda digits: digits[0].zfill(9), group.key.band)
-        return group.frame.channel or 0, padded
-
-    sets = defaultdict(list)
-    for group in groups:
-        if group.key.band:
-            sets[group.key._replace(band="", factory="", override="")].append(group)
-    for bands in sets.values():
-        for place, group in enumerate(sorted(bands, key=order)):
-            group.channel = place, len(bands)
+def list_files(location: str, config: Config) -> tuple[FolderSource, list[Entry]]:
+    """One file, or all in a folder, in order of path."""
+    store, max_pixels = open_store(location), round(config.max_megapixels * 1e6)
+    if store.is_file():
+        source = FolderSource(store.split()[0], max_pixels, only=store.split()[1])
+    elif store.exists():
+        source = FolderSource(store, max_pixels)
+    else:
+        raise VigpipeError(f"{store.location} does not exist")
+    return source, sorted(source.entries(), key=lambda entry: entry.path)
 
 
-def _band_names(band: str, path: str) -> set[str]:
-    """A file may say `DAPI` in its tags and `w1` in its name, and its flat only one of them."""
-    names = (band, read_name(path).channel if band else "")
-    return {re.sub(r"[\W_]|(?<!\d)0+(?=\d)", "", name).casefold() for name in names if name}
+def is_frame(entry: Entry) -> bool:
+    return entry.skip_because in ("", CALIBRATION_FILE) or _is_array(entry.path)
+
+
+def _is_array(path: str) -> bool:
+    return path.lower().endswith(".npy") and not posixpath.basename(path).startswith("._")
+
+
+def _kind_of(path: str) -> Kind | None:
+    """By the innermost name that tells.
+
+    >>> list(map(_kind_of, ["darks/1.tif", "flatdark_1.tif", "flat_darkfield.tif", "a.tif"]))
+    ['dark frame', 'dark frame', 'flat field', None]
+    """
+    for name in reversed(path.split("/")):
+        if paired := _PAIRED.fullmatch(name):
+            name = paired[2] or paired[3]
+        if _FOR_FLATS.search(name) or (_DARK.search(name) and not _FLAT.search(name)):
+            return "dark frame"
+        if _FLAT.search(name):
+            return "flat field"
+    return None
+
+
+def _other_of_pair(found: re.Match[str]) -> str:
+    part, word = (2, "dfp") if found[2] else (3, "dark")
+    return found.string[: found.start(part)] + word + found.string[found.end(part) :]
+
+
+def _load(source: FolderSource, entry: Entry) -> Pixels:
+    """A `.npy` file as (plane, y, x) or (plane, y, x, channel)."""
+    try:
+        with source.open(entry) as stream:
+            array = np.lib.format.read_array(io.BytesIO(stream.read()), allow_pickle=False)
+    except (ValueError, EOFError, MemoryError):
+        raise ImageError("it is not a whole NumPy array of numbers") from None
+    array = array.squeeze()
+    if array.ndim not in (2, 3) or array.dtype.kind not in "uif" or not array.size:
+        raise ImageError(f"it holds {array.dtype} of shape {array.shape}, and no image")
+    array = array.astype(array.dtype.newbyteorder("="))
+    return array if array.ndim == 3 and array.shape[2] > MOST_CHANNELS else array[None]
+
+
+def _array_frames(source: FolderSource, entry: Entry) -> Sequence[Frame]:
+    planes, band = _load(source, entry), _CELLPROFILER_BAND.search(entry.path)
+    tags = Tags(band=band[1] if band else "")
+    return [Frame(planes.shape[1:], planes.dtype.name, tags=tags)] * len(planes)
+
+
+def _with_named_exposures(shots: list[Shot]) -> list[Shot]:
+    """A path's `30s` may be a time point, so it counts only where it tells frames apart."""
+    if len({exposure_in(shot.path) for shot in shots} - {0}) < 2:
+        return shots
+    return [
+        replace(e, tags=replace(e.tags, exposure=e.tags.exposure or exposure_in(e.path)))
+        for e in shots
+    ]
+
+
+def _with_names(shots: list[Shot]) -> list[Shot]:
+    names = [_names(shot) for shot in shots]
+    shared = set.intersection(*names) if names else set()
+    return [replace(e, names=frozenset(own - shared)) for e, own in zip(shots, names, strict=True)]
+
+
+def _names(shot: Shot) -> set[str]:
+    """`roll1/1.tif`, `roll1.tif` and `flat_roll1_02.tif` are all named for `roll1`."""
+    name = folded(posixpath.basename(shot.path))
+    if paired := _PAIRED.fullmatch(name):
+        words = {paired[1], f"{paired[1]}.*"}
+    else:
+        words = set(_KIND_WORD.split(posixpath.splitext(name)[0]))
+        words |= {re.sub(r"[-_ ]\d+$", "", word) for word in words}
+    names = {word for word in words if not word.isdigit()}
+    names |= set(folded(shared_folder(shot.path)).split("/"))
+    return {each for each in names if band_name(each) not in ("", band_name(shot.key.band))}

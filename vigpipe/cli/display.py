@@ -57,10 +57,10 @@ def show_summary(summary: Summary) -> None:
     groups.sort(key=lambda group: group.number)
     if groups:
         header = "group", "images", "corner loss, stops (95%)", "model", "lens"
-        rows = [header, *map(_group_row, groups)]
-        show_table(
-            [(number, count, lens) for number, count, *_, lens in rows] if summary.is_dry else rows
-        )
+        if summary.is_dry:
+            show_table([("group", "images", "profile", "lens"), *map(_dry_row, groups)])
+        else:
+            show_table([header, *map(_group_row, groups)])
         if len(summary.groups) > len(groups):
             say(f"and {counted(len(summary.groups) - len(groups), 'smaller group')}")
         say()
@@ -72,6 +72,12 @@ def show_summary(summary: Summary) -> None:
     )
     _show_lines((f"failed: {path}: {cause}" for path, cause in summary.failures), "failures")
     say(f"{summary.headline}.")
+
+
+def _dry_row(group: GroupSummary) -> tuple[str, ...]:
+    remark = "; ".join(filter(None, (f"darks: {group.darks}" * bool(group.darks), group.reason)))
+    title = group.title + f" ({remark})" * bool(remark)
+    return str(group.number), f"{group.count:,}", group.origin or "none", title
 
 
 def _group_row(group: GroupSummary) -> tuple[str, ...]:

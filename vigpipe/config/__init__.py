@@ -21,7 +21,6 @@ from pydantic import (
 
 from vigpipe.config.file import read_config_file, spelling
 from vigpipe.config.in_memory import InMemory
-from vigpipe.config.scope import matches
 from vigpipe.config.values import (
     Count,
     Lower,
@@ -371,9 +370,6 @@ class Config(Settings):
         defaults = Settings()
         changed = {n for n in Settings.model_fields if getattr(self, n) != getattr(defaults, n)}
         return self.model_dump(include=_ALWAYS_RECORDED | changed)
-
-    def overrides_of(self, path: str) -> tuple[Override, ...]:
-        return tuple(e for e in self.overrides if e.match and matches(e.match, path))
 
     def overridden(self, overrides: Iterable[Override]) -> "Config":
         """With these in force, the later before the earlier, and no others."""

@@ -12,13 +12,14 @@ import numpy as np
 
 from vigpipe import __version__, report
 from vigpipe.checks.drift import drift_stops
+from vigpipe.grouping.images import Grouper
 from vigpipe.io.zarr.hierarchy import documents_of, new_group
 from vigpipe.io.zarr.tables import Column, Table, slab_rows, write_table
 from vigpipe.optics.parts import applied_parts
 from vigpipe.optics.profile import Profile
 from vigpipe.pipeline import rows
 from vigpipe.pipeline.fit import Fit
-from vigpipe.pipeline.group import Groupers, Groups
+from vigpipe.pipeline.group import Groups
 from vigpipe.pipeline.opening import Run
 from vigpipe.pipeline.outputs import warnings_of
 from vigpipe.pipeline.tally import GroupTally, Tally
@@ -82,13 +83,13 @@ def _image_slabs(
     run: Run, groups: Groups, count: int, published: Published
 ) -> tuple[Contents, Tally, Counter[str]]:
     """Only those that have changed are made again, by workers."""
-    inputs = groups.groupers.digest, run.kind, slab_rows(count), count > slab_rows(count)
+    inputs = groups.grouper.digest, run.kind, slab_rows(count), count > slab_rows(count)
     tasks = {}
     for slab in _slabs(run.ledger.parts, groups, slab_rows(count)):
         names = [part.name for part in slab.parts]
         numbers = sorted(slab.numbers.items())
         tasks[digest("slab", inputs, slab.number, names, slab.skipped, numbers) + ".gz"] = slab
-    shared = run.workspace, run.ledger.store, groups.groupers, run.kind, count
+    shared = run.workspace, run.ledger.store, groups.grouper, run.kind, count
     made_before = tasks.keys() - run.cache.missing(SUMS, tasks)
     sums = run.cache.map(SUMS, _make_slab, tasks, shared, stage="catalogue")
     contents, tally, marks, lacking = Contents(), Tally(), Counter[str](), {}
@@ -120,22 +121,23 @@ def _slabs(parts: list[Part], groups: Groups, step: int) -> Iterator[_Slab]:
 
 
 def _make_slab(
-    workspace: Workspace, store: Store, groupers: Groupers, kind: str, count: int, slab: _Slab
+    workspace: Workspace, store: Store, grouper: Grouper, kind: str, count: int, slab: _Slab
 ) -> dict[str, Any]:
     """On a worker: stage a slab's chunks, and sum its rows up."""
     table = Table("image", rows.IMAGE_COLUMNS, rows.SIZES | {"image": count})
     made, tally, marks, at = [], Tally(), Counter[str](), -slab.skipped
     for part in slab.parts:
-        for path, record in read_part(store, part).items():
+        for record in read_part(store, part).values():
             check_for_stop()
             wanted, at = slice(max(-at, 0), max(table.step - at, 0)), at + record.rows
             if wanted.start >= min(record.rows, wanted.stop):
                 continue
-            own = rows.image_rows(record, kind, groupers.of(path))
+            own = rows.image_rows(record, kind, grouper)
             for image, row in islice(own, wanted.start, wanted.stop):
                 profile = _profile(workspace, row["image_profile"])
                 row["image_group"] = slab.numbers[image.key] if image and image.key else -1
                 row["image_origin"] = profile.origin if profile else ""
+                row["image_dark"] = profile.vignetting.dark_origin if profile else ""
                 tally.add(row, profile)
                 made.append(row)
             if not wanted.start:
@@ -239,5 +241,6 @@ def _result(workspace: Workspace, group: ImageGroup, fit: Fit, tally: GroupTally
         parts=applied_parts(profile) if profile else [],
         remarks=fit.remarks,
         profile=fit.profile,
+        darks=group.dark_origins,
     )
     return GroupResult(summary, group, profile, blind, seen, fit.seam)

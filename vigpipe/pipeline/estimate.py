@@ -1,23 +1,30 @@
 """Give every group its profile: a known one, or the driver's estimate from stored statistics."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
-from vigpipe.calibration.darks import load_dark
-from vigpipe.calibration.known import Given, from_factory
-from vigpipe.errors import NoEstimateError
+import numpy as np
+
+from vigpipe.calibration.makers import factory_profile
+from vigpipe.calibration.sources import Choice
+from vigpipe.config import Config
+from vigpipe.errors import IMAGE_FAULTS, NoEstimateError, may_pass
 from vigpipe.estimation.driver import fit_groups
 from vigpipe.inference.recipe import Recipe
-from vigpipe.optics.profile import Profile, with_vignetting
+from vigpipe.inference.sample import Sample
+from vigpipe.io.protocols import Gap, Item
+from vigpipe.optics.arrays import Floats, with_channels
+from vigpipe.optics.profile import Profile, with_strength, with_vignetting
 from vigpipe.optics.tone import ToneCurve
+from vigpipe.pipeline.darks import load_dark
 from vigpipe.pipeline.fit import Fit, fit
-from vigpipe.pipeline.group import Groups
+from vigpipe.pipeline.group import PREVIEWS, Groups
 from vigpipe.pipeline.match import match
 from vigpipe.pipeline.opening import Run
 from vigpipe.pipeline.sampling import StoredSample, in_order
 from vigpipe.pipeline.tone import tone
-from vigpipe.state.groups import GroupKey, ImageGroup
+from vigpipe.state.groups import DarkFrame, GroupKey, ImageGroup
 from vigpipe.state.lenses import body_of, by_lens
 from vigpipe.state.profiles import load_profile, store_profile
 from vigpipe.state.workspace import Workspace
@@ -27,9 +34,9 @@ STAGES = {"match": match, "tone": tone, "fit": fit}
 
 
 def estimate(
-    run: Run, groups: Groups, measured: set[str], given: Given | None, call: Callable[..., Any]
+    run: Run, groups: Groups, measured: set[str], call: Callable[..., Any]
 ) -> dict[GroupKey, Fit]:
-    """Each group gets the given profile, else its factory's, else the blind estimate."""
+    """Each group gets the profile of the source that was chosen for it."""
     config = run.config
     recipe = Recipe(
         config.method,
@@ -39,18 +46,20 @@ def estimate(
         config.overlaps,
         config.tone_curve,
     )
-    samples = {
-        group.key: _sample(run, group, measured, None if given else number)
-        for number, lens in enumerate(by_lens(groups, lambda group: group.stored_key))
-        for group in lens
-    }
+    estimated = (each for each in groups if groups.choices[each.key].is_estimate)
+    lenses = by_lens(estimated, lambda group: group.stored_key)
+    lens_of = {group: number for number, lens in enumerate(lenses) for group in lens}
+    samples = {each.key: _sample(run, each, measured, lens_of.get(each)) for each in groups}
     tones, fits = fit_groups(samples, recipe, lambda name, *job: call(STAGES[name], run, *job))
-    for group in groups:
-        if given:
-            fits[group.key] = _given_fit(run, given, group, tones[group.key])
-        elif group.key.factory and config.factory:
-            fits[group.key] = _factory_fit(run, group, fits[group.key], tones[group.key])
-    return {group.key: _with_dark(run.workspace, group, fits[group.key]) for group in groups}
+    for key, sample in samples.items():
+        choice = groups.choices[key]
+        if not choice.is_estimate:
+            fits[key] = _given_fit(run, choice, sample, tones[key])
+        elif key.factory and config.factory:
+            fits[key] = _factory_fit(run, sample.group, fits[key], tones[key])
+        fits[key] = _as_set(run.workspace, fits[key], groups.settings[key])
+        fits[key] = _with_darks(run.workspace, fits[key], sample.group)
+    return fits
 
 
 def _sample(run: Run, group: ImageGroup, measured: set[str], lens: int | None) -> StoredSample:
@@ -58,13 +67,14 @@ def _sample(run: Run, group: ImageGroup, measured: set[str], lens: int | None) -
     # Fields that overlap within one mosaic hold the very same pixels, which show no fall-off.
     share_pixels = any(run.source.has_overlapping_fields(each.entry) for each in frames)
     camera = (key.camera, key.serial, key.transfer) if key.camera else key
+    has_tone = group.is_estimated and group.is_picture
     return StoredSample(
         run.workspace,
         group,
         frames,
         size=len(frames),
-        can_overlap=group.is_estimated and not share_pixels,
-        camera=camera if group.is_estimated and group.is_picture else None,
+        can_overlap=(lens is not None or has_tone) and not share_pixels,
+        camera=camera if has_tone else None,
         lens=lens,
         focal_length=key.focal_length,
         aperture=key.aperture,
@@ -72,29 +82,89 @@ def _sample(run: Run, group: ImageGroup, measured: set[str], lens: int | None) -
     )
 
 
-def _with_dark(workspace: Workspace, group: ImageGroup, fit: Fit) -> Fit:
-    """The user's dark frame takes the place of any dark level that the profile had."""
-    if group.refusal:
-        return Fit(refusal=group.refusal)
-    if not (group.dark and fit.profile):
+@dataclass(frozen=True)
+class _Images:
+    """What a source of profiles may look at."""
+
+    run: Run
+    sample: StoredSample
+
+    def load(self) -> Sample:
+        return self.sample.load()
+
+    def light(self) -> Floats | None:
+        run, group = self.run, self.sample.group
+        for each in group.sample[:PREVIEWS]:
+            try:
+                [record] = run.ledger.find([each.entry])
+                item = Item(record.entry, record.frames)
+                [pixels] = run.source.read(item, [each.plane], reduced=False)
+            except IMAGE_FAULTS as fault:
+                if may_pass(fault):
+                    raise
+                continue
+            if not isinstance(pixels, Gap):
+                values = with_channels(pixels)[..., : group.key.colours].astype(np.float32)
+                if each.capture and (dark := group.darks.get(each.capture)) and dark.name:
+                    values -= with_channels(load_dark(run.workspace, dark.name)) - dark.level
+                return group.encoding.light(values, group.key.dtype)
+        return None
+
+
+def _as_set(workspace: Workspace, fit: Fit, settings: Config) -> Fit:
+    """With the settings that act after the fit. The blind estimate keeps its full strength."""
+    if not fit.profile:
         return fit
-    profile = replace(load_profile(workspace, fit.profile), black_level=group.encoding.black_level)
-    dark = load_dark(workspace, group.dark)
-    name = store_profile(workspace, with_vignetting(profile, dark=dark, stray=None))
-    return replace(fit, profile=name, blind=name if fit.blind == fit.profile else fit.blind)
+    profile = load_profile(workspace, fit.profile)
+    if profile.normalise != settings.normalise:
+        profile = replace(profile, normalise=settings.normalise)
+        fit = _replaced(fit, store_profile(workspace, profile))
+    if settings.strength < 1:
+        fit = replace(
+            fit, profile=store_profile(workspace, with_strength(profile, settings.strength))
+        )
+    return fit
 
 
-def _given_fit(run: Run, given: Given, group: ImageGroup, tone: ToneCurve | None) -> Fit:
+def _with_darks(workspace: Workspace, fit: Fit, group: ImageGroup) -> Fit:
+    """Each dark frame makes a profile of its own, in which it replaces any dark level."""
+
+    def with_dark(dark: DarkFrame) -> Fit:
+        if dark.refusal:
+            return Fit(refusal=dark.refusal)
+        profile = replace(load_profile(workspace, fit.profile), black_level=dark.level)
+        pixels = load_dark(workspace, dark.name)
+        profile = with_vignetting(profile, dark=pixels, dark_origin=dark.origin, stray=None)
+        return _replaced(fit, store_profile(workspace, profile))
+
+    if not (fit.profile and (usual := group.usual_dark)):
+        return fit
+    fits = {dark: with_dark(dark) for dark in set(group.darks.values())}
+    others = {key: fits[dark].to_apply() for key, dark in group.darks.items() if dark != usual}
+    return replace(fits[usual], by_capture=others)
+
+
+def _replaced(fit: Fit, profile: str) -> Fit:
+    return replace(fit, profile=profile, blind=profile if fit.blind == fit.profile else fit.blind)
+
+
+def _given_fit(run: Run, choice: Choice, sample: StoredSample, tone: ToneCurve | None) -> Fit:
+    if not (choice.match and choice.match.profile):
+        return Fit(refusal=choice.refusal)
+    if (dark := sample.group.usual_dark) and dark.refusal:
+        return Fit(refusal=dark.refusal)
     try:
-        profile, remarks = given(group)
-        return Fit(_store_known(run, profile, tone), remarks=remarks)
+        profile, remarks = choice.match.profile(_Images(run, sample))
     except NoEstimateError as refusal:
         return Fit(refusal=f"the given profile does not fit: {refusal}")
+    return Fit(
+        _store_known(run, profile, tone if choice.match.needs_tone else None), remarks=remarks
+    )
 
 
 def _factory_fit(run: Run, group: ImageGroup, blind: Fit, tone: ToneCurve | None) -> Fit:
     try:
-        profile = _store_known(run, from_factory(group), tone)
+        profile = _store_known(run, factory_profile(group), tone)
         return replace(
             blind, profile=profile, refusal="", overlap_stops=None, seam=None, remarks=[]
         )

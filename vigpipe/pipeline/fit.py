@@ -11,6 +11,7 @@ from vigpipe import __version__
 from vigpipe.estimation.driver import Estimate
 from vigpipe.pipeline.opening import Run
 from vigpipe.pipeline.sampling import StoredSample
+from vigpipe.state.groups import Capture
 from vigpipe.state.profiles import rounded, store_profile
 from vigpipe.state.statistics import FIT_FORMAT
 from vigpipe.state.workspace import digest
@@ -38,10 +39,14 @@ class Fit:
     remarks: list[str] = field(default_factory=list)
     sample: list[str] = field(default_factory=list)
     """As `Estimate.sample`."""
+    by_capture: dict[Capture, "Fit"] = field(default_factory=dict)
+    """For the images that need another dark frame than the group's usual one."""
 
     def to_apply(self) -> "Fit":
         """Only what a worker needs to correct an image."""
-        return Fit(self.profile, refusal=self.refusal, scatter=self.scatter)
+        return Fit(
+            self.profile, refusal=self.refusal, scatter=self.scatter, by_capture=self.by_capture
+        )
 
 
 def fit(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from vigpipe.calibration.darks import levelled, load_dark
+from vigpipe.calibration.darks import levelled
 from vigpipe.errors import IMAGE_FAULTS, OutageError, StorageError, may_pass
 from vigpipe.execution.executor import batched
 from vigpipe.execution.progress import in_steps
@@ -19,6 +19,7 @@ from vigpipe.io.frames import Frame
 from vigpipe.io.labels import why_not_light_by_content
 from vigpipe.io.protocols import Gap, Item, Source
 from vigpipe.optics.transfer import Encoding
+from vigpipe.pipeline.darks import load_dark
 from vigpipe.pipeline.group import Groups
 from vigpipe.pipeline.opening import Run
 from vigpipe.runtime.cancellation import check_for_stop
@@ -59,12 +60,13 @@ def measure(run: Run, groups: Groups) -> Measured:
             due[sampled.entry][sampled.plane] = sampled.statistics, group
 
     def task(record: Record) -> tuple[Item, list[_Plane]]:
-        frames = []
-        for plane, (name, group) in sorted(due[record.entry.path].items()):
-            encoding = groups.groupers.of(record.entry.path).encoding(record.frames[plane])
-            if group.dark:
+        frames, wanted = [], due[record.entry.path]
+        for image in (each for each in groups.grouper.images(record) if each.index in wanted):
+            (name, group), encoding = wanted[image.index], image.encoding
+            dark = group.darks.get(image.capture) if image.capture else None
+            if dark:
                 encoding = replace(encoding, black_level=group.encoding.black_level)
-            frames.append(_Plane(plane, name, encoding, group.dark))
+            frames.append(_Plane(image.index, name, encoding, dark.name if dark else ""))
         return Item(record.entry, record.frames), frames
 
     records = run.ledger.find(list(filter(run.scope.holds, due)))

@@ -4,24 +4,23 @@ from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from vigpipe.config import Config
 from vigpipe.config.scope import Scope
-from vigpipe.io.opening import file_name
+from vigpipe.grouping.images import Grouper, Image
 from vigpipe.optics.profile import stops_apart
 from vigpipe.pipeline.correct import Treatment
 from vigpipe.pipeline.fit import Fit
-from vigpipe.pipeline.group import Groupers, Groups
-from vigpipe.pipeline.grouping import Grouper, Image
+from vigpipe.pipeline.group import Groups
 from vigpipe.pipeline.opening import Run
 from vigpipe.pipeline.outputs import Events, Safeguards, check_rewrite_limit
 from vigpipe.runtime.cancellation import check_for_stop
-from vigpipe.state.groups import GroupKey
+from vigpipe.state.groups import Capture, GroupKey
 from vigpipe.state.ledger import Part, read_part, write_part
 from vigpipe.state.listing import lookup_on_disk
 from vigpipe.state.profiles import load_profile
-from vigpipe.state.records import Cause, Output, Record
+from vigpipe.state.records import Cause, Output, Record, Status
 from vigpipe.state.workspace import Workspace, digest
 from vigpipe.storage import Store
 
@@ -29,9 +28,25 @@ AT_ONCE = 8
 """Outputs in a bucket that are compared with their checksums at one time."""
 _SEEN_THROUGH_PROFILES = {
     *("write", "profiles", "metadata", "tolerance_stops", "max_megapixels"),
-    *("overlaps", "tone_curve"),
+    *("overlaps", "tone_curve", "aliases", "strength"),
 }
 """Settings that change an output only if they move its profile."""
+_UNFITTED = Treatment(status="skipped", reason="its group has not been fitted")
+
+
+class Target(NamedTuple):
+    """What one entry's output should be."""
+
+    treatments: tuple[Treatment, ...]
+    settings: tuple[Config, ...]
+    """Both for each frame."""
+    basis: str
+    is_left_out: bool
+    """Whether overrides skip all its frames, so that it should have no file."""
+
+    @property
+    def is_refused(self) -> bool:
+        return all(each.status == "failed" for each in self.treatments)
 
 
 @dataclass(frozen=True)
@@ -40,50 +55,40 @@ class Targets:
 
     workspace: Workspace
     kind: str
-    groupers: Groupers
+    grouper: Grouper
     fits: Mapping[GroupKey, Fit] | None
     """None in an ingest, where every frame is stored as it is. In a dry run, the groups that
     cannot be fitted without reading images are missing."""
     is_provisional: bool = False
     """Whether the fits lack images that could not be read just now."""
-    _digests: dict[str, str] = field(default_factory=dict)
+    _digests: dict[object, str] = field(default_factory=dict)
 
-    def settings(self, record: Record) -> Config:
-        settings = self.groupers.of(record.entry.path).settings
-        assert isinstance(settings, Config)
-        return settings
-
-    def treatments(self, record: Record) -> tuple[Treatment, ...]:
-        if self.fits is None:
-            return (Treatment(),) * len(record.frames)
-        grouper = self.groupers.of(record.entry.path)
-        return tuple(self._treatment(grouper, image) for image in grouper.images(record))
-
-    def basis(self, record: Record, treatments: tuple[Treatment, ...]) -> str:
-        config = self.groupers.config
-        globs = "\n".join(each.match for each in config.overrides_of(record.entry.path))
-        if globs not in self._digests:
-            settings = self.settings(record).settings.items()
-            self._digests[globs] = digest(
-                {k: v for k, v in settings if k not in _SEEN_THROUGH_PROFILES}
-            )
+    def of(self, record: Record) -> Target:
+        images = list(self.grouper.images(record))
+        treatments = tuple(map(self._treatment, images))
         refusals = [each.reason for each in treatments if each.status == "failed"]
-        return digest(record.version, self._digests[globs], refusals[:1])
+        settings = " ".join(dict.fromkeys(map(self._digest, images)))
+        # A Zarr output mirrors its source, so it holds a skipped frame as it is.
+        is_left_out = self.kind != "zarr" and all(each.is_skipped for each in images)
+        basis = digest(record.version, settings, refusals[:1] + ["left out"] * is_left_out)
+        return Target(treatments, tuple(each.settings for each in images), basis, is_left_out)
 
     def why_outdated(self, record: Record) -> Cause | None:
         """Empty if its output will still do, and None if that turns on a fit yet to be made."""
-        output, treatments = record.output(self.kind), self.treatments(record)
-        if output.basis != self.basis(record, treatments):
+        output, target = record.output(self.kind), self.of(record)
+        if output.basis != target.basis:
             return output.cause or "settings"
         if output.failure:
             return ""
-        settings, cause = self.settings(record), ""
+        cause: Cause | None = ""
         # The run after a passing fault ends where an unbroken one would have.
         is_redone = output.provisional and not self.is_provisional
-        tolerance = -1.0 if is_redone else settings.tolerance_stops
-        for outcome, treatment in zip(output.outcomes, treatments, strict=False):
+        for outcome, treatment, settings in zip(
+            output.outcomes, target.treatments, target.settings, strict=False
+        ):
             old, new = outcome.profile, treatment.profile
-            if treatment.status == "skipped":
+            tolerance = -1.0 if is_redone else settings.tolerance_stops
+            if treatment is _UNFITTED:
                 is_estimated = not (settings.profiles or record.frames[0].tags.factory)
                 if old and is_estimated and self._origin(old) != "estimated":
                     return "origin"
@@ -102,13 +107,17 @@ class Targets:
         output = record.output(self.kind)
         if self.fits is None or output.failure or output.edited:
             return set()
-        images = self.groupers.of(record.entry.path).images(record)
-        pairs = {(i.key, o.profile) for i, o in zip(images, output.outcomes, strict=False)}
-        return {(_name_of(key), profile) for key, profile in pairs if key and profile}
+        pairs = zip(self.grouper.images(record), output.outcomes, strict=False)
+        return {
+            (_name_of(key, capture if fit and capture in fit.by_capture else None), profile)
+            for key, capture, profile in {(i.key, i.capture, o.profile) for i, o in pairs}
+            if key and profile
+            for fit in [self.fits.get(key)]
+        }
 
     def checked(self, keys: list[GroupKey], profiles: set[tuple[str, str]]) -> dict[str, Any]:
         """For the manifest, once the outputs of a part with these groups are due or current."""
-        due = {(name, self._profiles.get(name, "")) for name in map(_name_of, keys)}
+        due = {(name, fit.profile) for key in keys for name, fit in self._named_fits(key).items()}
         pairs = sorted([name, profile] for name, profile in profiles | due if profile)
         return {"inputs": self._inputs, "profiles": pairs}
 
@@ -122,36 +131,56 @@ class Targets:
 
     @cached_property
     def _profiles(self) -> dict[str, str]:
-        return {_name_of(key): fit.profile for key, fit in (self.fits or {}).items() if fit.profile}
+        fits = (pair for key in self.fits or () for pair in self._named_fits(key).items())
+        return {name: fit.profile for name, fit in fits if fit.profile}
+
+    def _named_fits(self, key: GroupKey) -> dict[str, Fit]:
+        """A group's, and those of its images that have another dark frame."""
+        fit = (self.fits or {}).get(key)
+        fits = {None: fit, **fit.by_capture} if fit else {}
+        return {_name_of(key, capture): each for capture, each in fits.items()}
 
     @cached_property
     def _least_tolerance(self) -> float:
-        return min(each.tolerance_stops for each in self.groupers.config.variants())
+        return min(each.tolerance_stops for each in self.grouper.config.variants())
 
     @cached_property
     def _inputs(self) -> str:
-        config, fits = self.groupers.config, (self.fits or {}).items()
-        refusals = sorted((key, fit.refusal) for key, fit in fits if fit.refusal)
+        config, fits = self.grouper.config, (self.fits or {}).items()
+        refusals = sorted(
+            (key, fit.refusal, sorted((c, each.refusal) for c, each in fit.by_capture.items()))
+            for key, fit in fits
+            if fit.refusal or fit.by_capture
+        )
         scope = config.include, config.exclude
-        return digest(self.groupers.digest, self.kind, scope, refusals, self.is_provisional)
+        return digest(self.grouper.digest, self.kind, scope, refusals, self.is_provisional)
 
     def _origin(self, profile: str) -> str:
         return load_profile(self.workspace, profile).origin
 
-    def _treatment(self, grouper: Grouper, image: Image) -> Treatment:
-        """Each frame gets its group's profile."""
+    def _digest(self, image: Image) -> str:
+        key = image.overrides, image.settings.black_level
+        if key not in self._digests:
+            settings = image.settings.settings.items()
+            self._digests[key] = digest(
+                {k: v for k, v in settings if k not in _SEEN_THROUGH_PROFILES}
+            )
+        return self._digests[key]
+
+    def _treatment(self, image: Image) -> Treatment:
+        """Each frame gets its group's profile, with its own dark frame."""
+        if self.fits is None:
+            return Treatment()
         if image.key is None:
-            return Treatment(reason=image.keep_because)
-        fit = (self.fits or {}).get(image.key)
-        if fit is None:
-            return Treatment(status="skipped", reason="its group has not been fitted")
+            status: Status = "skipped" if image.is_skipped else "unchanged"
+            return Treatment(status=status, reason=image.keep_because)
+        if not (fit := self.fits.get(image.key)):
+            return _UNFITTED
+        fit = fit.by_capture.get(image.capture, fit) if image.capture else fit
         if fit.refusal:
             return Treatment(status="failed", reason=fit.refusal)
-        profile, own = load_profile(self.workspace, fit.profile), grouper.encoding(image.frame)
-        has_dark, knows_black = (
-            profile.vignetting.dark is not None,
-            grouper.knows_black(image.frame),
-        )
+        profile, own = load_profile(self.workspace, fit.profile), image.encoding
+        has_dark, knows_black = profile.vignetting.dark is not None, image.knows_black
         black = own.black_level if knows_black and not has_dark else profile.black_level
         white = own.white_level or profile.white_level
         is_band = bool(image.tags.band) and image.frame.colours == 1
@@ -161,7 +190,7 @@ class Targets:
             replace(own, black_level=black, white_level=white, is_band=is_band),
             fit.scatter,
             knows_black=knows_black or has_dark or bool(black),
-            darks=file_name(grouper.settings.darks or profile.origin) if has_dark else "",
+            darks=(profile.vignetting.dark_origin or profile.origin) if has_dark else "",
             scalable=keeps_tags and image.frame.scalable and own.transfer == "linear",
             caveat=image.frame.caveat,
         )
@@ -186,10 +215,10 @@ def plan(
     """Mark the outputs that are missing or out of date as due."""
     # The ledger says so first, so that a crash cannot leave a new output under an old record.
     ledger, named, sink = run.ledger, run.scope.paths, run.sink
-    targets = Targets(run.workspace, run.kind, Groupers(run.config, None), None)
+    targets = Targets(run.workspace, run.kind, Grouper(run.config), None)
     if groups:  # else, as in an ingest, every frame is stored as it is
         to_apply = {key: fit.to_apply() for key, fit in fits.items()}
-        targets = Targets(run.workspace, run.kind, groups.groupers, to_apply, is_provisional)
+        targets = Targets(run.workspace, run.kind, groups.grouper, to_apply, is_provisional)
     whole, revised = Plan(targets), {}
     unsure = [
         part
@@ -254,10 +283,14 @@ def _plan_part(
         result.events.merge(events)
 
     due = [records[path] for path in paths if records[path].is_due(kind)]
-    has_refusals = any(fit.refusal for fit in (targets.fits or {}).values())
+    # Most runs have neither refusals nor skips, and need not look at each record again.
+    may_write_nothing = any(each.skip for each in targets.grouper.config.overrides) or any(
+        fit.refusal or fit.by_capture for fit in (targets.fits or {}).values()
+    )
     for record in due if safeguards.sink else ():
         output = record.output(kind)
-        if not (has_refusals and is_refused(targets.treatments(record))):
+        target = targets.of(record) if may_write_nothing else None
+        if not (target and (target.is_refused or (target.is_left_out and not output.size))):
             result.due[output.rewrite_cause] += 1
         # An append replaces a block's objects whole, which a reader of the old length never sees.
         result.is_overwriting |= bool(output.size) and len(record.frames) <= len(output.outcomes)
@@ -268,13 +301,9 @@ def _plan_part(
     return part.name, revised, result
 
 
-def is_refused(treatments: tuple[Treatment, ...]) -> bool:
-    return all(each.status == "failed" for each in treatments)
-
-
 @lru_cache(maxsize=4096)
-def _name_of(key: GroupKey) -> str:
-    return digest(key)
+def _name_of(key: GroupKey, capture: Capture | None) -> str:
+    return digest(key, capture)
 
 
 @lru_cache(maxsize=4096)

@@ -8,12 +8,12 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from vigpipe.checks.outliers import RINGS
+from vigpipe.grouping.images import Grouper, Image
 from vigpipe.io.zarr.tables import Column
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.models import GIVEN_MODELS, MODELS
 from vigpipe.optics.profile import CURVE_RADII, Profile, corrected_curve
 from vigpipe.pipeline.fit import Fit
-from vigpipe.pipeline.grouping import Grouper, Image
 from vigpipe.state.groups import ImageGroup
 from vigpipe.state.records import Outcome, Record
 
@@ -36,6 +36,7 @@ IMAGE_COLUMNS = (
     Column("image_group", "int32", "its group, or -1"),
     Column("image_profile", "T", "id of the profile that made its output"),
     Column("image_origin", "T", "where that profile came from"),
+    Column("image_dark", "T", "the dark frames that were taken off it"),
     Column("time", "T", "when it was taken"),
     Column("height", "int32", "height in sensor orientation", "pixels"),
     Column("width", "int32", "width in sensor orientation", "pixels"),
@@ -65,6 +66,7 @@ GROUP_COLUMNS = (
     Column("overlap_after_stops", "float64", "the same after correction", "stops"),
     Column("group_profile", "T", "id of its current profile"),
     Column("origin", "T", "where its profile came from"),
+    Column("darks", "T", "the dark frames that were chosen for its images"),
     Column("group_reason", "T", "why less than the full estimate is corrected, or nothing"),
     Column("model", "T", "model of the fall-off"),
     Column("transfer", "T", "how stored values encode light"),
@@ -178,6 +180,7 @@ def group_row(
         "image_count": group.count,
         "fitted_count": profile.image_count if profile else 0,
         "group_profile": fit.profile,
+        "darks": group.dark_origins,
         "group_reason": fit.refusal,
         "transfer": key.transfer,
         "blind_profile": fit.blind,

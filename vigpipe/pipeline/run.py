@@ -4,7 +4,6 @@ Each stage is a function that does what OUT does not yet hold, so it is safe to 
 The numerics are imported late, since they take longer to load than a rerun with nothing new may.
 """
 
-import hashlib
 import logging
 import operator
 import os
@@ -17,29 +16,29 @@ from vigpipe import __version__
 from vigpipe.config import Config, load_config
 from vigpipe.errors import TransientError
 from vigpipe.execution.executor import Progress
-from vigpipe.io.opening import open_images, read_file
 from vigpipe.io.zarr.places import open_origin
 from vigpipe.pipeline.opening import Run, open_run
 from vigpipe.pipeline.outputs import Safeguards, rewrite_notes, warnings_of
 from vigpipe.pipeline.scan import scan
-from vigpipe.state.catalogue import find_catalogue, inspect_catalogue, settle
+from vigpipe.state.catalogue import inspect_catalogue, settle
 from vigpipe.state.groups import GroupKey
 from vigpipe.state.history import HistoryEntry, last_failures
 from vigpipe.state.statistics import FIT_FORMAT
 from vigpipe.state.statistics import FOLDER as STATISTICS
 from vigpipe.state.summary import MOST_FAILURES_LISTED, GroupSummary, Summary, counted
 from vigpipe.state.workspace import REPORT, digest
-from vigpipe.storage import Store, open_store
+from vigpipe.storage import Store
 
 if TYPE_CHECKING:
     from xarray import DataArray, Dataset, DataTree
     from zarr.abc.store import Store as ZarrStore
 
-    from vigpipe.calibration.known import Given
+    from vigpipe.calibration.sources import Choice, Sources
     from vigpipe.pipeline.fit import Fit
     from vigpipe.pipeline.group import Groups
     from vigpipe.pipeline.plan import Plan
     from vigpipe.pipeline.results import Results
+    from vigpipe.state.groups import ImageGroup
 
 _FINISHED = "finished.json"
 """Present only while OUT is exactly as a finished run left it."""
@@ -78,9 +77,9 @@ def run_stages(
     call: Callable[..., Any] = operator.call,
 ) -> Summary:
     """`call(stage, *arguments)` is a plain call here, and a Prefect task in a flow."""
-    givens = _open_givens(config)
+    sources = _open_sources(config)
     with open_run(source, out, config, progress) as run:
-        workspace, inputs = run.workspace, _inputs(run)
+        workspace, inputs = run.workspace, _inputs(run, sources)
         history = HistoryEntry(
             workspace, run.origin.location, config.settings | {"write": run.kind}
         )
@@ -98,12 +97,12 @@ def run_stages(
         from vigpipe.pipeline.plan import plan
         from vigpipe.pipeline.write import write
 
-        groups, measured, unavailable = call(group, run), set(), {}
+        groups, measured, unavailable = call(group, run, sources), set(), {}
         fits: dict[GroupKey, Fit] = {}
         for own, alike in groups.by_settings(run):  # only overrides make more than one
             names, missed = call(measure, own, alike)
             measured, unavailable = measured | names, unavailable | missed
-            fits |= estimate(own, alike, names, _given(own.config, givens), call)
+            fits |= estimate(own, alike, names, call)
         planned = call(plan, run, groups, fits, bool(unavailable) or not scanned.is_complete)
         if planned.due:
             history.write(_with_outputs(Summary(run.kind, {}, []), planned.due), finished=False)
@@ -130,16 +129,19 @@ def dry_run(source: str, out: str, config: Config, progress: Progress | None = N
     from vigpipe.pipeline.group import group
     from vigpipe.pipeline.plan import plan
 
-    givens = _open_givens(config)
+    sources = _open_sources(config)
     with open_run(source, out, config, progress, dry=True) as run:
-        scanned, groups = scan(run), group(run)
-        planned = plan(run, groups, _fits_without_images(run, groups, givens))
+        scanned, groups = scan(run), group(run, sources)
+        planned = plan(run, groups, _fits_without_images(run, groups))
         notes = [*scanned.notes, *groups.notes, *_notes_on_outputs(run, planned, planned.due)]
-        found = [
-            GroupSummary(each.number, each.title, each.count, each.key.is_untagged)
-            for each in groups
-        ]
-        summary = replace(_count_entries(run, "found", notes), groups=found)
+        summary = _count_entries(run, "found", notes)
+        counts, skipped = summary.counts, groups.skipped
+        summary = replace(
+            summary,
+            groups=[_as_chosen(each, groups.choices[each.key]) for each in groups],
+            counts=counts
+            | {"found": counts["found"] - skipped, "skipped": counts["skipped"] + skipped},
+        )
         return _with_new_failures(run, _with_outputs(summary, planned.due))
 
 
@@ -156,9 +158,7 @@ def ingest(source: str, store: str, config: Config, progress: Progress | None = 
         return _count_entries(run, "ingested", notes)
 
 
-def _fits_without_images(
-    run: Run, groups: "Groups", givens: dict[str, "Given"]
-) -> dict[GroupKey, "Fit"]:
+def _fits_without_images(run: Run, groups: "Groups") -> dict[GroupKey, "Fit"]:
     """For the groups whose cameras have no image left to measure, if any output rests on them."""
     from vigpipe.pipeline.estimate import estimate
 
@@ -172,28 +172,32 @@ def _fits_without_images(
     }
     ready = {key: each for key, each in groups.by_key.items() if (key.camera or key) not in waiting}
     for own, alike in replace(groups, by_key=ready).by_settings(run):
-        given = _given(own.config, givens)
-        fits |= estimate(own, alike, groups.statistics - missing, given, operator.call)
+        fits |= estimate(own, alike, groups.statistics - missing, operator.call)
     return fits
 
 
-def _open_givens(config: Config) -> dict[str, "Given"]:
-    """Known profiles that cannot be used are refused now, before anything is written."""
-    opened: dict[str, Given] = {}
-    for each in config.variants():
-        _given(each, opened)
-    return opened
-
-
-def _given(config: Config, opened: dict[str, "Given"]) -> "Given | None":
-    if not config.profiles:
+def _open_sources(config: Config) -> "Sources | None":
+    """Known profiles and dark frames that cannot be used are refused before anything is written."""
+    if not any(each.profiles or each.darks for each in config.variants()):
         return None
-    from vigpipe.calibration.known import open_given
+    from vigpipe.calibration.sources import Sources
 
-    key = digest(config.overridden([]).settings)
-    if key not in opened:
-        opened[key] = open_given(config)
-    return opened[key]
+    return Sources.open(config)
+
+
+def _as_chosen(group: "ImageGroup", choice: "Choice") -> GroupSummary:
+    """For a dry run: its source of profiles, and why the ones before it have none."""
+    refusals = sorted({dark.refusal for dark in group.darks.values()} - {""})
+    passed_over = [f"not from {miss}" for miss in choice.misses]
+    return GroupSummary(
+        group.number,
+        group.title,
+        group.count,
+        group.key.is_untagged,
+        origin=choice.match.origin if choice.match else "",
+        reason=choice.refusal or "; ".join([*passed_over, *refusals[:1]]),
+        darks=group.dark_origins,
+    )
 
 
 def _notes_on_outputs(run: Run, planned: "Plan", outputs: Mapping[str, int]) -> Iterator[str]:
@@ -266,9 +270,9 @@ def _summary_if_nothing_is_new(run: Run, inputs: str) -> Summary | None:
     return Summary.from_document(finished["summary"])
 
 
-def _inputs(run: Run) -> str:
+def _inputs(run: Run, sources: "Sources | None") -> str:
     """A digest of all that a run depends on beside the images."""
-    known = [_calibrations(each) for each in run.config.variants()]
+    known = sources and sources.version
     table, scope = run.table and run.table.digest, run.scope
     looked_at = scope.include, scope.exclude, scope.paths is None or sorted(scope.paths)
     return digest(
@@ -280,23 +284,3 @@ def _inputs(run: Run) -> str:
         looked_at,
         known,
     )
-
-
-def _calibrations(config: Config) -> list[object]:
-    """Changes whenever the known profiles or the dark frames do."""
-
-    def listing(location: str) -> object:
-        return [
-            (entry.path, entry.version) for entry in open_images(location, config.max_megapixels)[1]
-        ]
-
-    known = [listing(config.darks)] if config.darks else []
-    if config.profiles:
-        place = open_store(config.profiles)
-        if not (place.exists() and place.names()):
-            known.append(hashlib.sha256(read_file(config.profiles)).hexdigest())
-        elif found := find_catalogue(place):
-            known.append(hashlib.sha256(found.root).hexdigest())
-        else:
-            known.append(listing(config.profiles))
-    return known

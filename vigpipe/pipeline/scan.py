@@ -38,7 +38,9 @@ def scan(run: Run) -> Scanned:
     """List the source, and record the headers of new and changed images."""
     config, ledger, scope, sink = run.config, run.ledger, run.scope, run.sink
     ledger.fold_journal(run.executor.map_each)
-    reader = digest(config.max_megapixels, config.dims, config.variable)
+    # Earlier releases did not read the exposures that choose dark frames.
+    has_darks = ["exposures"] * any(each.darks for each in config.variants())
+    reader = digest(config.max_megapixels, config.dims, config.variable, *has_darks)
     moved = run.workspace.source != run.origin.location
     with open_listing(
         *(ledger, run.source, sink, run.kind, scope.holds, scope.paths),

@@ -15,7 +15,7 @@ from vigpipe.io.protocols import Gap, Item, Receipt, Sink, Source
 from vigpipe.optics.arrays import Pixels
 from vigpipe.pipeline.correct import correct_frame
 from vigpipe.pipeline.opening import Run
-from vigpipe.pipeline.plan import Plan, Targets, is_refused
+from vigpipe.pipeline.plan import Plan, Targets
 from vigpipe.runtime.cancellation import Stopped, check_for_stop
 from vigpipe.state.ledger import Part, journal_key, write_batch
 from vigpipe.state.records import Outcome, Output, Record
@@ -117,7 +117,7 @@ def _write_batch(
     unwritten = Counter(
         each.output(targets.kind).rewrite_cause
         for each in failed
-        if not is_refused(targets.treatments(each))
+        if not targets.of(each).is_refused
     )
     return len(failed), unwritten, sum(each.is_due(targets.kind) for each in done)
 
@@ -125,9 +125,17 @@ def _write_batch(
 def _write_entry(source: Source, sink: Sink | None, targets: Targets, record: Record) -> Record:
     """The record with its new output. After a failure, an older copy is still there and traced."""
     check_for_stop()
-    kind, treatments = targets.kind, targets.treatments(record)
-    settings, basis = targets.settings(record), targets.basis(record, treatments)
-    if is_refused(treatments):
+    kind, target = targets.kind, targets.of(record)
+    treatments, basis = target.treatments, target.basis
+    if target.is_left_out:
+        item = record.item(kind)
+        if sink and item.receipt.size:  # it holds a correction that is no longer wanted
+            sink.delete(item)
+        skipped = tuple(Outcome(each.status, each.reason) for each in treatments)
+        return replace(
+            record, outputs=record.outputs | {kind: Output(item.place, 0, basis, skipped)}
+        )
+    if target.is_refused:
         return record.with_output(kind, basis=basis, failure=treatments[0].reason)
     profiles = tuple(sorted({each.profile for each in treatments} - {""}))
     item = replace(record.item(kind), profiles=profiles, written_by=__version__)
@@ -139,7 +147,11 @@ def _write_entry(source: Source, sink: Sink | None, targets: Targets, record: Re
         if isinstance(pixels, Gap):
             gaps.append(pixels)
         outcome, corrected = correct_frame(
-            pixels, treatments[index], targets.workspace, settings, is_preview=not sink
+            pixels,
+            treatments[index],
+            targets.workspace,
+            target.settings[index],
+            is_preview=not sink,
         )
         outcomes.append(outcome)
         return corrected

@@ -16,6 +16,7 @@ _GROUP_KEYS = {
     "corner_interval": "interval",
     "model": "model",
     "origin": "origin",
+    "darks": "darks",
     "reason": "reason",
     "profile": "profile",
     "drift_stops": "drift_stops",

@@ -46,6 +46,26 @@ class GroupKey(NamedTuple):
         return bool(self.size)
 
 
+class Capture(NamedTuple):
+    """What a dark frame must match, of all that may differ between the images of one group."""
+
+    height: int
+    width: int
+    exposure: float
+    iso: float
+    folders: str
+    """The names of its folders that dark frames are named for, joined by `/`."""
+
+
+class DarkFrame(NamedTuple):
+    name: str = ""
+    """Of its stored pixels."""
+    level: float = 0.0
+    origin: str = ""
+    refusal: str = ""
+    """Why none fits, so that its images must fail."""
+
+
 class Sampled(NamedTuple):
     rank: str
     """A hash of its name, so that order does not change the sample and a new image barely does."""
@@ -55,6 +75,7 @@ class Sampled(NamedTuple):
     statistics: str
     """The name of its stored measurement."""
     path: str
+    capture: Capture | None = None
 
 
 @dataclass(eq=False)
@@ -67,16 +88,16 @@ class ImageGroup:
     encoding: Encoding
     black_level_known: bool
     number: int = 0
+    path: str = ""
+    """Its first image's."""
     sample: list[Sampled] = field(default_factory=list)
     shapes: Counter[tuple[int, ...]] = field(default_factory=Counter)
     channel: tuple[int, int] = (0, 1)
     """Its place among the bands of its stack or instrument, and their number."""
-    dark: str = ""
-    """The name of its stored dark frame."""
-    refusal: str = ""
-    """Why its images must fail, such as a dark frame that does not fit."""
+    captures: Counter[Capture] = field(default_factory=Counter)
+    darks: dict[Capture, DarkFrame] = field(default_factory=dict)
     is_estimated: bool = True
-    """False if a given profile says all, so that not even a tone curve is wanted of it."""
+    """False if a given profile says all, so that no tone curve or offset is wanted of it."""
 
     @property
     def is_picture(self) -> bool:
@@ -92,6 +113,18 @@ class ImageGroup:
         """The commonest (height, width)."""
         height, width = max(self.shapes, key=lambda shape: (self.shapes[shape], shape))
         return height, width
+
+    @property
+    def usual_dark(self) -> DarkFrame | None:
+        """The one that most of its images get. A refusal only if all are refused."""
+        counts = Counter[DarkFrame]()
+        for capture, dark in self.darks.items():
+            counts[dark] += self.captures[capture]
+        return max(counts, key=lambda dark: (not dark.refusal, counts[dark], dark), default=None)
+
+    @property
+    def dark_origins(self) -> str:
+        return "; ".join(sorted({dark.origin for dark in self.darks.values()} - {""}))
 
     @property
     def stored_key(self) -> GroupKey:
@@ -131,7 +164,7 @@ class ImageGroup:
             "corrected in camera" * (key.lens_correction == "on"),
             key.label * (not key.is_untagged),
             f"in {key.flats}" * (key.flats not in key.label),
-            *(f"overridden for {glob}" for glob in key.override.splitlines()),
+            *(f"overridden for {name}" for name in key.override.splitlines()),
         ]
         return ", ".join(filter(None, words))
 

@@ -42,6 +42,8 @@ class GroupSummary:
     """The largest `clipped_share` of its images."""
     profile: str = ""
     """The id of its current profile."""
+    darks: str = ""
+    """The dark frames that were chosen for its images."""
 
     @property
     def proof(self) -> str:
@@ -74,8 +76,9 @@ class GroupSummary:
             yield (
                 f"In {counted(self.heavily_clipped, 'image')}, the gain clipped "
                 f"{'up to ' * (self.heavily_clipped > 1)}{self.most_clipped:.0%} of the values at "
-                "white: see `clipped_share` in the catalogue. To lose nothing, set "
-                "`output: {dtype: float32}` in a config."
+                "white: see `clipped_share` in the catalogue. Set `normalise: mean` to darken the "
+                "middle as the corners are raised, or `output: {dtype: float32}` to lose nothing. "
+                "If the images are gamma-encoded, as most 8-bit ones are, set `transfer: srgb`."
             )
         if self.outliers:
             yield (
