@@ -83,7 +83,7 @@ def fit(
         instrument=instrument,
     )
     names, band = [by] if isinstance(by, str) else list(by or ()), _band_name(statistics)
-    names += [band] if band and band not in names else []
+    names += [band] if band and not {band, "group"} & {*names} else []
     images = statistics["pixel_count"].transpose(*statistics["measurement"].dims[:-1]).compute()
     groups = positions_by(images, names, band)
     rows = {key: _sampled_rows(statistics, images, flat) for key, flat in groups.items()}
@@ -167,9 +167,9 @@ def _sampled_rows(statistics: xarray.Dataset, images: xarray.DataArray, flat: Pi
     """Each sampled image's `measurement`, still lazy if it was, in the order they were taken."""
     pixel_count = int(images.values.ravel()[flat[0]])
     if "archive" in statistics.attrs:
-        names = (images[each].values.ravel()[flat].tolist() for each in ("path", "plane", "time"))
-        named = [(path, plane, _text_of(time)) for path, plane, time in zip(*names, strict=True)]
-        chosen = flat[sample_of(named, pixel_count)]
+        paths, planes, times = (images[n].values.ravel()[flat] for n in ("path", "plane", "time"))
+        named = zip(paths.tolist(), planes.tolist(), map(_text_of, times), strict=True)
+        chosen = flat[sample_of(list(named), pixel_count)]
     else:
         chosen = flat[_by_position(len(flat), pixel_count)]
     rows = statistics["measurement"].variable
@@ -177,7 +177,9 @@ def _sampled_rows(statistics: xarray.Dataset, images: xarray.DataArray, flat: Pi
 
 
 def _text_of(time: Any) -> str:
-    return "" if time is None else str(np.datetime64(time, "ns").astype("M8[s]"))
+    """As tags give it. A store's own `time` may be a mere number, which says nothing here."""
+    is_known = isinstance(time, np.datetime64) and not np.isnat(time)
+    return str(time.astype("M8[s]")) if is_known else ""
 
 
 def _one_group(images: xarray.DataArray, flat: Pixels, by: object) -> Hashable:

@@ -12,15 +12,12 @@ import xarray
 
 from vigpipe.api.images import Source, checked, has_alpha, is_array, named
 from vigpipe.api.labelled import Labelled
-from vigpipe.api.statistics import Conditions, as_dataset, fill_row, row_type
+from vigpipe.api.statistics import MOST_IN_A_CHUNK, Conditions, as_dataset, fill_row, row_type
 from vigpipe.inference.measure import measure as measure_image
 from vigpipe.io.axes import Dims
 from vigpipe.methods import METHODS, check_choices
 from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.transfer import Encoding, parse_transfer, usual_transfer
-
-MOST_IN_A_CHUNK = 16
-"""Images. A fit reads only the chunks that hold its sample, and a chunk of rows stays small."""
 
 
 def measure(
@@ -58,7 +55,9 @@ def measure(
         parse_transfer(transfer)
     told = _Told(method, transfer, black_level, white_level)
     if isinstance(images, str | os.PathLike):
-        raise TypeError("measure takes arrays")
+        from vigpipe.api.archives import measure_archive
+
+        return measure_archive(os.fspath(images), vars(told) | {"dims": dims or {}})
     if isinstance(images, xarray.Dataset | xarray.DataArray):
         return _of_labelled(Labelled(images, dims), told)
     if is_array(images):

@@ -24,6 +24,8 @@ from vigpipe.optics.geometry import radius
 from vigpipe.optics.transfer import Encoding
 
 FORMAT = 1
+MOST_IN_A_CHUNK = 16
+"""Images. A fit reads only the chunks that hold its sample, and a chunk of rows stays small."""
 USUAL_BYTES, MOST_BYTES = 2**19, 2**21
 """Of a row. The first holds four channels of cells and a preview of pure noise. The second is for
 more channels, and for what the published methods keep."""

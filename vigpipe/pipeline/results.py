@@ -13,6 +13,7 @@ from vigpipe.state.profiles import from_document
 from vigpipe.storage import Store, open_store
 
 if TYPE_CHECKING:
+    from pandas import DataFrame, DatetimeIndex
     from xarray import DataArray, Dataset, DataTree
 
 
@@ -22,8 +23,9 @@ class Results:
     catalogue: "Dataset"
     """A row for each image and each group, in memory unless it was opened lazily."""
 
-    def __init__(self, out: Store, lazy: bool = False) -> None:
-        self._out, self.catalogue = out, read_catalogue(out, lazy=lazy)
+    def __init__(self, out: Store, lazy: bool = False, origin: Store | None = None) -> None:
+        self._out, self._origin = out, origin
+        self.catalogue = read_catalogue(out, lazy=lazy)
 
     @cached_property
     def profiles(self) -> dict[int, Profile]:
@@ -36,13 +38,50 @@ class Results:
             if name
         }
 
-    def corrected(self, group: str | None = None) -> "DataArray | Dataset | DataTree":
-        """The corrected Zarr images, opened lazily. `group` names a group or an array in the store.
+    def images(self) -> "DataFrame":
+        """A row for each image, as in `results.images().query("outlier")`.
 
-        One array is a DataArray, several in one group a Dataset, and several groups a DataTree.
+        Returns:
+            The catalogue's variables along `image`, and those of each image's group. `group` is
+            that group's number, or -1, and `time` holds times.
+        """
+        catalogue = self.catalogue
+
+        def table(dim: str) -> "DataFrame":
+            others = [name for name, each in catalogue.variables.items() if each.dims != (dim,)]
+            return catalogue.drop_vars(others).to_dataframe()
+
+        images = table("image").rename(columns={"image_group": "group"})
+        images["time"] = times_of(images["time"].tolist())
+        if "source_time" in images and images["source_time"].dtype.kind == "M":
+            images["time"] = images.pop("source_time")  # which keeps fractions of a second
+        plain = {name: name.removeprefix("source_") for name in images}
+        images = images.rename(
+            columns={old: new for old, new in plain.items() if new not in images}
+        )
+        return images.join(table("group"), on="group", rsuffix="_of_group")
+
+    def corrected(self, group: str | None = None) -> "DataArray | Dataset | DataTree":
+        """The corrected images, opened lazily, as in `results.corrected()[0].plot()`.
+
+        After `write: none` they are read from the source and corrected as they are used, and have
+        the pixels and the layout that `write: zarr` would give.
+
+        Args:
+            group: A group or an array in the store. By default, all the images.
+
+        Returns:
+            A DataArray for one array, a Dataset for several in one group, and else a DataTree.
+
+        Raises:
+            VigpipeError: If the run wrote files, or wrote nothing and its source has changed since.
         """
         from vigpipe.io.zarr.corrected import open_corrected
+        from vigpipe.pipeline.reading import read_corrected
 
+        settings = self.catalogue.attrs.get("config", "{}")
+        if json.loads(settings).get("write") == "none":
+            return read_corrected(self._out, self._origin, settings, group)
         return open_corrected(self._out.child(OUTPUT_NAMES["zarr"]), group)
 
     def __repr__(self) -> str:
@@ -53,8 +92,20 @@ class Results:
 
 
 def open_results(out: str | os.PathLike[str], *, lazy: bool = False) -> Results:
-    """The last complete state of `out`. Raises `VigpipeError` if no run there has finished.
+    """The last complete state of `out`. For example, `open_results("out").catalogue`.
 
-    A `lazy` catalogue is read as it is used, so it holds only until the next run on `out`.
+    Args:
+        out: The path or URL of a run's output, or of a library.
+        lazy: Whether the catalogue is read as it is used. It then holds only until the next run.
+
+    Raises:
+        VigpipeError: If no run there has finished.
     """
     return Results(open_store(os.fspath(out)), lazy)
+
+
+def times_of(texts: list[str]) -> "DatetimeIndex":
+    """From the tags' text. An image with no time, or with a clock that was never set, gets NaT."""
+    import pandas
+
+    return pandas.to_datetime(texts, format="ISO8601", errors="coerce")

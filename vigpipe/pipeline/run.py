@@ -16,7 +16,7 @@ from vigpipe import __version__
 from vigpipe.config import Config, load_config
 from vigpipe.errors import TransientError
 from vigpipe.execution.executor import Progress
-from vigpipe.io.zarr.places import open_origin
+from vigpipe.io.zarr.stores import open_origin
 from vigpipe.pipeline.opening import Run, open_run
 from vigpipe.pipeline.outputs import Safeguards, rewrite_notes, warnings_of
 from vigpipe.pipeline.scan import scan
@@ -27,10 +27,11 @@ from vigpipe.state.statistics import FIT_FORMAT
 from vigpipe.state.statistics import FOLDER as STATISTICS
 from vigpipe.state.summary import MOST_FAILURES_LISTED, GroupSummary, Summary, counted
 from vigpipe.state.workspace import REPORT, digest
-from vigpipe.storage import Store
+from vigpipe.storage import Store, open_store
 
 if TYPE_CHECKING:
-    from xarray import DataArray, Dataset, DataTree
+    from numpy.typing import ArrayLike
+    from xarray import Dataset, DataTree
     from zarr.abc.store import Store as ZarrStore
 
     from vigpipe.calibration.sources import Choice, Sources
@@ -45,7 +46,7 @@ _FINISHED = "finished.json"
 
 
 def run(
-    source: "str | os.PathLike[str] | DataArray | Dataset | DataTree | ZarrStore",
+    source: "str | os.PathLike[str] | ArrayLike | Dataset | DataTree | ZarrStore",
     out: str | os.PathLike[str],
     config: str | os.PathLike[str] | Mapping[str, Any] | None = None,
     *,
@@ -54,19 +55,26 @@ def run(
 ) -> "Results":
     """Correct the archive at `source` into `out`, or bring an earlier run's `out` up to date.
 
-    `source` is a path or a URL, an xarray object, lazy or not, or a Zarr store object.
-    `config` is a YAML file or a mapping. Any of its keys may be given by name, as in
-    `write="none"`, and then overrides it. Prefect is not involved: see `vigpipe.flows` for that.
-    `lazy` is that of `open_results`.
+    For example, `run("photos", "corrected", write="none")`. Prefect is not involved: see
+    `vigpipe.flows` for that. Warnings go to the logger `vigpipe`.
 
-    Raises `VigpipeError` if the job cannot run. An image that fails is listed in the catalogue.
+    Args:
+        source: A path or a URL, a NumPy or Dask stack, an xarray object or a Zarr store.
+        out: The path or URL of a new or empty folder, or of an earlier run.
+        config: A YAML file or a mapping of settings.
+        lazy: As in `open_results`.
+        settings: Any keys of the config, which take precedence over it.
+
+    Raises:
+        VigpipeError: If the job cannot run. An image that fails is only listed in the catalogue.
     """
-    from vigpipe.pipeline.results import open_results
+    from vigpipe.pipeline.results import Results
 
-    summary = run_stages(open_origin(source), os.fspath(out), load_config(config, **settings))
+    origin = open_origin(source)
+    summary = run_stages(origin, os.fspath(out), load_config(config, **settings))
     for note in *summary.notes, *summary.group_warnings():
         logging.getLogger("vigpipe").warning("%s", note)
-    return open_results(summary.out, lazy=lazy)
+    return Results(open_store(summary.out), lazy, origin)
 
 
 def run_stages(
@@ -95,14 +103,16 @@ def run_stages(
         from vigpipe.pipeline.group import group
         from vigpipe.pipeline.measure import measure
         from vigpipe.pipeline.plan import plan
+        from vigpipe.pipeline.precompile import compiling_ahead
         from vigpipe.pipeline.write import write
 
         groups, measured, unavailable = call(group, run, sources), set(), {}
         fits: dict[GroupKey, Fit] = {}
-        for own, alike in groups.by_settings(run):  # only overrides make more than one
-            names, missed = call(measure, own, alike)
-            measured, unavailable = measured | names, unavailable | missed
-            fits |= estimate(own, alike, names, call)
+        with compiling_ahead(groups):
+            for own, alike in groups.by_settings(run):  # only overrides make more than one
+                names, missed = call(measure, own, alike)
+                measured, unavailable = measured | names, unavailable | missed
+                fits |= estimate(own, alike, names, call)
         planned = call(plan, run, groups, fits, bool(unavailable) or not scanned.is_complete)
         if planned.due:
             history.write(_with_outputs(Summary(run.kind, {}, []), planned.due), finished=False)
