@@ -27,6 +27,7 @@ class Block:
     def __init__(self, stack: Stack, box: Box, version: str) -> None:
         self.stack, self.box, self.positions = stack, box, list(product(*box))
         self.array = stack.array.without(versions.unlisted_objects(stack, box, version))
+        self._numbers = {position: number for number, position in enumerate(self.positions)}
         self._checksums: list[str] = []
 
     def read(self, indices: Sequence[int]) -> Iterator[Pixels | Gap]:
@@ -56,7 +57,7 @@ class Block:
         for number, (position, plane) in enumerate(zip(self.positions, planes, strict=True)):
             if plane is _BLANK and has_output(position):
                 plane = _VANISHED
-            result = self._change(position, number, plane, noted)
+            result = self._change(position, plane, noted)
             waiting.append((position, plane if result is None else result, result is not None))
             if not (isinstance(plane, Gap) and plane.is_fault) or len(waiting) <= number:
                 yield from waiting
@@ -67,24 +68,19 @@ class Block:
     def corrected(self, planes: Box, change: Change) -> Pixels:
         """Some of its planes after the change, as an output array would hold them."""
         stack, whole = self.stack, grid.whole(self.stack.plane_shape)
-        positions, counts, made = list(product(*planes)), [*map(len, self.box)], []
+        positions, made = list(product(*planes)), []
         read = self._read([(position, whole) for position in positions], stack.pieces)
         for position, plane in zip(positions, read, strict=True):
-            number = (
-                int(np.ravel_multi_index(grid.offset(position, self.box), counts)) if counts else 0
-            )
             if isinstance(plane, Gap) and plane.is_fault:
                 raise ImageError(f"{stack.plane_name(position)} cannot be read: {plane.reason}")
             if isinstance(plane, Gap):
                 made.append(np.full(stack.plane_shape, stack.fill, stack.values.dtype))
             else:
-                result = self._change(position, number, plane, change)
+                result = self._change(position, plane, change)
                 made.append(plane if result is None else result)
         values = np.stack(made) if len(made) > 1 else made[0]
-        shaped = values.astype(stack.output_dtype, copy=False).reshape(
-            *map(len, planes), *stack.plane_shape
-        )
-        return stack.axes.as_stored(shaped)
+        values = values.reshape(*map(len, planes), *stack.plane_shape)
+        return stack.axes.as_stored(values.astype(stack.output_dtype, copy=False))
 
     def fingerprint(self) -> str:
         """Of the frames that `changed` has read. If it was not called, they are read now."""
@@ -92,10 +88,8 @@ class Block:
         checksums = self._checksums or [*map(fingerprints.of_frame, frames)]
         return fingerprints.of_block(checksums, versions.metadata_digest(self.stack))
 
-    def _change(
-        self, position: Index, number: int, plane: Pixels | Gap, change: Change
-    ) -> Pixels | None:
-        stack, first = self.stack, number * self.stack.frames_a_plane
+    def _change(self, position: Index, plane: Pixels | Gap, change: Change) -> Pixels | None:
+        stack, first = self.stack, self._numbers[position] * self.stack.frames_a_plane
         if isinstance(plane, Gap):
             for index in range(first, first + stack.frames_a_plane):
                 change(index, plane)

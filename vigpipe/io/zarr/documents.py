@@ -63,6 +63,14 @@ def read_node(store: Store, path: str, zarr_format: int | None = None) -> Node |
     return None
 
 
+def read_listed_node(store: Store, path: str, zarr_format: int) -> Node | None:
+    """For a node that need not exist. One that is only briefly missing must not pass for absent."""
+    node = read_node(store, path, zarr_format)
+    if node is None and {*store.names(path)} & {*_OPENERS[zarr_format]}:
+        raise OutageError(f"the metadata of {join(store.location, path)} is listed but missing")
+    return node
+
+
 def read_hierarchy(store: Store, root: Node) -> dict[str, Node]:
     """Every group and array, by path."""
 
@@ -70,16 +78,10 @@ def read_hierarchy(store: Store, root: Node) -> dict[str, Node]:
         names = store.names(group)
         return [join(group, name) for name in names if name not in (*NAMES, OWN_FOLDER)]
 
-    def member(path: str) -> Node | None:
-        node = read_node(store, path, root.zarr_format)
-        if node is None and {*store.names(path)} & {*_OPENERS[root.zarr_format]}:
-            raise OutageError(f"the metadata of {join(store.location, path)} is listed but missing")
-        return node
-
     nodes, groups = {"": root}, [] if root.is_array else [""]
     for _ in range(DEEPEST + 1):
         paths = list(chain.from_iterable(store.map(members, groups)))
-        found = store.map(member, paths)
+        found = store.map(lambda path: read_listed_node(store, path, root.zarr_format), paths)
         level = {path: node for path, node in zip(paths, found, strict=True) if node}
         nodes |= level
         groups = [path for path, node in level.items() if not node.is_array]

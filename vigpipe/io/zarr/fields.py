@@ -10,7 +10,7 @@ import numpy as np
 from vigpipe.errors import ImageError, OutageError, UnavailableError
 from vigpipe.io.zarr import grid
 from vigpipe.io.zarr.array import Array
-from vigpipe.io.zarr.documents import Node, read_node
+from vigpipe.io.zarr.documents import Node, read_listed_node, read_node
 from vigpipe.io.zarr.grid import Box, Index
 from vigpipe.storage.base import Store, checked, join
 
@@ -30,7 +30,7 @@ def read_fields(
 ) -> tuple[Box, ...]:
     """Empty if the image's group has no such table, or one field fills the plane."""
     store, path = image.store, join(group, TABLE)
-    node = read_node(store, path, image.node.zarr_format)
+    node = read_listed_node(store, path, image.node.zarr_format)
     if node is None:
         return ()
     try:
