@@ -33,7 +33,7 @@ from vigpipe.io.zarr.chunks import COMPRESSORS
 STORES = {
     "256 px in shards": (256, 1000, 1, 50),
     "256 px, 50 to a chunk": (256, 1000, 50, None),
-    "2048 px": (2048, 16, 1, None),
+    "2048 px": (2048, 64, 1, None),
 }
 """A frame's side, and the frames in the store, in a chunk and in a shard."""
 PIPELINES = {"zarr": "zarr.core.codec_pipeline.BatchedCodecPipeline"}

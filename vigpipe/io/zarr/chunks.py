@@ -11,6 +11,7 @@ import gzip
 import io
 import struct
 from collections.abc import Collection, Iterator
+from contextlib import ExitStack
 from math import prod
 from operator import floordiv, mod
 from typing import TYPE_CHECKING, Any, BinaryIO
@@ -19,6 +20,7 @@ import google_crc32c
 import numcodecs
 import numpy as np
 from numcodecs import blosc
+from xxhash import xxh3_64
 from zarr.codecs import BloscCodec, GzipCodec, ZstdCodec
 
 from vigpipe.io.zarr import grid
@@ -111,28 +113,47 @@ def encode(array: "Array", chunk: Pixels) -> bytes:
         return values.tobytes()
     if array.codec == "gzip":
         return gzip.compress(values.tobytes(), 1, mtime=0)
-    return COMPRESSORS["lz4" if array.codec == "blosc" else str(array.codec)][2].encode(values)
+    return COMPRESSORS["lz4" if array.codec == "blosc" else "zstd"][2].encode(values)
 
 
-class ShardIndex:
-    """Where each chunk of one shard lies, as the chunks are written one after the other."""
+class ShardWriter(ExitStack):
+    """A shard can be larger than memory, so it is streamed. It appears with its last chunk."""
 
-    def __init__(self, array: "Array") -> None:
-        self._counts = _chunks_in_shard(array)
-        self._table, self._end = np.full((*self._counts, 2), _ABSENT, "<u8"), 0
+    def __init__(self, array: "Array", index: Index) -> None:
+        super().__init__()
+        self._stream, self._sum = (
+            self.enter_context(array.store.create(array.key(index))),
+            xxh3_64(),
+        )
+        self._counts, self._size = in_shard(array), 0
+        self._table = np.full((*self._counts, 2), _ABSENT, "<u8")
+        box = grid.overlap(grid.cell_box(index, array.objects), grid.whole(array.shape))
+        self._chunks_due = prod(map(len, map(grid.covering, box, array.chunks)))
 
-    def add(self, chunk: Index, size: int) -> None:
-        """`chunk` is its position in the whole array's grid."""
-        self._table[tuple(map(mod, chunk, self._counts))] = self._end, size
-        self._end += size
+    def add(self, chunk: Index, data: bytes) -> tuple[int, str] | None:
+        """`chunk` counts in the whole array. The last one returns the shard's size and checksum."""
+        self._table[tuple(map(mod, chunk, self._counts))] = self._size, len(data)
+        self._write(data)
+        self._chunks_due -= 1
+        if self._chunks_due:
+            return None
+        self._write(self._table.tobytes() + _crc(self._table.tobytes()))
+        self.close()
+        return self._size, self._sum.hexdigest()
 
-    def encode(self) -> bytes:
-        return self._table.tobytes() + _crc(self._table.tobytes())
+    def _write(self, data: bytes) -> None:
+        self._size += self._stream.write(data)
+        self._sum.update(data)
+
+
+def in_shard(array: "Array") -> Index:
+    """The chunks in a shard, along each axis."""
+    return tuple(map(floordiv, array.objects, array.chunks))
 
 
 def _from_shard(array: "Array", stream: BinaryIO, box: Box) -> Iterator[tuple[Index, bytes | None]]:
     """In the order of storing, so that reading ahead pays. None for a chunk never written."""
-    counts = _chunks_in_shard(array)
+    counts = in_shard(array)
     start = stream.seek(0, io.SEEK_END) - 16 * prod(counts) - 4
     stream.seek(max(start, 0))
     tail = stream.read()
@@ -160,10 +181,6 @@ def _decode(array: "Array", data: Any) -> Pixels:
         data = numcodecs.get_codec({"id": array.codec}).decode(data)
     values = np.frombuffer(data, array.stored_dtype).reshape(array.chunks)
     return np.require(values, array.dtype, "W")
-
-
-def _chunks_in_shard(array: "Array") -> Index:
-    return tuple(map(floordiv, array.objects, array.chunks))
 
 
 def _crc(data: bytes) -> bytes:

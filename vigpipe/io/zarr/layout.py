@@ -159,7 +159,7 @@ def _lengths(key: str, given: Lengths, names: Sequence[str], axes: Axes, usual: 
     if isinstance(given, int):
         first = [axis for axis in axes.counting if axis != axes.band][:1]
         lengths = {names[axis]: given for axis in first}
-    elif given and not lengths:
+    elif given and not isinstance(given, Mapping):
         if len(given) != len(names):
             raise VigpipeError(f"output: {key} needs a length for each of ({', '.join(names)})")
         lengths = dict(zip(names, given, strict=True))

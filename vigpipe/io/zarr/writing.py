@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from math import prod
 from operator import floordiv
+from typing import Any
 
 import numpy as np
-from xxhash import xxh3_64
 
 from vigpipe.errors import UnavailableError
 from vigpipe.io.axes import Axes
@@ -35,10 +35,13 @@ class PlaneWriter:
         self._depth, tile = axes.counted(array.chunks), axes.framed(array.chunks)
         self._rows = grid.even_grid(axes.counted(array.shape), self._depth)
         tiles = grid.cells_under(grid.whole(axes.framed(array.shape)), tile)
-        self._tiles = [(at, (..., *grid.slices(grid.cell_box(at, tile)))) for at in tiles]
+        self._tiles: list[tuple[Index, Any]] = [
+            (at, (..., *grid.slices(grid.cell_box(at, tile)))) for at in tiles
+        ]
         self._waiting: dict[Box, Pixels] = {}
         self._given = Counter[Box]()
-        self._shards: dict[Index, _Shard] = {}
+        self._shards: dict[Index, chunks.ShardWriter] = {}
+        self._chunks_in_shard = chunks.in_shard(array)
 
     def add(self, position: Index, plane: Pixels) -> None:
         """The plane is cast, which between a type and its `_Unsigned` twin keeps the bits."""
@@ -65,40 +68,19 @@ class PlaneWriter:
             if array.shards:
                 self._add_to_shard(index, data)
             else:
-                self._put(array.key(index), data)
-                self.checksums[array.key(index)] = checksum(data)
-                self.size += len(data)
+                self._put(key := array.key(index), data)
+                self._note(key, len(data), checksum(data))
 
     def _add_to_shard(self, chunk: Index, data: bytes) -> None:
-        steps = zip(chunk, self._array.chunks, self._array.objects, strict=True)
-        index = tuple(at * inner // outer for at, inner, outer in steps)
-        if index not in self._shards:
-            self._shards[index] = self._closing.enter_context(_Shard(self._array, index))
-        shard = self._shards[index]
-        shard.add(chunk, data)
-        if not shard.chunks_due:
-            self.checksums[self._array.key(index)] = shard.checksum.hexdigest()
-            self.size += shard.stream.tell()
-            shard.close()
+        index = tuple(map(floordiv, chunk, self._chunks_in_shard))
+        if (shard := self._shards.get(index)) is None:
+            shard = self._shards[index] = chunks.ShardWriter(self._array, index)
+            self._closing.enter_context(shard)
+        if finished := shard.add(chunk, data):
+            self._note(self._array.key(index), *finished)
 
-
-class _Shard(ExitStack):
-    """It can be larger than memory, so it is streamed."""
-
-    def __init__(self, array: Array, index: Index) -> None:
-        super().__init__()
-        self.stream = self.enter_context(array.store.create(array.key(index)))
-        self.checksum, self._index = xxh3_64(), chunks.ShardIndex(array)
-        box = grid.overlap(grid.cell_box(index, array.objects), grid.whole(array.shape))
-        self.chunks_due = prod(map(len, map(grid.covering, box, array.chunks)))
-
-    def add(self, chunk: Index, data: bytes) -> None:
-        self._index.add(chunk, len(data))
-        self.chunks_due -= 1
-        if not self.chunks_due:
-            data += self._index.encode()
-        self.stream.write(data)
-        self.checksum.update(data)
+    def _note(self, key: str, size: int, summed: str) -> None:
+        self.size, self.checksums[key] = self.size + size, summed
 
 
 @contextmanager

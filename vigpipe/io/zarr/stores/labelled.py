@@ -90,7 +90,8 @@ def open_array(store: Store, path: str, node: Node) -> Array:
 def open_xarray(source: "DataArray | Dataset | DataTree") -> Store:
     import xarray
 
-    name, memory, variables = f"<xarray.{type(source).__name__}>", MemoryStore(), {}
+    name, memory = f"<xarray.{type(source).__name__}>", MemoryStore()
+    variables: dict[str, Variable] = {}
     if isinstance(source, xarray.DataArray):
         # xarray takes Dask's token for a name, and that changes as the array grows.
         is_nameless = source.name is None or _TOKEN.search(str(source.name))

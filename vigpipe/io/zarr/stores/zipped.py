@@ -43,8 +43,11 @@ class _ZipStore(ReadOnlyStore):
         return [name for name in self._archive().namelist() if not name.endswith("/")]
 
     def _stat(self, key: str) -> Stored | None:
-        member = self._archive().NameToInfo.get(key)
-        return member and Stored(key, member.file_size, f"{member.file_size} {member.CRC:08x}")
+        try:
+            member = self._archive().getinfo(key)
+        except KeyError:
+            return None
+        return Stored(key, member.file_size, f"{member.file_size} {member.CRC:08x}")
 
     def _read(self, key: str) -> bytes:
         try:
