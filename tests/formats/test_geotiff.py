@@ -162,6 +162,23 @@ def test_no_data_stays_no_data_at_every_level(case):
         assert result[at + size - 4 : at + size] == result[at + size : at + size + 4]
 
 
+@pytest.mark.parametrize("resampling", ["average", "cubic"])
+def test_an_overviews_edge_is_corrected_when_sizes_do_not_divide(resampling):
+    pixels = np.where(VALID, 80, -9999).astype("f4")[None, :149, :267]
+    source = geotiff(pixels, nodata=-9999, resampling=resampling)
+    for old, new in zip(levels(source), levels(rewritten(source, doubled)), strict=True):
+        assert_array_equal(new.mask, old.mask)
+        assert set(new.compressed()) == {160}
+
+
+@pytest.mark.parametrize("compress", ["jpeg", "webp"])
+def test_a_lossy_cog_keeps_its_transparency(compress):
+    source = geotiff(with_alpha(np.full((3, *SHAPE), 80)), compress=compress)
+    for old, new in zip(levels(source), levels(rewritten(source, doubled)), strict=True):
+        assert_array_equal(new.mask, old.mask)
+        assert new.mask.any() and np.median(new[:3].compressed()) == pytest.approx(160, abs=3)
+
+
 def test_a_layout_that_cannot_be_kept_is_no_longer_promised(monkeypatch):
     monkeypatch.setattr(cog, "_POINTERS", (34735,))  # as if the GeoTIFF keys could not move
     result = rewritten(geotiff(light(1, "u2"), mask=VALID), doubled)

@@ -45,9 +45,12 @@ def remade(old: Pixels, page: CorrectedPage) -> Pixels:
         if page.masked is not None:
             valid &= ~page.masked
         sums = _sums(np.where(valid, values, 0), size)
+        weights = _sums(stored[..., alpha] * valid if samples.premultiplied else valid, size)
+        if not weights.all():
+            # Where sizes do not divide, the old overview may have data a pixel further out.
+            sums, weights = (np.where(weights, each, _around(each)) for each in (sums, weights))
         if samples.premultiplied:
             sums *= new[..., alpha]
-        weights = _sums(stored[..., alpha] * valid if samples.premultiplied else valid, size)
         has_data = (weights > 0) & _has_data(new[..., sample], page.no_data)
         new[has_data, sample] = _stored(sums[has_data] / weights[has_data], page)
     return new
@@ -73,6 +76,13 @@ def _sums(values: Pixels | Mask, size: tuple[int, int]) -> Floats:
         starts = np.arange(length) * values.shape[axis] // length
         values = np.add.reduceat(values, starts, axis, dtype)
     return values.astype(np.float64)
+
+
+def _around(values: Floats) -> Floats:
+    """The sum of each value and its eight neighbours."""
+    padded = np.pad(values, 1)
+    rows = padded[:-2] + padded[1:-1] + padded[2:]
+    return rows[:, :-2] + rows[:, 1:-1] + rows[:, 2:]
 
 
 def _stored(means: Floats, page: CorrectedPage) -> Pixels:
