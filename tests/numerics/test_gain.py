@@ -168,3 +168,23 @@ def test_input_is_left_untouched_and_may_be_any_layout():
 def test_profile_of_another_shape_is_refused():
     with pytest.raises(ValueError, match="160 × 240"):
         vigpipe.correct(photo(0, bowl(1.0)).swapaxes(0, 1), lens())
+
+
+@pytest.mark.parametrize("transfer", ["srgb", "linear"])
+def test_normalising_to_the_mean_evens_a_frame_at_its_own_brightness(transfer):
+    profile, encoding = lens(transfer, normalise="mean"), Encoding(transfer)
+    light = np.dstack([0.8 * profile.falloff((60, 90))] * 3)
+    image = np.rint(encoding.stored(light, "u1")).astype("u1")
+    result, clipped = apply_gain(image, profile, encoding)
+    assert np.abs(result - encoding.stored(light.mean(keepdims=True), "u1")).max() < 2
+    assert not clipped
+
+
+def test_a_darkened_picture_keeps_white_and_the_order_of_its_levels():
+    middles = [
+        apply_gain(np.full((20, 30, 3), level, "u1"), lens(normalise="mean"), Encoding("srgb"))[0]
+        for level in range(200, 256)
+    ]
+    levels = np.array(middles, int)[:, 10, 15, 0]
+    assert levels[0] < 180 and levels[-1] == 255
+    assert np.diff(levels).min() >= 0 and np.diff(levels).max() <= 5

@@ -10,8 +10,7 @@ from typing import Any
 from vigpipe.errors import VigpipeError
 from vigpipe.io.files.folder import FilesSink, FolderSource
 from vigpipe.io.files.formats.writing import AS_THE_SOURCE, Writing
-from vigpipe.io.files.skipping import CALIBRATION_FILE
-from vigpipe.io.protocols import Entry, Kind, Sink, Source
+from vigpipe.io.protocols import Kind, Sink, Source
 from vigpipe.io.zarr.documents import read_node
 from vigpipe.io.zarr.settings import DEFAULT_OUTPUT, OutputSettings
 from vigpipe.io.zarr.stores import open_origin
@@ -92,20 +91,6 @@ def sink_behind(corrected: Source, out: Store) -> Sink:
 
     assert isinstance(corrected, ZarrSource)
     return MirrorSink(corrected, corrected.store, out, mark_corrected=True)
-
-
-def open_images(location: str, max_megapixels: float) -> tuple[FolderSource, list[Entry]]:
-    """One image or a folder of them, such as flat fields, with its images in order of path."""
-    store, max_pixels = open_store(location), round(max_megapixels * 1e6)
-    parent, name = store.split()
-    if name and parent.stat(name):
-        source = FolderSource(parent, max_pixels, only=name)
-    elif store.exists():
-        source = FolderSource(store, max_pixels)
-    else:
-        raise VigpipeError(f"{store.location} does not exist")
-    images = (entry for entry in source.entries() if entry.skip_because in ("", CALIBRATION_FILE))
-    return source, sorted(images, key=lambda entry: entry.path)
 
 
 def read_file(location: str) -> bytes:

@@ -12,7 +12,7 @@ import numpy as np
 
 from vigpipe.optics import exposure, kernels, tables
 from vigpipe.optics.arrays import Floats, Pixels, with_channels
-from vigpipe.optics.highlights import RollOff
+from vigpipe.optics.highlights import RollOff, darkening
 from vigpipe.optics.nodes import Nodes, gain_at, nodes_of
 from vigpipe.optics.profile import Profile
 from vigpipe.optics.response import Response
@@ -115,7 +115,8 @@ def _multiply(source: Pixels, target: Pixels, correction: _Correction) -> int:
         if correction.is_gain_alone:
             kernels.scale_floats(*frame, gain, line, source.dtype.type(response.black))
             return 0
-    if not (response.is_tabled and correction.is_gain_alone):
+    is_darkened = response.is_picture and nodes.least_stops < 0  # which no kernel can do
+    if is_darkened or not (response.is_tabled and correction.is_gain_alone):
         return _multiply_any(source, target, correction, roll_off)
     dither = tables.dither(width, channels, source.dtype == np.uint8)
     if roll_off and tables.can_expose(response):
@@ -152,8 +153,10 @@ def _multiply_any(
         place = nodes.spacing, top, *before.shape[:2]
         stored = before - kernels.strip(nodes.added, *place) if nodes.added.size else before
         gain = kernels.strip(gain_at(nodes), *place)
-        if roll_off:
-            gain = np.exp2(roll_off.held(np.log2(gain), stored, response))
+        if roll_off or (response.is_picture and nodes.least_stops < 0):
+            stops = np.log2(gain)
+            raised = roll_off.held(stops.clip(0), stored, response) if roll_off else stops.clip(0)
+            gain = np.exp2(raised + darkening(stops, stored, response))
         if response.is_linear:
             stored = (stored - black) * gain + black
         else:

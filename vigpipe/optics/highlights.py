@@ -26,6 +26,8 @@ SOFTNESS_STOPS = 0.4
 MOST_FREE_STOPS = 4.0
 FLAT_SLOPE = 0.25
 """Where a tone curve is flatter than this, one level of noise is a large step in light."""
+DARKENING_SLOPE = 3.0
+"""The stops that a pixel may be darkened by, for each stop that it lies under the blown level."""
 CONTRAST_STEPS = 64
 """Frames share their tables if the contrast is rounded, which moves no value by half a level."""
 
@@ -96,6 +98,18 @@ class RollOff:
         into_corner = np.clip(stops - limit + width, 0, 2 * width)
         cut = into_corner**2 / (4 * width + 1e-30) + np.maximum(stops - limit - width, 0)
         return np.clip(stops - cut.max(axis=2, keepdims=True), 0, own_limit)
+
+
+def darkening(stops: Floats, stored: Pixels, response: Response) -> Floats | float:
+    """The part of a gain that is under 1, as (y, x, channel) values get it.
+
+    It fades out towards white, so that a blown sky neither turns grey nor gets an edge.
+    """
+    if stops.min() >= 0:
+        return 0.0
+    brightest = response.stops(stored.max(axis=2, keepdims=True))
+    under = np.minimum(brightest - response.stops(np.array([response.blown])), 0)
+    return np.clip(stops, DARKENING_SLOPE * under, 0)
 
 
 def _clear_share(over_stops: Floats) -> float:
