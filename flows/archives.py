@@ -123,7 +123,7 @@ def _add(library: str, outs: list[str]) -> Result:
     from vigpipe.pipeline.library import add_to_library
 
     try:
-        addition = Stages()(add_to_library, library, outs)
+        addition = Stages()(add_to_library, library, outs, True)
     except VigpipeError as error:
         return {"error": str(error)}
     return {"version": addition.version, "is_new": addition.is_new, "warnings": addition.notes}

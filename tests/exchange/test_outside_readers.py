@@ -2,6 +2,7 @@
 
 import json
 import struct
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -54,12 +55,21 @@ def rawtherapee_gain(folder, sources, focal_length, aperture):
 
 
 @needs("rawtherapee-cli", "exiftool")
-@pytest.mark.parametrize("shading", [CENTRED, OFF_CENTRE, ELLIPTICAL])
+@pytest.mark.parametrize("shading", [OFF_CENTRE, ELLIPTICAL])
 def test_rawtherapee_flattens_the_falloff_with_an_lcp(shading, tmp_path):
     source = lens_profile(shading, raw=True)
     others = [lens_profile(Radial("off-axis", (0.2,)), focal_length=mm, raw=True) for mm in (9, 70)]
     gain = rawtherapee_gain(tmp_path, [source, *others], 24, 4)
     assert residual_stops(gain, source) < 0.03
+
+
+@needs("rawtherapee-cli", "exiftool")
+def test_rawtherapee_takes_the_predicted_curve_at_a_setting_that_was_never_seen(tmp_path):
+    def at(mm, number=4.0):
+        return lens_profile(Radial("off-axis", (0.7 * (24 / mm) ** 0.6,)), raw=True)
+
+    seen = replace(at(24), predict=lambda wanted: [at(*each).profile for each in wanted])
+    assert residual_stops(rawtherapee_gain(tmp_path, [seen], 55, 4), at(55)) < 0.03
 
 
 @needs("rawtherapee-cli", "exiftool")

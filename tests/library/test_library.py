@@ -9,10 +9,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import tifffile
 import xarray
 import zarr
 from s3_server import s3_server, use_endpoint
-from scenes import bowl, contents, gain_error_stops, shoot
+from scenes import bowl, contents, frame, gain_error_stops, shoot
 
 import vigpipe
 from vigpipe.cli import main
@@ -101,6 +102,9 @@ def test_the_same_photos_count_once_under_any_name():
     preview(shoot("renamed", 2, 1.0, first=90, shape=SHAPE), "again")
     assert add_to_library("lib", ["again"]).version == 2
     assert counts("lib") == [18]
+    preview(shoot("renamed", 1, 1.0, first=95, shape=SHAPE), "again")
+    assert add_to_library("lib", ["again"]).version == 3
+    assert not add_to_library("lib", ["lib@2"]).is_new and counts("lib") == [19]
 
 
 def test_the_order_of_adding_does_not_matter_and_other_lenses_keep_their_profiles():
@@ -167,6 +171,11 @@ def test_bad_input_gets_one_line_and_changes_nothing(command, cause, capsys):
     (line,) = capsys.readouterr().err.splitlines()
     assert cause in line
     assert contents("lib") == before and not Path("new").exists()
+
+
+def test_an_unattended_job_adds_the_outs_that_have_evidence():
+    (note,) = add_to_library("lib", ["given", "jan"], skip_unusable=True).notes
+    assert "given has no evidence" in note and counts("lib") == [8]
 
 
 def test_a_damaged_lost_or_newer_version_is_refused():
@@ -240,3 +249,14 @@ def test_a_released_versions_out_adds_its_evidence_once(release):
         (then,) = theirs.corner_stops.values[theirs.title.values == title]
         assert stops == pytest.approx(then, abs=0.1)
     assert not add_to_library("lib", [shutil.copytree("files-out", "copy")]).is_new
+
+
+def test_a_stacks_channels_are_exported_for_ashlar_in_their_own_order():
+    losses = {"GFP": 1.5, "DAPI": 0.7}
+    planes = [[frame(seed, bowl(stops, SHAPE)) for stops in losses.values()] for seed in range(6)]
+    stack = xarray.DataArray(planes, {"c": list(losses)}, ("image", "c", "y", "x"))
+    preview(stack, "plate", black_level=0)
+    assert main(["export", "plate", "exported", "--format", "ashlar"]) == 0
+    flat = tifffile.imread(*Path("exported").glob("*-ffp.tif"))
+    drawn = np.log2(flat.max(axis=(1, 2)) / flat[:, [0, -1]][:, :, [0, -1]].mean(axis=(1, 2)))
+    assert drawn == pytest.approx(list(losses.values()), abs=0.3)

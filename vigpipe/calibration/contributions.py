@@ -35,7 +35,8 @@ class Contribution:
     is_perceptual: bool = True
     """False for an older catalogue, whose images have only checksums of their measurements."""
     archive: int = 0
-    """Equal for contributions that came from one run, or that share images."""
+    """Equal for contributions that came from one run, or that share images. It is zero until
+    a library holds it."""
 
     @property
     def setting(self) -> tuple[float, float]:
@@ -73,55 +74,55 @@ def by_setting(contributions: Sequence[Contribution]) -> list[list[list[Contribu
     return lenses
 
 
-def merged(held: Sequence[Contribution], offered: Sequence[Contribution]) -> list[Contribution]:
-    """With one run's contributions, less those that add nothing or that these make obsolete."""
-    is_new, dropped, linked = set(offered), set[Contribution](), set[int]()
-    for setting in (each for lens in by_setting([*held, *offered]) for each in lens):
-        new = [each for each in setting if each in is_new]
-        old = [each for each in setting if each not in is_new]
-        linked |= {each.archive for each in old if any(each.shared_with(n).any() for n in new)}
-        kept = [each for each in old if not _is_obsolete(each, new)]
-        dropped |= {*old} - {*kept} | {each for each in new if each.lies_within(kept)}
-        is_new |= {each for each in old if new}  # so that they are not taken for regrouped
+def merged(
+    held: Sequence[Contribution], offered: Sequence[Contribution], *, is_current: bool = True
+) -> list[Contribution]:
+    """With one run's contributions, less those that add nothing or that these make obsolete.
 
-    # A run that has since put its images under another lens or setting has the last word.
+    `is_current` is false if they come by way of another library, where they may have grown stale.
+    """
+    is_offered, dropped, linked = set(offered), set[Contribution](), set[int]()
     out, images = offered[0].out, {image for each in offered for image in each.sample}
-    for each in held:
-        if each not in is_new and each.out == out and images.issuperset(each.sample):
-            dropped.add(each)
+    for setting in (each for lens in by_setting([*held, *offered]) for each in lens):
+        new = [each for each in setting if each in is_offered]
+        kept = []
+        for old in (each for each in setting if each not in is_offered):
+            sharing = [each for each in new if old.shared_with(each).any()]
+            if sharing:
+                linked.add(old.archive)
+            is_rerun = is_current and old.out == out
+            # Its images have since been put under another lens or setting.
+            is_regrouped = is_rerun and not new and images.issuperset(old.sample)
+            is_upgraded = is_rerun and new and new[0].is_perceptual and not old.is_perceptual
+            is_redone = is_current and any(_redoes(each, old) for each in sharing)
+            is_covered = old.lies_within(sharing) and not any(e.lies_within([old]) for e in sharing)
+            if is_regrouped or is_upgraded or is_redone or is_covered:
+                dropped.add(old)
+            else:
+                kept.append(old)
+        dropped.update(each for each in new if each.lies_within(kept))
 
     archive = min(linked, default=1 + max((each.archive for each in held), default=0))
     return [
         replace(each, archive=archive)
-        if each.archive != archive and (each.archive in linked or each in offered)
+        if each in is_offered or (each.archive in linked and each.archive != archive)
         else each
         for each in (*held, *offered)
         if each not in dropped
     ]
 
 
-def _is_obsolete(old: Contribution, new: Sequence[Contribution]) -> bool:
-    sharing = [each for each in new if old.shared_with(each).any()]
-    reruns = [each for each in new if each.out == old.out]
-    if not old.is_perceptual and any(each.is_perceptual for each in reruns):
-        return True  # its OUT was brought up to date by a later vigpipe
-    for rerun in set(reruns).intersection(sharing):
-        # A grown OUT draws another sample, and a pruned one has had images taken out on purpose.
-        has_grown = rerun.image_count > max(old.image_count, len(rerun.sample))
-        is_pruned = rerun.image_count < old.image_count and rerun.lies_within([old])
-        if has_grown or is_pruned:
-            return True
-    return old.lies_within(sharing) and not any(_is_same(old, each) for each in sharing)
-
-
-def _is_same(old: Contribution, new: Contribution) -> bool:
-    """Whether, from the same images, it says nothing else."""
-    if not new.lies_within([old]):
-        return False
-    if new.out == old.out:
-        return (new.evidence, new.profile) == (old.evidence, old.profile)
-    ours, theirs = (each.profile.vignetting.corner_stops for each in (old, new))
-    return abs(ours - theirs) < SAME_STOPS
+def _redoes(new: Contribution, old: Contribution) -> bool:
+    """Whether, of two that share images, the new one is a later account of the same archive."""
+    has_same_images = new.lies_within([old]) and old.lies_within([new])
+    if new.out != old.out:
+        ours, theirs = (each.profile.vignetting.corner_stops for each in (old, new))
+        return has_same_images and abs(ours - theirs) > SAME_STOPS
+    if has_same_images and new.image_count == old.image_count:
+        return (new.evidence, new.profile) != (old.evidence, old.profile)
+    # A grown OUT draws another sample, and a pruned one has had images taken out on purpose.
+    has_grown = new.image_count > max(old.image_count, len(new.sample))
+    return has_grown or new.lies_within([old])
 
 
 def weights(setting: Sequence[Contribution]) -> list[float]:

@@ -1,12 +1,13 @@
 """Export: the profiles of a run or a library, as files for other programs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from functools import partial
 
 from vigpipe import exchange
 from vigpipe.errors import VigpipeError
 from vigpipe.exchange.documents import Export
 from vigpipe.exchange.lens import LensProfile
+from vigpipe.exchange.settings import grouped
 from vigpipe.exchange.tables import tables
 from vigpipe.inference.lens import combine
 from vigpipe.optics.profile import Profile, Vignetting
@@ -37,6 +38,7 @@ def export(out: str, destination: str, format: str) -> Export:
 
 
 def _lens_profiles(groups: list[CataloguedGroup]) -> Iterator[LensProfile]:
+    stacks = _stacks(groups)
     for lens in by_lens(groups, lambda group: group.key):
         for group in lens:
             key, row = group.key, group.row
@@ -54,10 +56,25 @@ def _lens_profiles(groups: list[CataloguedGroup]) -> Iterator[LensProfile]:
                 label=key.label,
                 dtype=key.dtype,
                 colours=key.colours,
-                stack=key.band and key._replace(band="", factory="", override=""),
+                stack=stacks.get(group),
                 channel=row.get("channel", row["group"]),
                 predict=partial(_predicted, lens) if is_estimated else None,
             )
+
+
+def _stacks(groups: list[CataloguedGroup]) -> dict[CataloguedGroup, Hashable]:
+    """A name for each set of groups that are the bands of the same frames."""
+
+    def frames(group: CataloguedGroup) -> Hashable:
+        key = group.key._replace(band="", factory="", override="")
+        return key, group.row["frame_height"], group.row["frame_width"]
+
+    stacks: dict[CataloguedGroup, Hashable] = {}
+    for name, bands in grouped((each for each in groups if each.key.band), frames).items():
+        # An override may be for one band, or for all the bands of some frames.
+        is_split = len({each.key.band for each in bands}) < len(bands)
+        stacks |= {each: (name, each.key.override * is_split) for each in bands}
+    return stacks
 
 
 def _no_correction(group: CataloguedGroup) -> Profile:

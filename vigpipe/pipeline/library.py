@@ -12,7 +12,7 @@ import numpy as np
 
 from vigpipe import __version__
 from vigpipe.calibration.contributions import Contribution, by_setting, merged, weights
-from vigpipe.errors import VigpipeError
+from vigpipe.errors import NoEstimateError, VigpipeError
 from vigpipe.estimation.driver import BREAKDOWNS
 from vigpipe.features import hashing
 from vigpipe.inference.decision import NO_FALLOFF
@@ -43,12 +43,22 @@ class Addition:
     notes: list[str]
 
 
-def add_to_library(library: str, outs: Sequence[str]) -> Addition:
-    """All of `outs`, as one new version, or else none of them. It waits for another writer."""
-    place, notes = open_store(library), list[str]()
-    runs = [run for out in outs for run in _runs_in(out, notes)]
+def add_to_library(library: str, outs: Sequence[str], skip_unusable: bool = False) -> Addition:
+    """Add the runs' evidence to the library, as one new version.
+
+    It waits for another writer. An OUT with no usable evidence is an error or, with
+    `skip_unusable`, a note, so that an unattended job still adds the others.
+    """
+    place, runs, notes = open_store(library), [], list[str]()
+    for out in outs:
+        try:
+            runs += _runs_in(out, notes)
+        except NoEstimateError as refusal:
+            if not skip_unusable:
+                raise
+            notes.append(str(refusal))
     if not runs:
-        raise VigpipeError("name at least one OUT to add to the library")
+        raise VigpipeError(notes[0] if notes else "name at least one OUT to add to the library")
     with versions.writing(place) as lock:
         before, history = [], []
         if latest := versions.find_version(place):
@@ -56,7 +66,7 @@ def add_to_library(library: str, outs: Sequence[str]) -> Addition:
             before, history = stored_groups(catalogue), rows_along(catalogue, "version")
         held = after = [each for group in before for each in group.contributions]
         for run in runs:
-            after = merged(after, run)
+            after = merged(after, run, is_current=not run[0].archive)
         if latest and _content(after) == _content(held):
             versions.unpack_latest(place, latest)  # in case the last writer was cut short
             return Addition(history[-1]["version"], False, notes)
@@ -112,7 +122,7 @@ def _runs_in(out: str, notes: list[str]) -> list[list[Contribution]]:
         )
     if not offered:
         cause = next(iter(refused), "it has no groups")
-        raise VigpipeError(f"{out} has no evidence that a library can combine: {cause}")
+        raise NoEstimateError(f"{out} has no evidence that a library can combine: {cause}")
     notes += [
         f"Left out group{'s' * (len(numbers) > 1)} {', '.join(numbers)} of {out}: {obstacle}."
         for obstacle, numbers in refused.items()
@@ -158,7 +168,10 @@ def _checksums(catalogue: "Dataset", group: CataloguedGroup) -> list[str]:
 
 def _content(contributions: Sequence[Contribution]) -> list[str]:
     """Equal if a fit of these would be, whatever their order."""
-    return sorted(json.dumps([each.key, each.sample, each.evidence]) for each in contributions)
+    return sorted(
+        json.dumps([each.key, each.sample, each.evidence, each.image_count])
+        for each in contributions
+    )
 
 
 def _fitted(held: list[Contribution], before: list[LibraryGroup]) -> Iterator[LibraryGroup]:
