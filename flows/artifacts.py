@@ -114,7 +114,7 @@ def _overview(summary: Summary, report: str) -> str:
 def _remark(group: GroupSummary) -> str:
     is_known = group.origin not in ("", "estimated")
     origin = f"its profile is not estimated here ({group.origin})" * is_known
-    return "; ".join(filter(None, (origin, group.reason, group.proof)))
+    return "; ".join(filter(None, (origin, group.reason, group.overlap_check)))
 
 
 def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

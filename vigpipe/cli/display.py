@@ -81,7 +81,7 @@ def _dry_row(group: GroupSummary) -> tuple[str, ...]:
 
 
 def _group_row(group: GroupSummary) -> tuple[str, ...]:
-    remarks = [group.origin * (group.origin != "estimated"), group.reason, group.proof]
+    remarks = [group.origin * (group.origin != "estimated"), group.reason, group.overlap_check]
     if group.blind_corner_stops is not None:
         remarks.append(f"the blind estimate is {group.blind_corner_stops:.2f}")
     remark = "; ".join(filter(None, remarks))

@@ -29,6 +29,7 @@ _CAUSES = {
     "settings": "the settings changed",
     "origin": "the profile now comes from elsewhere",
     "refit": "the profile moved by more than `tolerance_stops`",
+    "provisional": "the profile had been fitted while some images could not be read",
     "damage": "the output was damaged",
     "layout": "the Zarr output has a new layout",
 }
@@ -146,7 +147,7 @@ def _explained(run: Run, causes: Mapping[str, int]) -> dict[str, str]:
         changes = [f"`{key}` was {old}" for key, old, _ in changed if key != "write"]
         if last["vigpipe_version"] != __version__:
             changes.append(f"vigpipe was version {last['vigpipe_version']}")
-        for cause in explained.keys() - {"source", "damage"} if changes else ():
+        for cause in explained.keys() - {"source", "provisional", "damage"} if changes else ():
             explained[cause] += f" (in the last run, {' and '.join(changes)})"
     return explained
 

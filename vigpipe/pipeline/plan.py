@@ -61,6 +61,8 @@ class Targets:
     cannot be fitted without reading images are missing."""
     is_provisional: bool = False
     """Whether the fits lack images that could not be read just now."""
+    to_estimate: frozenset[GroupKey] = frozenset()
+    """Those of the missing groups whose profiles will be estimates."""
     _digests: dict[object, str] = field(default_factory=dict)
 
     def of(self, record: Record) -> Target:
@@ -81,16 +83,12 @@ class Targets:
         if output.failure:
             return ""
         cause: Cause | None = ""
-        # The run after a passing fault ends where an unbroken one would have.
-        is_redone = output.provisional and not self.is_provisional
         for outcome, treatment, settings in zip(
             output.outcomes, target.treatments, target.settings, strict=False
         ):
             old, new = outcome.profile, treatment.profile
-            tolerance = -1.0 if is_redone else settings.tolerance_stops
             if treatment is _UNFITTED:
-                is_estimated = not (settings.profiles or record.frames[0].tags.factory)
-                if old and is_estimated and self._origin(old) != "estimated":
+                if old and self._is_to_estimate(record) and self._origin(old) != "estimated":
                     return "origin"
                 cause = None
             elif self.kind == "none" and outcome.status == "corrected" and not outcome.gain:
@@ -98,8 +96,10 @@ class Targets:
             elif not (old and new):
                 if old or new or outcome.reason != treatment.reason:
                     return "settings"
-            elif old != new and _stops_apart(self.workspace, old, new) > tolerance:
+            elif _stops_apart(self.workspace, old, new) > settings.tolerance_stops:
                 return "refit" if self._origin(old) == self._origin(new) else "origin"
+            elif old != new and output.provisional and not self.is_provisional:
+                return "provisional"  # so as to end where an unbroken run would have
         return cause
 
     def profiles_in(self, record: Record) -> set[tuple[str, str]]:
@@ -154,6 +154,9 @@ class Targets:
         )
         scope = config.include, config.exclude
         return digest(self.grouper.digest, self.kind, scope, refusals, self.is_provisional)
+
+    def _is_to_estimate(self, record: Record) -> bool:
+        return any(image.key in self.to_estimate for image in self.grouper.images(record))
 
     def _origin(self, profile: str) -> str:
         return load_profile(self.workspace, profile).origin
@@ -218,7 +221,15 @@ def plan(
     targets = Targets(run.workspace, run.kind, Grouper(run.config), None)
     if groups:  # else, as in an ingest, every frame is stored as it is
         to_apply = {key: fit.to_apply() for key, fit in fits.items()}
-        targets = Targets(run.workspace, run.kind, groups.grouper, to_apply, is_provisional)
+        to_estimate = frozenset(
+            key
+            for key in groups.by_key.keys() - fits.keys()
+            if groups.choices[key].is_estimate
+            and not (key.factory and groups.settings[key].factory)
+        )
+        targets = Targets(
+            run.workspace, run.kind, groups.grouper, to_apply, is_provisional, to_estimate
+        )
     whole, revised = Plan(targets), {}
     unsure = [
         part

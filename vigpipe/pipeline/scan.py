@@ -219,10 +219,10 @@ def _with_header(known: Record, read: Record) -> Record:
     if version == known.entry.version or "" != read.fingerprint == known.fingerprint:
         known_as = "" if known.version == version else known.version
         return replace(record, fingerprint=known.fingerprint, known_as=known_as)
+    was_misread = known.version == version  # since the content differs under the same version
     for kind in known.outputs:
-        record = record.with_output(kind, cause="source")
-    # Other content under the same version shows that the first reading was wrong.
-    known_as = digest(version, read.fingerprint) if known.version == version else ""
+        record = record.with_output(kind, cause="damage" if was_misread else "source")
+    known_as = digest(version, read.fingerprint) if was_misread else ""
     return replace(record, fingerprint="", known_as=known_as)
 
 

@@ -12,7 +12,16 @@ from vigpipe.io.protocols import Entry, Item, Receipt
 T = TypeVar("T")
 Status: TypeAlias = Literal["corrected", "unchanged", "skipped", "failed"]
 Cause: TypeAlias = Literal[
-    "", "missing", "retry", "source", "settings", "origin", "refit", "damage", "layout"
+    "",
+    "missing",
+    "retry",
+    "source",
+    "settings",
+    "origin",
+    "refit",
+    "provisional",
+    "damage",
+    "layout",
 ]
 """Why an output is to be written. With the first three, no earlier output is lost."""
 

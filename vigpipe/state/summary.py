@@ -46,7 +46,7 @@ class GroupSummary:
     """The dark frames that were chosen for its images."""
 
     @property
-    def proof(self) -> str:
+    def overlap_check(self) -> str:
         if not self.overlap_stops:
             return ""
         return "overlaps show {:.2f} stops before and {:.2f} after".format(*self.overlap_stops)
