@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -107,8 +108,9 @@ def test_outputs_name_their_makers_and_an_upgrade_alone_changes_none(ask, monkey
     assert f'vigpipe:Version="{vigpipe.__version__}"' in packet
 
     before = contents("out/files")
-    for module in "run", "group", "write", "catalogue":
-        monkeypatch.setattr(f"vigpipe.pipeline.{module}.__version__", "99.0")
+    for name, module in list(sys.modules.items()):
+        if name.startswith("vigpipe") and "__version__" in vars(module):
+            monkeypatch.setattr(module, "__version__", "99.0")
     assert ask("run", "in", "out", *FLAT)["outputs"] == {"new": 0, "rewritten": 0}
     assert contents("out/files") == before
 
@@ -117,7 +119,7 @@ def test_outputs_name_their_makers_and_an_upgrade_alone_changes_none(ask, monkey
     runs = ask("history", "out")["runs"]
     assert [tuple(run["outputs"].values()) for run in runs] == [(4, 0), (0, 0), (0, 4)]
     assert [run["profiles"][0]["profile"] for run in runs] == [first, first, second]
-    assert runs[2]["settings"]["strength"] == 0.5
+    assert runs[1]["version"] == "99.0" and runs[2]["settings"]["strength"] == 0.5
 
 
 def test_a_run_that_is_cut_short_is_in_the_history(ask, monkeypatch, capsys):
