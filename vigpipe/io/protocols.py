@@ -173,7 +173,7 @@ class Sink(Protocol):
 
     def set_aside(self, place: str, folder: "Store") -> None:
         """Keep a copy of what is at a place. Only a sink that `mirrors_paths` is asked to."""
-        raise NotImplementedError
+        raise TypeError(f"{type(self).__name__} has no outputs that stand alone")
 
     def delete(self, item: Item) -> None:
         """Delete what `write` stored for an entry that has left the source. Safe to repeat."""

@@ -13,6 +13,7 @@ import numpy as np
 from vigpipe import __version__, report
 from vigpipe.checks.drift import drift_stops
 from vigpipe.grouping.images import Grouper
+from vigpipe.io.zarr.columns import SourceColumns, time_as_text
 from vigpipe.io.zarr.hierarchy import documents_of, new_group
 from vigpipe.io.zarr.tables import Column, Table, slab_rows, write_table
 from vigpipe.optics.parts import applied_parts
@@ -29,6 +30,7 @@ from vigpipe.state.catalogue import FORMAT, ROOT, Contents, Piece, Published, co
 from vigpipe.state.groups import GroupKey, ImageGroup
 from vigpipe.state.ledger import Part, read_part
 from vigpipe.state.profiles import load_profile, profile_text
+from vigpipe.state.records import Record
 from vigpipe.state.summary import GroupResult, GroupSummary, Seen, Summary
 from vigpipe.state.workspace import KEPT_PROFILES, REPORT, Workspace, digest
 from vigpipe.storage import Store
@@ -43,11 +45,12 @@ def catalogue(
 ) -> Summary:
     """Publish a row for each image, group and profile, and then the report."""
     workspace, count = run.workspace, sum(part.rows for part in run.ledger.parts)
-    slabs, tally, marks = _image_slabs(run, groups, count, published)
+    images = _ImageTable(count, run.source.columns())
+    slabs, tally, marks = _image_slabs(run, groups, images, published)
     results = [
         _result(workspace, each, fits[each.key], tally.groups[each.number]) for each in groups
     ]
-    others = _other_objects(run, count, results, fits, tally, slabs)
+    others = _other_objects(run, images, results, fits, tally, slabs)
     run.executor.check_lock()
 
     def map_packs(function: Callable[[str], None], packs: list[str]) -> Iterable[None]:
@@ -68,6 +71,36 @@ def catalogue(
     return replace(summary, results=results)
 
 
+class _ImageTable:
+    """The columns along `image`: vigpipe's own, and then the source's coordinates."""
+
+    def __init__(self, count: int, source: SourceColumns | None) -> None:
+        own = (*rows.IMAGE_COLUMNS, *rows.GROUP_COLUMNS, *rows.PROFILE_COLUMNS, *rows.AXES)
+        taken = {"image", *rows.SIZES, *(column.name for column in own)}
+        self.count, self._source = count, source
+        self.coordinates = source.columns(taken) if source else {}
+
+    def table(self) -> Table:
+        columns = (*rows.IMAGE_COLUMNS, *self.coordinates.values())
+        return Table("image", columns, rows.SIZES | {"image": self.count})
+
+    def version(self, store: Store, part: Part) -> str:
+        """Of a part's coordinates, which can change while its records do not."""
+        if not (self._source and self._source.version):
+            return ""
+        records = read_part(store, part).items()
+        return digest([self._source.values(path, each.rows) for path, each in records])
+
+    def add_coordinates(self, record: Record, own: list[rows.Row], first: int) -> None:
+        """Add them to the rows of a record's frames from `first` on."""
+        values = self._source.values(record.entry.path, record.rows) if self._source else {}
+        for name, column in self.coordinates.items():
+            for row, value in zip(own, values[name][first:], strict=False):
+                row[column.name] = value
+                if name.lower() in ("time", "t") and not row["time"]:
+                    row["time"] = time_as_text(value, column)
+
+
 @dataclass(frozen=True)
 class _Slab:
     """One chunk of the rows along `image`."""
@@ -80,16 +113,17 @@ class _Slab:
 
 
 def _image_slabs(
-    run: Run, groups: Groups, count: int, published: Published
+    run: Run, groups: Groups, images: _ImageTable, published: Published
 ) -> tuple[Contents, Tally, Counter[str]]:
     """Only those that have changed are made again, by workers."""
-    inputs = groups.grouper.digest, run.kind, slab_rows(count), count > slab_rows(count)
-    tasks = {}
-    for slab in _slabs(run.ledger.parts, groups, slab_rows(count)):
-        names = [part.name for part in slab.parts]
+    step, tasks = slab_rows(images.count), {}
+    inputs = groups.grouper.digest, run.kind, step, images.count > step, repr(images.coordinates)
+    versions = {part.name: images.version(run.ledger.store, part) for part in run.ledger.parts}
+    for slab in _slabs(run.ledger.parts, groups, step):
+        names = [part.name + versions[part.name] for part in slab.parts]
         numbers = sorted(slab.numbers.items())
         tasks[digest("slab", inputs, slab.number, names, slab.skipped, numbers) + ".gz"] = slab
-    shared = run.workspace, run.ledger.store, groups.grouper, run.kind, count
+    shared = run.workspace, run.ledger.store, groups.grouper, run.kind, images
     made_before = tasks.keys() - run.cache.missing(SUMS, tasks)
     sums = run.cache.map(SUMS, _make_slab, tasks, shared, stage="catalogue")
     contents, tally, marks, lacking = Contents(), Tally(), Counter[str](), {}
@@ -121,10 +155,15 @@ def _slabs(parts: list[Part], groups: Groups, step: int) -> Iterator[_Slab]:
 
 
 def _make_slab(
-    workspace: Workspace, store: Store, grouper: Grouper, kind: str, count: int, slab: _Slab
+    workspace: Workspace,
+    store: Store,
+    grouper: Grouper,
+    kind: str,
+    images: _ImageTable,
+    slab: _Slab,
 ) -> dict[str, Any]:
     """On a worker: stage a slab's chunks, and sum its rows up."""
-    table = Table("image", rows.IMAGE_COLUMNS, rows.SIZES | {"image": count})
+    table = images.table()
     made, tally, marks, at = [], Tally(), Counter[str](), -slab.skipped
     for part in slab.parts:
         for record in read_part(store, part).values():
@@ -132,8 +171,9 @@ def _make_slab(
             wanted, at = slice(max(-at, 0), max(table.step - at, 0)), at + record.rows
             if wanted.start >= min(record.rows, wanted.stop):
                 continue
-            own = rows.image_rows(record, kind, grouper)
-            for image, row in islice(own, wanted.start, wanted.stop):
+            own = [*islice(rows.image_rows(record, kind, grouper), wanted.start, wanted.stop)]
+            images.add_coordinates(record, [row for _, row in own], wanted.start)
+            for image, row in own:
                 profile = _profile(workspace, row["image_profile"])
                 row["image_group"] = slab.numbers[image.key] if image and image.key else -1
                 row["image_origin"] = profile.origin if profile else ""
@@ -157,14 +197,14 @@ def _make_slab(
 
 def _other_objects(
     run: Run,
-    count: int,
+    images: _ImageTable,
     results: list[GroupResult],
     fits: Mapping[GroupKey, Fit],
     tally: Tally,
     slabs: Contents,
 ) -> dict[str, bytes]:
     """The tables of groups and profiles, the axes, and all the metadata."""
-    nodes = Table("image", rows.IMAGE_COLUMNS, rows.SIZES | {"image": count}).nodes
+    nodes = images.table().nodes
     objects: dict[str, bytes] = {}
 
     def add(dim: str, columns: tuple[Column, ...], values: list[rows.Row]) -> None:

@@ -57,9 +57,10 @@ class Results:
             images["time"] = images.pop("source_time")  # which keeps fractions of a second
         plain = {name: name.removeprefix("source_") for name in images}
         images = images.rename(
-            columns={old: new for old, new in plain.items() if new not in images}
+            columns={old: new for old, new in plain.items() if new not in {*images, "image"}}
         )
-        return images.join(table("group"), on="group", rsuffix="_of_group")
+        groups = table("group").rename(columns={name: f"{name}_of_group" for name in images})
+        return images.join(groups, on="group")
 
     def corrected(self, group: str | None = None) -> "DataArray | Dataset | DataTree":
         """The corrected images, opened lazily, as in `results.corrected()[0].plot()`.

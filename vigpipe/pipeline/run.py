@@ -282,7 +282,7 @@ def _summary_if_nothing_is_new(run: Run, inputs: str) -> Summary | None:
 
 def _inputs(run: Run, sources: "Sources | None") -> str:
     """A digest of all that a run depends on beside the images."""
-    known = sources and sources.version
+    known, columns = sources and sources.version, run.source.columns()
     table, scope = run.table and run.table.digest, run.scope
     looked_at = scope.include, scope.exclude, scope.paths is None or sorted(scope.paths)
     return digest(
@@ -293,4 +293,5 @@ def _inputs(run: Run, sources: "Sources | None") -> str:
         table,
         looked_at,
         known,
+        columns and columns.version,
     )

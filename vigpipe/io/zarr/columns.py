@@ -32,10 +32,11 @@ class SourceColumns:
 
     @cached_property
     def version(self) -> str:
-        """Changes whenever a value may have, and is known without reading any."""
+        """Changes whenever a value may have, and is known without reading any. Empty if
+        all values follow from the frames' names."""
         arrays = (each for stack in self._source.stacks.values() for each in stack.labels.values())
         stored = [(a.node, sorted(repr(found) for _, found in a.listing())) for a in arrays]
-        return checksum(repr(stored).encode())
+        return checksum(repr(stored).encode()) if stored else ""
 
     def columns(self, taken: Collection[str]) -> dict[str, Column]:
         """By the source's names. One that the table has `taken` gets `source_` before it."""
@@ -105,6 +106,12 @@ class SourceColumns:
                 if columns.setdefault(name, own) != own:
                     columns[name] = replace(own, dtype="T", units="")
         return columns
+
+
+def time_as_text(value: Any, column: Column) -> str:
+    """As `Tags.time` has it. Empty unless it is a time."""
+    time = np.datetime64(value, "ns") if column.units == TIMES else np.datetime64("NaT")
+    return "" if np.isnat(time) else str(time.astype("M8[s]"))
 
 
 def _kind(array: Array) -> tuple[str, str]:
