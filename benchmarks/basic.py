@@ -8,10 +8,10 @@ PYTHON is that of an environment with BaSiCPy 2.0 and tifffile.
 import sys
 
 from harness import (
-    Figure,
     argument_parser,
     emptied,
     made_input,
+    over_peer,
     peer,
     race,
     report,
@@ -32,7 +32,7 @@ def main() -> int:
     emptied(out)
     warm_up(source, commands["vigpipe"], [given.python, "-c", "import basicpy"])
     own, basic = race(commands, out, given.repeats)
-    return report(Figure("time over BaSiCPy", own.wall_s / basic.wall_s, 0.33))
+    return report(*over_peer("BaSiCPy", own, basic, 0.5, given.both_ways))
 
 
 if __name__ == "__main__":

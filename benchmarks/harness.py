@@ -4,12 +4,15 @@ A child's peak memory starts at its parent's, so nothing heavy is imported or ma
 """
 
 import argparse
+import math
 import os
 import shutil
 import subprocess
 import sys
 from collections.abc import Sequence
+from itertools import cycle, islice
 from pathlib import Path
+from statistics import median_low
 from time import perf_counter
 from typing import NamedTuple
 
@@ -23,12 +26,15 @@ class Cost(NamedTuple):
     wall_s: float
     cpu_s: float
     peak_mb: float
+    """Of the largest process."""
+    flush_s: float = 0.0
+    """The further time that its output took to reach the disk."""
 
 
 class Figure(NamedTuple):
     name: str
     value: float
-    most: float
+    most: float = math.inf
 
 
 def argument_parser(doc: str, count: int, *, takes_folder: bool = True) -> argparse.ArgumentParser:
@@ -36,8 +42,12 @@ def argument_parser(doc: str, count: int, *, takes_folder: bool = True) -> argpa
     parser.add_argument("work", type=Path, help="holds the inputs, which later runs reuse")
     parser.add_argument("--photo", type=Path, help="a full-size photo to cut new inputs from")
     parser.add_argument("--count", type=int, default=count, help=f"frames; default: {count}")
-    parser.add_argument("--repeats", type=int, default=1, help="rounds, of which the best counts")
+    rounds = 3 if takes_folder else 1
+    parser.add_argument("--repeats", type=int, default=rounds, help=f"rounds; default: {rounds}")
     if takes_folder:
+        parser.add_argument(
+            "--both-ways", action="store_true", help="also give the ratio if the peer did not flush"
+        )
         parser.add_argument("--source", type=Path, help="your own input, in place of a made one")
     return parser
 
@@ -52,6 +62,15 @@ def made_input(kind: str, count: int, given: argparse.Namespace) -> Path:
         timed([sys.executable, HERE / "inputs.py", kind, count, given.photo, partial])
         partial.rename(path)
     return path
+
+
+def linked(source: Path, folder: Path, share: float) -> Path:
+    """A smaller archive of the same files, or a larger one that holds each several times."""
+    emptied(folder).mkdir()
+    paths = sorted(path for path in source.rglob("*") if path.is_file())
+    for number, path in enumerate(islice(cycle(paths), math.ceil(share * len(paths)))):
+        (folder / f"{number:06}{path.suffix}").symlink_to(path.resolve())
+    return folder
 
 
 def emptied(path: Path) -> Path:
@@ -79,27 +98,36 @@ def warm_up(source: Path, *commands: Command) -> None:
 
 
 def race(commands: dict[str, Command], out: Path, repeats: int) -> list[Cost]:
-    """Each command's best cost, in order. `out` is emptied first, unless the name is `rerun`."""
+    """Each command's median cost, in order. `out` is emptied first, unless the name is `rerun`."""
     costs: dict[str, list[Cost]] = {name: [] for name in commands}
-    print(f"{'':<34}{'wall s':>8}{'CPU s':>8}{'peak MB':>9}")
+    print(f"{'':<34}{'wall s':>8}{'CPU s':>8}{'peak MB':>9}{'flush s':>9}")
     # In turns, so that a change in the machine's load meets all alike.
     for _ in range(repeats):
         for name, command in commands.items():
             if name != "rerun":
                 emptied(out)
             os.sync()  # or one would pay for flushing what the last had written
-            cost = timed(command)
-            costs[name].append(cost)
-            print(f"{name:<34}{cost.wall_s:8.2f}{cost.cpu_s:8.2f}{cost.peak_mb:9.0f}", flush=True)
+            cost, ended = timed(command), perf_counter()
+            os.sync()
+            costs[name].append(cost := cost._replace(flush_s=perf_counter() - ended))
+            row = "{:8.2f}{:8.2f}{:9.0f}{:9.2f}".format(*cost)
+            print(f"{name:<34}{row}", flush=True)
     emptied(out)
-    return [min(each) for each in costs.values()]
+    return [median_low(each) for each in costs.values()]
+
+
+def over_peer(name: str, own: Cost, other: Cost, most: float, both_ways: bool) -> list[Figure]:
+    """vigpipe flushes its file system before it ends, so the same flush counts for the peer."""
+    flushed = Figure(f"time over {name}", own.wall_s / (other.wall_s + other.flush_s), most)
+    return [flushed, *[Figure("  if that did not flush", own.wall_s / other.wall_s)] * both_ways]
 
 
 def report(*figures: Figure) -> int:
     """Returns the exit status: 1 if a figure is over its bound."""
     print(f"\n{'':<42}{'figure':>8}{'bound':>8}")
     for name, value, most in figures:
-        print(f"{name:<42}{value:8.2f}{most:8g}{'  over' * (value > most)}")
+        bound = f"{most:8g}" if most < math.inf else ""
+        print(f"{name:<42}{value:8.2f}{bound}{'  over' * (value > most)}")
     return int(any(figure.value > figure.most for figure in figures))
 
 

@@ -6,7 +6,7 @@ python benchmarks/tiffs.py WORK --photo PHOTO
 import sys
 
 import harness
-from harness import Figure, peer, vigpipe
+from harness import over_peer, peer, vigpipe
 
 
 def main() -> int:
@@ -16,7 +16,7 @@ def main() -> int:
     commands = {"vigpipe": vigpipe(source, out), "tifffile": peer("tiff_copy", source, out)}
     harness.warm_up(source, commands["vigpipe"])
     own, copy = harness.race(commands, out, given.repeats)
-    return harness.report(Figure("time over tifffile", own.wall_s / copy.wall_s, 2))
+    return harness.report(*over_peer("tifffile", own, copy, 2, given.both_ways))
 
 
 if __name__ == "__main__":
