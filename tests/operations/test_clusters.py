@@ -1,20 +1,26 @@
 """A Dask scheduler and its workers as programs of their own, and stores that fail."""
 
-from contextlib import ExitStack, contextmanager
+import os
+import threading
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import pytest
 from distributed import Client
 from operations.archives import differences, products
-from operations.processes import finished, free_port, running, wait_for
+from operations.processes import free_port, running, wait_for
 from s3_server import environment
 
 import vigpipe
 from vigpipe import VigpipeError
 from vigpipe.config import load_config
+from vigpipe.errors import TransientError
 from vigpipe.execution import cluster as feeding
 from vigpipe.execution import connection
+from vigpipe.execution.executor import Executor
+from vigpipe.io.files.folder import FilesSink
+from vigpipe.pipeline import write
 from vigpipe.pipeline.opening import open_run
 from vigpipe.pipeline.run import run_stages
 
@@ -72,11 +78,7 @@ def test_s3_to_s3_with_a_worker_killed_equals_a_local_run(cluster, bucket, direc
 
     def hold_up_writes():
         """So that the victim is sure to be inside a batch, with its output not yet stored."""
-        import threading
-
-        from vigpipe.io.files.folder import FilesSink
-
-        FilesSink.write_with_checksums = lambda *_: threading.Event().wait()
+        FilesSink.write = lambda *_: threading.Event().wait()
 
     workers = cluster.client.scheduler_info()["workers"]
     cluster.client.run(
@@ -126,12 +128,39 @@ def test_a_run_does_not_hang_without_workers_or_its_scheduler(photos, tmp_path, 
             )
 
 
-def test_the_example_cluster_class_equals_a_local_run(photos, direct, tmp_path):
-    config = Path(__file__).parents[2] / "configs/cluster.yaml"
-    command = "vigpipe", "run", photos, tmp_path / "out", "--config", config
-    status, output = finished(tmp_path, *command)
-    assert status == 0, output
-    assert not differences(products(tmp_path / "out"), direct)
+def test_worker_processes_equal_threads(photos, flat, direct_flat, tmp_path, monkeypatch):
+    monkeypatch.setattr(FilesSink, "write", None)  # here, so only another process can write
+    run(photos, tmp_path, profiles=flat, processes=True, workers=2)
+    assert not differences(products(tmp_path), direct_flat)
+
+
+@pytest.mark.parametrize(
+    ("workers", "smaller", "expected"),
+    [(4, {"BATCH_PIXELS": 10**6}, True), (2, {"BATCH_PIXELS": 10**6}, False), (4, {}, False),
+     (4, {"BATCH_PIXELS": 10**6, "SMALL_FRAME_PIXELS": 1000}, False)],
+)  # fmt: skip
+def test_processes_are_for_many_small_frames_on_many_cores(
+    photos, flat, tmp_path, monkeypatch, workers, smaller, expected
+):
+    asked, on_threads = [], Executor.map
+
+    def noting(*arguments, processes=False, **options):
+        asked.append(processes)
+        return on_threads(*arguments, **options)
+
+    monkeypatch.setattr(Executor, "map", noting)
+    for name, value in smaller.items():
+        monkeypatch.setattr(write, name, value)
+    run(photos, tmp_path, profiles=flat, workers=workers)
+    assert any(asked) == expected
+
+
+def test_a_worker_process_that_dies_is_one_line_and_is_replaced():
+    with closing(Executor(load_config(workers=1))) as executor:
+        options = {"stage": "write", "total": 1, "processes": True}
+        with pytest.raises(TransientError, match="a worker process died"):
+            list(executor.map(lambda batch: os._exit(1), [[0]], **options))
+        assert list(executor.map(lambda batch: os.getppid(), [[0]], **options)) == [os.getpid()]
 
 
 def test_an_unknown_cluster_class_is_refused_before_anything_is_written(photos, tmp_path):

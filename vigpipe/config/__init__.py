@@ -355,6 +355,9 @@ class Config(Settings):
     """Stop, before replacing any, if more than this many existing outputs would be rewritten."""
     workers: Count | None = None
     """The number of threads or, with `cluster`, of its workers; by default, one for each core."""
+    processes: bool | None = None
+    """Whether processes write in place of threads, if source and OUT are on disks; by default,
+    for many small frames on four or more cores."""
     batch_size: Count = 64
     """The most files, or blocks of Zarr frames, that one task writes."""
     scheduler: str | None = None

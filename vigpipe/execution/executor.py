@@ -1,4 +1,4 @@
-"""Map a function over batches with Dask: on threads, or on a distributed cluster.
+"""Map a function over batches with Dask: on threads, in processes, or on a distributed cluster.
 
 Only a window of batches is handed over at a time, so memory stays small for any archive.
 Dask is imported at the first batch, which a rerun with nothing new never reaches.
@@ -80,11 +80,13 @@ class Executor:
         stage: str,
         total: int,
         title: Callable[[Batch], str] | None = None,
+        processes: bool = False,
     ) -> Iterator[Result]:
         """`function(*shared, batch)` for each batch, in any order.
 
         `shared` goes to each worker once. `stage` names the tasks, and `total` is the sum of the
         batches' lengths. In a flow, batches with a `title` are Prefect tasks, unless they are many.
+        With `processes` and no cluster, they run in worker processes in place of threads.
 
         If a batch fails, those that have begun end and give their results first. So a stage that
         is tried again does not overlap them, and does only what is left.
@@ -114,6 +116,9 @@ class Executor:
                 yield result
                 self.check_lock()
                 advance(size)
+        elif processes:
+            with self._pool.processes().running(work) as call:
+                yield from self._on_threads(call, iter(batches), stage, advance)
         else:
             yield from self._on_threads(work, iter(batches), stage, advance)
 

@@ -1,4 +1,4 @@
-"""Where batches run: on this process's threads, or on a Dask distributed cluster.
+"""Where batches run: on this process's threads, in worker processes, or on a Dask cluster.
 
 A run has a pool of its own, unless it is inside `shared_pool`, as the subflows of one flow are.
 """
@@ -18,6 +18,8 @@ from vigpipe.config import Config
 if TYPE_CHECKING:
     from distributed import Client
 
+    from vigpipe.execution.processes import Processes
+
 WAITING_THREADS = 16
 """With a cluster, a batch that is a Prefect task has a thread here that only waits for it."""
 
@@ -33,6 +35,7 @@ class Pool:
         self.size = WAITING_THREADS if self.is_remote else config.workers or _usable_cores()
         self.threads: ThreadPoolExecutor | None = None
         self.client: Client | None = None
+        self._processes: Processes | None = None
 
     def check(self) -> None:
         """Refuse a wrong address or cluster class."""
@@ -55,6 +58,14 @@ class Pool:
                 self.client = self._resources.enter_context(open_client(self._config))
             self.threads = ThreadPoolExecutor(self.size, "vigpipe")
             self._resources.callback(self.threads.shutdown, cancel_futures=True)
+
+    def processes(self) -> "Processes":
+        with self._starting:
+            if not self._processes:
+                from vigpipe.execution.processes import Processes
+
+                self._processes = self._resources.enter_context(closing(Processes(self.size)))
+        return self._processes
 
     def close(self) -> None:
         self._resources.close()

@@ -26,6 +26,7 @@ from vigpipe.state.overlay import OverlayStore
 from vigpipe.state.workspace import REPORT, Workspace  # noqa: F401
 from vigpipe.storage import Store, open_store
 from vigpipe.storage.base import OWN_FOLDER
+from vigpipe.storage.local import LocalStore
 from vigpipe.storage.lock import Held, hold
 from vigpipe.text import decode
 
@@ -60,6 +61,11 @@ class Run:
     @property
     def has_bucket(self) -> bool:
         return self.origin.is_remote or self.workspace.out.is_remote
+
+    @property
+    def is_on_disk(self) -> bool:
+        """Whether another process can open the source and OUT by their paths alone."""
+        return isinstance(self.origin, LocalStore) and not self.has_bucket
 
     def items(self, near: Collection[str] | None = None) -> Iterator[Item]:
         """What the sink holds or should: all of it, or what shares a stem with some paths."""

@@ -30,6 +30,8 @@ PIXELS_A_FRAME = 500_000
 """Checking and recording a frame, whatever its size, costs about as much as correcting these."""
 AT_ONCE, PIXELS_AT_ONCE = 8, 120_000_000
 """With a bucket, a worker has this many entries under way, so that it computes while it waits."""
+SMALL_FRAME_PIXELS, LEAST_PROCESSES = 2_000_000, 4
+"""Such frames hold the GIL for about a fifth of their time, so more threads queue for it."""
 
 
 class Written(NamedTuple):
@@ -61,9 +63,9 @@ def write(run: Run, plan: Plan) -> Written:
     shared = run.source, sink, plan.targets, ledger.store, run.has_bucket
     for some in batched(parts, PARTS_A_ROUND):
         total = sum(len(_due(run, p)) if run.scope.is_narrow else p.due(run.kind) for p in some)
-        batches = _batches(run, some, total)
+        batches, processes = _batches(run, some, total), _needs_processes(run, some, total)
         for failures, unwritten, still_due in executor.map(
-            _write_batch, batches, shared, stage=stage, total=total
+            _write_batch, batches, shared, stage=stage, total=total, processes=processes
         ):
             executor.failed[stage] += failures
             failed += unwritten
@@ -81,17 +83,30 @@ def _due(run: Run, part: Part) -> list[Record]:
     return [each for each in records if each.is_due(run.kind) and run.scope.holds(each.entry.path)]
 
 
+def _cost(record: Record) -> int:
+    return record.pixels + len(record.frames) * PIXELS_A_FRAME
+
+
+def _needs_processes(run: Run, parts: Sequence[Part], total: int) -> bool:
+    """Each takes about two seconds to start, so it must have more than a batch's worth of work."""
+    if not run.is_on_disk or run.executor.is_remote:
+        return False
+    if run.config.processes is not None:
+        return run.config.processes
+    width = run.executor.width()
+    if width < LEAST_PROCESSES or not (due := _due(run, parts[0])):
+        return False
+    is_small = due[0].pixels <= SMALL_FRAME_PIXELS * len(due[0].frames)
+    return is_small and total * _cost(due[0]) > width * BATCH_PIXELS
+
+
 def _batches(run: Run, parts: Sequence[Part], left: int) -> Iterator[_Batch]:
     """They shrink towards the end, so that every worker has work until then."""
-
-    def cost(record: Record) -> int:
-        return record.pixels + len(record.frames) * PIXELS_A_FRAME
-
     for part in parts:
         due, start, width = _due(run, part), 0, run.executor.width()
         while start < len(due):
             most = min(run.config.batch_size, -(-left // (2 * width)))
-            records = next(batched(due[start : start + most], most, cost, BATCH_PIXELS))
+            records = next(batched(due[start : start + most], most, _cost, BATCH_PIXELS))
             yield _Batch(records, journal_key(part, records[0].entry.path))
             start, left = start + len(records), left - len(records)
 
