@@ -3,7 +3,9 @@
 import atexit
 import os
 import shutil
+import sys
 import tempfile
+from contextlib import closing
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -17,6 +19,10 @@ os.environ |= {
     "DO_NOT_TRACK": "1",
     "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
     "PREFECT_CLOUD_ENABLE_ORCHESTRATION_TELEMETRY": "false",
+    "PREFECT_SERVER_UI_ENABLED": "false",
+    "PREFECT_RUNNER_POLL_FREQUENCY": "1",
+    "NO_PROXY": "127.0.0.1",
+    "no_proxy": "127.0.0.1",
     "AWS_ACCESS_KEY_ID": "dummy-access-key",
     "AWS_SECRET_ACCESS_KEY": "dummy-secret-key",
     "AWS_ENDPOINT_URL": "http://127.0.0.1:9",
@@ -36,7 +42,42 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
-ON_PREFECT = {"test_flows", "test_schedules", "test_stopping"}
+ON_PREFECT = {"test_cloud", "test_flows", "test_many_archives", "test_schedules", "test_stopping"}
+
+
+@pytest.fixture(scope="session", autouse=True)
+def bytecode(tmp_path_factory, pytestconfig):
+    """Without it, each of the many programs that tests start would compile Prefect and SciPy."""
+    with pytest.MonkeyPatch.context() as patch:
+        if sys.dont_write_bytecode:
+            cache = getattr(pytestconfig, "cache", None)
+            folder = cache.mkdir("bytecode") if cache else tmp_path_factory.mktemp("bytecode")
+            patch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
+            patch.setenv("PYTHONPYCACHEPREFIX", str(folder))
+        yield
+
+
+@pytest.fixture(scope="session")
+def prefect_server(tmp_path_factory):
+    from operations.prefect_api import Api
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+
+    with closing(Api(tmp_path_factory.mktemp("server"))) as api:
+        api.start()
+        yield api
+        for worker in APILogWorker, EventsWorker:  # or they would retry as this process exits
+            worker.drain_all()
+
+
+@pytest.fixture
+def api(prefect_server, monkeypatch):
+    """The server, which flows in this process and the programs that it starts will use."""
+    from prefect.settings import PREFECT_API_URL, temporary_settings
+
+    monkeypatch.setenv("PREFECT_API_URL", prefect_server.url)
+    with temporary_settings({PREFECT_API_URL: prefect_server.url}):
+        yield prefect_server
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -1,6 +1,7 @@
 """Tiny archives, and what a run made of them."""
 
 import io
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +17,7 @@ LENSES = {"wide": 0.9, "fast": 1.3}
 """Focal lengths in half-diagonals."""
 
 
+@cache
 def frame(lens, number):
     y, x = np.indices(SHAPE) - (np.reshape(SHAPE, (2, 1, 1)) - 1) / 2
     falloff = (1 + (np.hypot(y, x) / (np.hypot(*SHAPE) / 2 * LENSES[lens])) ** 2) ** -2

@@ -2,12 +2,14 @@
 
 A step is a rename or a deletion inside OUT, which is how every change takes effect there. Python's
 audit hooks announce each just before it happens, so the product needs no hooks of its own.
+A kill leaves OUT as it is at that moment, so one run can copy it at each of many steps.
 Forking saves importing and compiling for each of many runs.
 """
 
 import errno
 import json
 import os
+import shutil
 import signal
 import sys
 import tempfile
@@ -23,7 +25,7 @@ def run(source, out, settings):
     return run_stages(source, out, load_config(settings)).done
 
 
-def watch(out, fault, at_step, note):
+def watch(out, fault, at_step, copy_at, note):
     steps = 0
 
     def hook(event, arguments):
@@ -39,13 +41,15 @@ def watch(out, fault, at_step, note):
                 return  # outside OUT, or about to fail for want of its folder
             if fault == "kill" and steps == at_step:
                 os.kill(os.getpid(), signal.SIGKILL)
+            if steps in copy_at:
+                shutil.copytree(out, f"{out}-{steps}")
             steps += 1
             note({"step": ["write" if event == "os.rename" else "delete", key]})
 
     sys.addaudithook(hook)
 
 
-def in_child(source, out, settings, fault=None, at_step=0):
+def in_child(source, out, settings, fault=None, at_step=0, copy_at=()):
     with tempfile.TemporaryFile(buffering=0) as notes:
 
         def note(value):
@@ -53,7 +57,7 @@ def in_child(source, out, settings, fault=None, at_step=0):
 
         if not (child := os.fork()):
             try:
-                watch(out, fault, at_step, note)
+                watch(out, fault, at_step, copy_at, note)
                 note({"done": run(source, out, settings)})
             except VigpipeError as error:
                 note({"refusal": str(error)})

@@ -2,7 +2,9 @@
 
 import json
 import os
-from contextlib import ExitStack
+import shutil
+import sqlite3
+from contextlib import ExitStack, closing
 
 import httpx
 from operations.processes import PATIENCE_SECONDS, free_port, running, wait_for
@@ -32,6 +34,12 @@ class Api:
     def close(self):
         """As `kill -9` does. It can be started again."""
         self._running.close()
+
+    def copy_database(self, home):
+        home.mkdir()
+        shutil.copy(self.home / "memo_store.toml", home)
+        with closing(sqlite3.connect(self.home / "prefect.db")) as database:
+            database.execute("VACUUM INTO ?", [str(home / "prefect.db")])
 
     def is_up(self):
         try:

@@ -6,9 +6,11 @@ fixes the kinds and rates of failure; which request meets one also depends on th
     CHAOS_SEEDS=200 pytest tests/operations/test_chaos.py
 """
 
+import json
 import os
 import random
 import time
+from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
@@ -25,7 +27,7 @@ from vigpipe.storage import clients, remote
 from vigpipe.storage.recent import Recent
 
 SEEDS = int(os.environ.get("CHAOS_SEEDS", 6))
-SHAPE = 32, 48
+SHAPE = 64, 96
 RETRY_SECONDS, STALL_SECONDS = 0.5, 0.25
 PASSING = 500, "busy", "timeout", "reset", "cut"
 STALLS = "stall", "cut and stall"
@@ -90,11 +92,16 @@ def jobs(server, tmp_path_factory):
     """For each kind of source: how to run it, and what an unbroken run asks for and leaves."""
     folder = tmp_path_factory.mktemp("chaos")
     tifffile.imwrite(folder / "flat.tif", bowl(1.0, SHAPE).astype("f4"))
-    settings = "profiles: flat.tif\nbatch_size: 2\nworkers: 2\n"
 
-    def job(kind):
-        (folder / f"{kind}.yaml").write_text(settings + "output: {shards: 2}\n" * (kind == "zarr"))
-        make_source(kind, folder / kind)
+    @cache
+    def job(kind, profiles):
+        settings = {"batch_size": 2, "workers": 2, "profiles": profiles}
+        if kind == "zarr":
+            settings["output"] = {"shards": 2}
+        config = folder / f"{kind}-{profiles}.yaml"
+        config.write_text(json.dumps(settings))
+        if not (folder / kind).exists():
+            make_source(kind, folder / kind)
         source = contents(folder / kind)
 
         def reset():
@@ -103,13 +110,13 @@ def jobs(server, tmp_path_factory):
             for key, data in source.items():
                 server.s3.put(f"in/{key}", data)
 
-        command = ["run", "s3://b/in", "s3://b/out", "--config", str(folder / f"{kind}.yaml")]
+        command = ["run", "s3://b/in", "s3://b/out", "--config", str(config)]
         reset()
         assert main(command) == 0
         found = {"requests": len(server.proxy.requests), "unbroken": results(server.s3)}
         return SimpleNamespace(reset=reset, command=command, source=source, **found)
 
-    return [job("files"), job("zarr")]
+    return job
 
 
 def results(s3):
@@ -121,7 +128,9 @@ def results(s3):
 
 @pytest.mark.parametrize("seed", range(SEEDS))
 def test_a_run_ends_in_the_unbroken_bytes_or_says_that_it_did_not(server, jobs, seed, monkeypatch):
-    job, proxy = jobs[seed % 2], server.proxy
+    # An estimate costs more than all the rest, so most seeds have a given profile.
+    job = jobs(["files", "zarr"][seed % 2], None if seed % 10 in (4, 5) else "flat.tif")
+    proxy = server.proxy
     job.reset()
     with monkeypatch.context() as patch:
         patch.setattr(clients, "STALL_SECONDS", STALL_SECONDS)

@@ -7,6 +7,7 @@ import signal
 import subprocess
 import sys
 from dataclasses import dataclass
+from functools import cache
 from itertools import groupby, product
 from pathlib import Path
 
@@ -25,7 +26,7 @@ MARKERS = {"workspace.json", "catalogue.json", "finished.json", "zarr-slots.json
 
 
 @pytest.fixture(scope="module")
-def drive(own_environment):
+def drive():
     command = [sys.executable, Path(__file__).with_name("crash_driver.py")]
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
     with subprocess.Popen(command, **pipes) as driver:
@@ -51,10 +52,10 @@ class Scene:
     after: Path
     steps: list
 
-    def broken(self, out, fault, at_step):
+    def broken(self, out, **how):
         if self.before:
             shutil.copytree(self.before, out)
-        return self.drive(self.source, out, self.settings, fault=fault, at_step=at_step)
+        return self.drive(self.source, out, self.settings, **how)
 
 
 @pytest.fixture(
@@ -101,27 +102,30 @@ def is_image(key):
     return key.startswith("files/") or re.match(r"corrected\.zarr/images/c[./]", key)
 
 
+@cache
+def finished(out):
+    """The catalogue of a run that stays as it is."""
+    return open_results(out).catalogue
+
+
 def check_nothing_half_made_passes(scene, out):
     whole = [each for each in (scene.before, scene.after) if each]
     try:
-        digest = open_results(out).catalogue.attrs["content_digest"]
+        catalogue = open_results(out).catalogue
     except VigpipeError as error:
         assert not scene.before, "the earlier catalogue was lost"
         assert "no run there has finished" in str(error)
     else:
-        like = [each for each in whole if digest in (each / "catalogue.zarr/zarr.json").read_text()]
-        assert open_results(out).catalogue.identical(open_results(like[0]).catalogue)
-        if like[0] == scene.after:  # then all that it describes must be there
+        [like] = (each for each in whole if catalogue.identical(finished(each)))
+        if like == scene.after:  # then all that it describes must be there
             for prefix in "files", "corrected.zarr":
                 assert not differences(contents(out, prefix), contents(scene.after, prefix))
     for key, data in contents(out, "files").items():
         assert data in [(each / key).read_bytes() for each in whole]
     for name in "catalogue.zarr", "corrected.zarr":
-        try:
-            xarray.open_zarr(out / name, consolidated=False, chunks=None)
-        except (FileNotFoundError, ValueError):
-            continue
-        assert contents(out, name) in [contents(each, name) for each in whole]
+        if contents(out, name) not in [contents(each, name) for each in whole]:
+            with pytest.raises((FileNotFoundError, ValueError)):
+                xarray.open_zarr(out / name, consolidated=False, chunks=None)
 
 
 def check_rerun_resumes(scene, out, broken):
@@ -140,20 +144,21 @@ def test_a_killed_run_leaves_whole_states_and_resumes_to_the_same_bytes(scene, t
     points = turning_points(scene.steps)
     reached = {phase(scene.steps[at])[1] for at in points}
     assert {"journal", "statistics", "fits", "next-catalogue", "catalogue.zarr"} <= reached
+    # The last is a real kill. At each other point, OUT is copied as a kill would leave it.
+    killed = scene.broken(tmp_path / "out", fault="kill", at_step=points[-1], copy_at=points[:-1])
+    assert killed["status"] == -signal.SIGKILL
+    (tmp_path / "out").rename(tmp_path / f"out-{points[-1]}")
     for at in points:
         with subtests.test(before=scene.steps[at], at=at):
-            out = tmp_path / str(at)
-            broken = scene.broken(out, "kill", at)
-            assert broken["status"] == -signal.SIGKILL
-            check_nothing_half_made_passes(scene, out)
-            check_rerun_resumes(scene, out, broken)
+            check_nothing_half_made_passes(scene, tmp_path / f"out-{at}")
+            check_rerun_resumes(scene, tmp_path / f"out-{at}", {"steps": killed["steps"][:at]})
 
 
 @pytest.mark.parametrize("filled_by", ["images", "catalogue"])
 def test_a_full_disk_is_one_line_and_the_next_run_resumes(scene, tmp_path, filled_by):
     fills = is_image if filled_by == "images" else re.compile("catalogue.zarr/").match
     steps = [at for at, (verb, key) in enumerate(scene.steps) if verb == "write" and fills(key)]
-    broken = scene.broken(tmp_path / "out", "full", steps[-3:][0])
+    broken = scene.broken(tmp_path / "out", fault="full", at_step=steps[-3:][0])
     assert re.fullmatch(r"cannot write \S+: the disk is full", broken["refusal"])
     check_nothing_half_made_passes(scene, tmp_path / "out")
     check_rerun_resumes(scene, tmp_path / "out", broken)

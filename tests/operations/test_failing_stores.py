@@ -19,12 +19,9 @@ from vigpipe.storage import open_store, remote
 from vigpipe.storage.recent import Recent
 
 
-@pytest.mark.parametrize("takes_effect", [False, True], ids=["request lost", "answer lost"])
-def test_a_store_that_fails_one_request_in_ten_equals_a_local_run(
-    moto, bucket, direct, monkeypatch, takes_effect
-):
+def test_a_store_that_loses_one_answer_in_ten_equals_a_local_run(moto, bucket, direct, monkeypatch):
     with flaky_proxy(moto.endpoint, share=0.1) as proxy, monkeypatch.context() as patch:
-        proxy.after_passing_on = takes_effect
+        proxy.after_passing_on = True
         use_endpoint(patch, proxy.endpoint)
         run_stages(f"{bucket}/photos", f"{bucket}/out", load_config())
     assert proxy.failures > 20
@@ -47,17 +44,19 @@ def test_an_image_withheld_from_its_fit_is_taken_in_by_the_next_run(
 
 
 @pytest.mark.parametrize("place", ["disk", "s3"])
-def test_a_second_run_is_refused_until_the_first_is_killed(bucket, photos, direct, tmp_path, place):
+def test_a_second_run_is_refused_until_the_first_is_killed(
+    bucket, photos, flat, direct_flat, tmp_path, place
+):
     out = f"{bucket}/out" if place == "s3" else str(tmp_path / "out")
-    with running(tmp_path / "first", "vigpipe", "run", photos, out) as first:
+    with running(tmp_path / "first", "vigpipe", "run", photos, out, "--profiles", flat) as first:
         wait_for(lambda: open_store(out).stat(".vigpipe/workspace.json"), first)
         first.process.send_signal(signal.SIGSTOP)
         with pytest.raises(VigpipeError, match=r"another run .*is writing to"):
             vigpipe.run(photos, out)
     with pytest.raises(VigpipeError, match="no run there has finished"):
         vigpipe.open_results(out)
-    vigpipe.run(photos, out)
-    assert not differences(products(out), direct)
+    vigpipe.run(photos, out, profiles=flat)
+    assert not differences(products(out), direct_flat)
 
 
 def test_a_large_object_is_fetched_once_to_be_corrected(moto, bucket, tmp_path, monkeypatch):

@@ -14,6 +14,7 @@ from s3_server import ACCESS_KEY, SECRET_KEY, flaky_proxy, use_endpoint
 
 import vigpipe
 from vigpipe import VigpipeError
+from vigpipe.cli import main
 from vigpipe.storage import open_store, remote
 from vigpipe.storage.lock import hold
 from vigpipe.storage.recent import Recent
@@ -78,13 +79,12 @@ def test_an_override_shows_in_its_tasks_and_the_summary(flows, api, photos, tmp_
     assert "| Model | Lens |" in summary
 
 
-def test_failed_images_show_in_prefect_as_text_and_give_exit_1(api, photos, tmp_path):
+def test_failed_images_show_in_prefect_as_text_and_give_exit_1(api, photos, tmp_path, capsys):
     source, out = shutil.copytree(photos, tmp_path / "source"), tmp_path / "out"
     (source / "![x](y)|<b>\n.jpg").write_bytes(b"no image")
     (source / "odd.jpg").write_bytes(photo("wide", 0, lens_name="<img src=x>{x}"))
-    status, output = finished(tmp_path, "vigpipe", "run", source, out)
-    assert status == 1, output
-    assert "1 failed" in output
+    assert main(["run", str(source), str(out)]) == 1
+    assert "1 failed" in capsys.readouterr().out
     [run] = api.runs(out)
     assert run["state_name"] == "CompletedWithFailures"
     artifacts = api.artifacts(run)
@@ -104,9 +104,12 @@ def test_a_held_lock_is_one_line_and_exit_2(api, photos, tmp_path):
     assert (run["state_name"], run["run_count"]) == ("Failed", 1)
 
 
-def test_an_unreachable_server_is_one_line_and_exit_2(photos, tmp_path):
-    env = os.environ | {"PREFECT_API_URL": f"http://me:{SECRET}@127.0.0.1:{free_port()}/api"}
-    status, output = finished(tmp_path, "vigpipe", "run", photos, tmp_path / "out", env=env)
+def test_an_unreachable_server_is_one_line_and_exit_2(flows, photos, tmp_path, capsys):
+    from prefect.settings import PREFECT_API_URL, temporary_settings
+
+    with temporary_settings({PREFECT_API_URL: f"http://me:{SECRET}@127.0.0.1:{free_port()}/api"}):
+        status = main(["run", str(photos), str(tmp_path / "out")])
+    output = "".join(capsys.readouterr())
     assert (status, output.count("\n")) == (2, 1), output
     assert "cannot reach the Prefect server" in output
     assert SECRET not in output

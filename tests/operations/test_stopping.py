@@ -24,7 +24,7 @@ PROGRESS_LINE = re.compile(r"\d{4}-\d\d-\d\dT")
 
 
 @pytest.fixture
-def interrupted(photos, direct, brake, tmp_path):
+def interrupted(photos, flat, direct_flat, brake, tmp_path):
     """Yields a run in the middle of its one batch. Then checks what it left, once it has ended."""
     out = tmp_path / "out"
 
@@ -33,7 +33,8 @@ def interrupted(photos, direct, brake, tmp_path):
 
     @contextmanager
     def run(*flags):
-        with running(tmp_path, "vigpipe", "run", photos, out, "--workers", 1, *flags) as program:
+        command = "vigpipe", "run", photos, out, "--profiles", flat, "--workers", 1
+        with running(tmp_path, *command, *flags) as program:
             wait_for(lambda: written() >= 3, program)
             children = psutil.Process(program.process.pid).children(recursive=True)
             yield program
@@ -41,8 +42,9 @@ def interrupted(photos, direct, brake, tmp_path):
             wait_for(lambda: not any(map(is_alive, children)))
         kept = written()
         assert kept <= 6
-        assert run_stages(str(photos), str(out), load_config()).done == {"write": 16 - kept}
-        assert not differences(products(out), direct)
+        done = run_stages(str(photos), str(out), load_config(profiles=flat)).done
+        assert done == {"write": 16 - kept}
+        assert not differences(products(out), direct_flat)
 
     return run
 
@@ -74,6 +76,24 @@ def test_ctrl_c_stops_a_run_and_the_cluster_that_it_started(interrupted):
     assert (program.wait(), said(program)) == (130, [f"vigpipe: interrupted{ADVICE}"])
 
 
+@pytest.mark.parametrize(("name", "status"), [("SIGINT", 130), ("SIGKILL", -9)])
+def test_worker_processes_end_with_their_run(photos, flat, brake, tmp_path, name, status):
+    (tmp_path / "config.yaml").write_text(f"{{processes: true, workers: 1, profiles: {flat}}}")
+    command = "vigpipe", "run", photos, tmp_path / "out", "--config", "config.yaml"
+    with running(tmp_path, *command) as program:
+        wait_for(lambda: len(list(tmp_path.glob("out/files/*.jpg"))) >= 3, program)
+        children = psutil.Process(program.process.pid).children(recursive=True)
+        (os.killpg if name == "SIGINT" else os.kill)(program.process.pid, signal.Signals[name])
+        assert program.wait() == status
+        wait_for(lambda: not any(map(is_alive, children)))
+    written = len(list(tmp_path.glob("out/files/*.jpg")))
+    assert children and written <= 5
+    if name == "SIGINT":
+        assert said(program) == [f"vigpipe: interrupted{ADVICE}"]
+        done = run_stages(str(photos), str(tmp_path / "out"), load_config(profiles=flat)).done
+        assert done == {"write": 16 - written}
+
+
 def test_a_cancel_in_prefect_stops_a_flow(api, interrupted, tmp_path):
     with interrupted() as program:
         [run] = api.runs(tmp_path / "out")
@@ -90,13 +110,17 @@ def test_sigterm_stops_a_flow(api, interrupted, tmp_path):
     assert [run["state_type"] for run in api.runs(tmp_path / "out")] == ["CRASHED"]
 
 
-def test_a_temporary_server_stays_to_hear_of_ctrl_c(interrupted, tmp_path, monkeypatch):
+def test_a_temporary_server_stays_to_hear_of_ctrl_c(
+    prefect_server, interrupted, tmp_path, monkeypatch
+):
+    prefect_server.copy_database(tmp_path / "home")  # a new one would take seconds to build
     monkeypatch.setenv("PREFECT_HOME", str(tmp_path / "home"))
     with interrupted("--prefect") as program:
         os.killpg(program.process.pid, signal.SIGINT)
     assert (program.wait(), said(program)) == (130, [f"vigpipe: interrupted{ADVICE}"])
     with closing(sqlite3.connect(tmp_path / "home/prefect.db")) as database:
-        assert database.execute("SELECT state_type FROM flow_run").fetchall() == [("CANCELLED",)]
+        query = "SELECT state_type FROM flow_run WHERE instr(parameters, ?)"
+        assert database.execute(query, [str(tmp_path)]).fetchall() == [("CANCELLED",)]
 
 
 @pytest.mark.parametrize(("patience", "signals"), [(0.1, 1), (600, 2)])
