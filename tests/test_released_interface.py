@@ -14,12 +14,19 @@ from vigpipe.cli.arguments import parser
 from vigpipe.config import load_config
 
 CALLS = {
-    "estimate": lambda images, method="auto", model="auto", transfer="auto", *, black_level=None, white_level=None, cautious=True, options=None: 0,  # noqa: E501
-    "correct": lambda image, profile: 0,
-    "run": lambda source, out, config=None, **settings: 0,
-    "open_results": lambda out: 0,
+    "estimate": lambda images, method="auto", model="auto", transfer="auto", *, black_level=None, white_level=None, cautious=True, options=None, overlaps=True, tone_curve=True, instrument="auto", dims=None: 0,  # noqa: E501
+    "correct": lambda image, profile, *, dims=None, dtype=None, subtract_black=False: 0,
+    "run": lambda source, out, config=None, *, lazy=False, **settings: 0,
+    "open_results": lambda out, *, lazy=False: 0,
+    "measure": lambda images, method="auto", transfer="auto", *, black_level=None, white_level=None, dims=None: 0,  # noqa: E501
+    "fit": lambda statistics, by=None, *, model="auto", cautious=True, options=None, overlaps=True, tone_curve=True, instrument="auto": 0,  # noqa: E501
+    "load_profile": lambda path: 0,
+    "Profile.save": lambda self, path: 0,
+    "Profile.to_xarray": lambda self, shape: 0,
+    "Results.images": lambda self: 0,
+    "flows.correct_archives": lambda archives, config=None, settings=None, library=None: 0,
     "Profile.falloff": lambda self, shape: 0,
-    "Profile.plot": lambda self, ax=None: 0,
+    "Profile.plot": lambda self, ax=None, *, kind="curve": 0,
     "Results.corrected": lambda self, group=None: 0,
     "flows.correct_archive": lambda source, out, config=None, settings=None: 0,
     "flows.build_profiles": lambda source, out, config=None, settings=None: 0,
@@ -35,6 +42,14 @@ COMMANDS = [
     "ingest in store --config c.yaml --workers 2 --scheduler tcp://127.0.0.1:8786",
     *(f"export out to --format {name}" for name in ("lensfun", "lcp", "dng", "hugin", "flat")),
     "serve --config c.yaml",
+    "run in out --include a --exclude b --paths p.txt --prune --json",
+    "run in out --instrument camera --profiles a --profiles b --strength 0.5 --max-rewrites 9",
+    *(f"export out to --format {name}" for name in ("ashlar", "cellprofiler", "csv")),
+    "library add lib out other",
+    "library list lib --json",
+    "diff a b --json",
+    "verify out",
+    "history out --json",
     "evaluate photos --out out --method auto --method entropy --count 3 --seed 1 --workers 2",
 ]
 
@@ -109,6 +124,7 @@ def test_a_released_call_means_what_it_did(name):
 
 def test_the_released_names_are_exported():
     names = {"Profile", "Results", "VigpipeError", "correct", "estimate", "open_results", "run"}
+    names |= {"Corrector", "fit", "load_profile", "measure"}
     assert names <= set(vigpipe.__all__)
     assert issubclass(vigpipe.VigpipeError, Exception)
 

@@ -33,7 +33,7 @@ __all__ = [
     "open_results",
     "run",
 ]
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 _HOMES = {
     "Corrector": "api.transformer",

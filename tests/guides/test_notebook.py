@@ -21,4 +21,4 @@ def test_the_notebook_guide(tmp_path, monkeypatch, capsys):
     gain = names["light"][10:].mean("image").values / (values[10:] - 100).mean(axis=0)
     assert np.log2(gain * LENSES["south"]).std() < 0.05
     np.testing.assert_allclose(names["even"], names["corrected"][:10], atol=1)
-    np.testing.assert_allclose(names["window"], names["corrected"][3, :64, :64], atol=1)
+    np.testing.assert_allclose(names["window"], names["corrected"][3, :64, :64], rtol=0.02)

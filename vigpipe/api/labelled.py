@@ -52,9 +52,9 @@ class Labelled:
 
     @property
     def coordinates(self) -> dict[Hashable, xarray.Variable]:
-        """Those that hold for whole images. Bands that have no names are given some."""
+        """Those that hold for whole images, in memory. Bands that have no names are given some."""
         found = {
-            name: xarray.Variable(each.dims, each.data, _storable(each.attrs))
+            name: xarray.Variable(each.dims, each.values, _storable(each.attrs))
             for name, each in self._array.coords.items()
             if {*each.dims} <= {*self.counting} and not _is_multi_index(each)
         }
