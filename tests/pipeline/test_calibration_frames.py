@@ -73,6 +73,19 @@ def test_unnamed_flats_of_two_channels_are_not_averaged():
     assert all("name each for its channel" in reason for reason in reasons)
 
 
+def test_a_flat_is_combined_again_only_when_it_changes(monkeypatch):
+    write("in/a.tif", SCENE * FALLOFF)
+    write("flat.tif", SHADINGS[1], "f4")
+    vigpipe.run("in", "out", profiles="flat.tif")
+    write("flat.tif", FALLOFF, "f4")
+    vigpipe.run("in", "out", profiles="flat.tif")
+    assert_restored()
+    Path("out/files/a.tif").unlink()
+    monkeypatch.delattr("vigpipe.calibration.flats.combine")
+    vigpipe.run("in", "out", profiles="flat.tif")
+    assert_restored()
+
+
 def test_a_changed_dark_is_noticed():
     write("in/a.tif", SCENE * FALLOFF + DARK)
     write("flat.tif", FALLOFF, "f4")

@@ -60,8 +60,10 @@ def test_darks_of_another_gain_are_not_taken():
     tiff("darks/high.tif", 1, iso=3200)
     tiff("in/a.tif", 1, iso=3200)
     tiff("in/b.tif", 1, iso=800)
-    [group] = chosen(darks="darks")
+    summary = dry_run("in", "out", load_config(darks="darks"))
+    [group] = summary.groups
     assert group.darks == "darks/high.tif, 1 s" and "its ISO is 800" in group.reason
+    assert summary.outputs["new"] == 1 and "1 image would fail" in summary.notes[-1]
 
 
 def test_exposures_in_names_stand_in_for_tags():

@@ -71,6 +71,7 @@ class Flats:
             partial(_profile, selection, request, lacks_black),
             sample=OFFSET_SAMPLE if lacks_black else 0,
             darks=self.darks,
+            inputs=[self.version, darks and darks.version, selection.inputs],
         )
 
 
@@ -88,10 +89,13 @@ class _Levels:
 class _Combined:
     light: Floats
     """(y, x, channel), with a mean of 1."""
-    mean_level: float
-    """The stored value of that mean, if the camera's offset is still in it. Else infinite."""
+    per_level: Floats
+    """For each channel, the light of one stored level. Zero unless it still holds an offset."""
     lost_dark: bool
     """Whether floats were taken for a mean of raw frames, and so had a dark frame taken off."""
+
+    def less(self, offset: float) -> Floats:
+        return np.maximum(self.light - np.float32(offset) * self.per_level, 0)
 
 
 def _profile(selection: Selection, request: Request, lacks_black: bool, images: Images) -> Found:
@@ -170,11 +174,11 @@ def _as_target(shot: Shot, images: Target) -> Target:
 def _combined(frames: Frames, part: Part, levels: _Levels) -> _Combined:
     planes = [_mean(frames, repeats, levels) for repeats in part.planes]
     light = part.window.cut(np.dstack([each.light for each in planes]))
-    return replace(planes[0], light=light)
+    return _Combined(light, np.concatenate([e.per_level for e in planes]), planes[0].lost_dark)
 
 
 def _mean(frames: Frames, repeats: Repeats, levels: _Levels) -> _Combined:
-    outlines, each_one = [], []
+    outlines, per_level, lost_dark = [], [], []
 
     def lights() -> Iterator[Floats]:
         for shot, pixels in frames.read(repeats.shots):
@@ -185,7 +189,8 @@ def _mean(frames: Frames, repeats: Repeats, levels: _Levels) -> _Combined:
             except VigpipeError as error:
                 raise frames.error(shot, error) from None
             outlines.append(flat_light.outline(one.light))
-            each_one.append((1 / one.mean_level, one.lost_dark))
+            per_level.append(one.per_level)
+            lost_dark.append(one.lost_dark)
             yield one.light
 
     light = combine(lights())
@@ -198,20 +203,18 @@ def _mean(frames: Frames, repeats: Repeats, levels: _Levels) -> _Combined:
             f"channel: plane {odd.index + 1} of {odd.title} is {apart.max():.2f} stops from their "
             "mean; name each for its channel, or for its images' folder"
         )
-    inverse, lost_dark = np.mean(each_one, axis=0)
-    return _Combined(light, 1 / inverse if inverse else np.inf, bool(lost_dark))
+    return _Combined(light, np.mean(per_level, axis=0), any(lost_dark))
 
 
 def _light(shot: Shot, repeats: Repeats, pixels: Pixels, levels: _Levels) -> _Combined:
     encoding, dark = dict(levels.encodings)[shot], dict(levels.darks).get(shot)
     if repeats.colour is not None:
         pixels, encoding = repeats.of(pixels), replace(encoding, alpha=False)
-    level = float(np.nanmean(pixels[::4, ::4], dtype=float))
     is_float, values = pixels.dtype.kind == "f", None
     if isinstance(dark, Selection):
         values = with_channels(dark_frame(dark, shot.key.dtype))
         values = repeats.of(values) if values.shape[2] > 1 else values
-        if is_float and not level > max(NORMALISED_UNDER, values.mean()):
+        if is_float and not np.nanmean(pixels) > max(NORMALISED_UNDER, values.mean()):
             values = None
     elif dark and not is_float:
         raise NoEstimateError(
@@ -220,7 +223,11 @@ def _light(shot: Shot, repeats: Repeats, pixels: Pixels, levels: _Levels) -> _Co
         )
     light = flat_light.to_light(pixels, encoding, values)
     has_offset = not (is_float or shot.is_computed or encoding.black_level) and values is None
-    return _Combined(light, level if has_offset else np.inf, is_float and values is not None)
+    per_level = np.zeros(light.shape[2], np.float32)
+    if has_offset:
+        means = with_channels(pixels)[..., : len(per_level)].mean(axis=(0, 1), dtype=float)
+        per_level[:] = 1 / np.maximum(means, 1)
+    return _Combined(light, per_level, is_float and values is not None)
 
 
 def _offset(flat: _Combined, images: Images) -> tuple[float, bool]:
@@ -232,7 +239,7 @@ def _offset(flat: _Combined, images: Images) -> tuple[float, bool]:
 
 def _falloff(flat: _Combined, offset: float, unit: float, images: Images) -> tuple[Floats, int]:
     """(y, x, channel) with a peak of 1, and how many of its pixels were filled in."""
-    light = np.maximum(flat.light - np.float32(offset / flat.mean_level), 0)
+    light = flat.less(offset)
     step = 2 if is_mosaic(light) else 1
     filled = flat_light.fill_defects(light, step)
     smooth = np.empty_like(light)

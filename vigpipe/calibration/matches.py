@@ -53,6 +53,8 @@ class Match:
     """How many images it needs measured for another purpose."""
     darks: "Frames | None" = None
     """Dark frames that come with it."""
+    inputs: object = None
+    """If its profile is slow to make and worth keeping, JSON values for the files behind it."""
 
 
 class ProfileSource(Protocol):

@@ -87,6 +87,14 @@ class Selection:
         return [shot for part in self.parts for plane in part.planes for shot in plane.shots]
 
     @property
+    def inputs(self) -> list[object]:
+        """JSON values that tell it from any other selection of the same frames."""
+        return [
+            [weight, window, [[(e.path, e.index) for e in shots] for shots, _ in planes]]
+            for weight, planes, window in self.parts
+        ]
+
+    @property
     def title(self) -> str:
         """Such as `darks, 5 frames combined, 30 s`."""
         titles = [self._title(part) for part in self.parts]

@@ -8,9 +8,9 @@ from vigpipe.optics.arrays import Floats
 SCALES = {1: 0.87, 2: 0.19, 4: 0.095}
 """For Gaussians of these widths in pixels, the share of white noise that each removes beyond the
 one before. Past the last, 7% is left."""
-SIGNIFICANT = 2.5
+SIGNIFICANT = 3.0
 """Detail is kept where its local power is over this many times the noise's, which noise alone
-seldom reaches."""
+seldom reaches. By trial on specks of 1 to 12 pixels, as are the window and the squared gain."""
 MOST_CORRELATION = 4.0
 """Demosaicing and JPEG move noise to coarser scales, by up to about this factor."""
 COMPARED_SIDE_PX = 1024
@@ -18,7 +18,7 @@ _SIGMAS_PER_MAD = 1.4826
 
 
 def without_noise(light: Floats) -> Floats:
-    """Of one plane: each scale of detail is shrunk by a local Wiener gain (Lee 1980).
+    """Of one plane: each scale of detail is kept as far as it stands out of the noise around it.
 
     It works on the root of the light, in which shot noise is equally strong everywhere.
     """
@@ -32,8 +32,9 @@ def without_noise(light: Floats) -> Floats:
         white_noise = white_noise or (spread + 1e-12) / share
         # At coarse scales, the spread of a clean flat is its curvature and not its noise.
         noise = min(spread, MOST_CORRELATION * share * white_noise)
-        power = cv2.blur(detail * detail, (4 * width + 1,) * 2)
-        result = result - detail * np.minimum(SIGNIFICANT * noise**2 / (power.clip(0) + 1e-30), 1)
+        power = cv2.blur(detail * detail, (2 * width + 1,) * 2)
+        dropped = np.minimum(SIGNIFICANT * noise**2 / (power.clip(0) + 1e-30), 1)
+        result = result - detail * dropped * dropped
     return np.square(result)
 
 

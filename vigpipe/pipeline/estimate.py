@@ -1,15 +1,16 @@
 """Give every group its profile: a known one, or the driver's estimate from stored statistics."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from vigpipe import __version__
 from vigpipe.calibration.makers import factory_profile
 from vigpipe.calibration.sources import Choice
 from vigpipe.config import Config
-from vigpipe.errors import IMAGE_FAULTS, NoEstimateError, may_pass
+from vigpipe.errors import IMAGE_FAULTS, NoEstimateError, OutageError, StorageError
 from vigpipe.estimation.driver import fit_groups
 from vigpipe.inference.recipe import Recipe
 from vigpipe.inference.sample import Sample
@@ -24,11 +25,15 @@ from vigpipe.pipeline.match import match
 from vigpipe.pipeline.opening import Run
 from vigpipe.pipeline.sampling import StoredSample, in_order
 from vigpipe.pipeline.tone import tone
+from vigpipe.state.cache import load, save
 from vigpipe.state.groups import DarkFrame, GroupKey, ImageGroup
 from vigpipe.state.lenses import body_of, by_lens
 from vigpipe.state.profiles import load_profile, store_profile
-from vigpipe.state.workspace import Workspace
+from vigpipe.state.statistics import FIT_FORMAT
+from vigpipe.state.workspace import Workspace, digest
 
+GIVEN = "given"
+"""The folder of the fits that are made from flat fields."""
 STAGES = {"match": match, "tone": tone, "fit": fit}
 """For each of the driver's steps, the stage that runs it on Dask and keeps its results in OUT."""
 
@@ -99,10 +104,10 @@ class _Images:
                 [record] = run.ledger.find([each.entry])
                 item = Item(record.entry, record.frames)
                 [pixels] = run.source.read(item, [each.plane], reduced=False)
-            except IMAGE_FAULTS as fault:
-                if may_pass(fault):
-                    raise
-                continue
+            except OutageError:
+                raise
+            except (StorageError, *IMAGE_FAULTS):
+                continue  # it fails by itself in the write stage
             if not isinstance(pixels, Gap):
                 values = with_channels(pixels)[..., : group.key.colours].astype(np.float32)
                 if each.capture and (dark := group.darks.get(each.capture)) and dark.name:
@@ -153,13 +158,22 @@ def _given_fit(run: Run, choice: Choice, sample: StoredSample, tone: ToneCurve |
         return Fit(refusal=choice.refusal)
     if (dark := sample.group.usual_dark) and dark.refusal:
         return Fit(refusal=dark.refusal)
+    name = None
+    if choice.match.inputs:
+        darks = sorted(set(sample.group.darks.values()))
+        inputs = choice.match.inputs, choice.match.origin, sample.inputs, darks, run.config.settings
+        name = digest(__version__, FIT_FORMAT, inputs) + ".json"
+        if not run.cache.missing(GIVEN, [name]):
+            return Fit(**load(run.workspace, f"{GIVEN}/{name}"))
     try:
         profile, remarks = choice.match.profile(_Images(run, sample))
     except NoEstimateError as refusal:
         return Fit(refusal=f"the given profile does not fit: {refusal}")
-    return Fit(
-        _store_known(run, profile, tone if choice.match.needs_tone else None), remarks=remarks
-    )
+    tone = tone if choice.match.needs_tone else None
+    found = Fit(_store_known(run, profile, tone), remarks=remarks)
+    if name:
+        save(run.workspace, f"{GIVEN}/{name}", asdict(found))
+    return found
 
 
 def _factory_fit(run: Run, group: ImageGroup, blind: Fit, tone: ToneCurve | None) -> Fit:

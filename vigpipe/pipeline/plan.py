@@ -177,9 +177,10 @@ class Targets:
         if image.key is None:
             status: Status = "skipped" if image.is_skipped else "unchanged"
             return Treatment(status=status, reason=image.keep_because)
-        if not (fit := self.fits.get(image.key)):
+        fit = self.fits.get(image.key)
+        fit = fit.by_capture.get(image.capture, fit) if fit and image.capture else fit
+        if not (fit and (fit.profile or fit.refusal)):
             return _UNFITTED
-        fit = fit.by_capture.get(image.capture, fit) if image.capture else fit
         if fit.refusal:
             return Treatment(status="failed", reason=fit.refusal)
         profile, own = load_profile(self.workspace, fit.profile), image.encoding

@@ -142,8 +142,11 @@ def dry_run(source: str, out: str, config: Config, progress: Progress | None = N
     sources = _open_sources(config)
     with open_run(source, out, config, progress, dry=True) as run:
         scanned, groups = scan(run), group(run, sources)
-        planned = plan(run, groups, _fits_without_images(run, groups))
+        refusals = {each.key: _refusals(each, groups.choices[each.key]) for each in groups}
+        planned = plan(run, groups, refusals | _fits_without_images(run, groups))
         notes = [*scanned.notes, *groups.notes, *_notes_on_outputs(run, planned, planned.due)]
+        if unfit := sum(_refused_count(each, refusals[each.key]) for each in groups):
+            notes.append(f"{counted(unfit, 'image')} would fail, as no profile or dark frame fits.")
         summary = _count_entries(run, "found", notes)
         counts, skipped = summary.counts, groups.skipped
         summary = replace(
@@ -171,6 +174,7 @@ def ingest(source: str, store: str, config: Config, progress: Progress | None = 
 def _fits_without_images(run: Run, groups: "Groups") -> dict[GroupKey, "Fit"]:
     """For the groups whose cameras have no image left to measure, if any output rests on them."""
     from vigpipe.pipeline.estimate import estimate
+    from vigpipe.state.lenses import by_lens
 
     if not (run.sink and any(part.current.get(run.kind) for part in run.ledger.parts)):
         return {}
@@ -180,6 +184,9 @@ def _fits_without_images(run: Run, groups: "Groups") -> dict[GroupKey, "Fit"]:
         for each in groups
         if each.is_estimated and any(sampled.statistics in missing for sampled in each.sample)
     }
+    for lens in by_lens(groups, lambda each: each.stored_key):  # it may be on several cameras
+        if waiting & (cameras := {each.key.camera or each.key for each in lens}):
+            waiting |= cameras
     ready = {key: each for key, each in groups.by_key.items() if (key.camera or key) not in waiting}
     for own, alike in replace(groups, by_key=ready).by_settings(run):
         fits |= estimate(own, alike, groups.statistics - missing, operator.call)
@@ -193,6 +200,18 @@ def _open_sources(config: Config) -> "Sources | None":
     from vigpipe.calibration.sources import Sources
 
     return Sources.open(config)
+
+
+def _refusals(group: "ImageGroup", choice: "Choice") -> "Fit":
+    """For a dry run: a fit with no profile, that has the refusals which the headers show."""
+    from vigpipe.pipeline.fit import Fit
+
+    unfit = {key: Fit(refusal=dark.refusal) for key, dark in group.darks.items() if dark.refusal}
+    return Fit(refusal=choice.refusal, by_capture=unfit)
+
+
+def _refused_count(group: "ImageGroup", fit: "Fit") -> int:
+    return group.count if fit.refusal else sum(group.captures[key] for key in fit.by_capture)
 
 
 def _as_chosen(group: "ImageGroup", choice: "Choice") -> GroupSummary:

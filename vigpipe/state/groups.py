@@ -7,6 +7,8 @@ from typing import NamedTuple
 from vigpipe.io.frames import Frame, Tags
 from vigpipe.optics.transfer import LINEAR, Encoding
 
+MOST_DARKS_NAMED = 6
+
 
 class GroupKey(NamedTuple):
     """Images pool if all of this is equal. Names are in `spelling`'s form."""
@@ -124,7 +126,12 @@ class ImageGroup:
 
     @property
     def dark_origins(self) -> str:
-        return "; ".join(sorted({dark.origin for dark in self.darks.values()} - {""}))
+        """Plain choices come before blends, which an automatic exposure may make many of."""
+        origins = sorted(
+            {dark.origin for dark in self.darks.values()} - {""}, key=lambda e: (len(e), e)
+        )
+        more = [f"{len(origins) - MOST_DARKS_NAMED} more"] * (len(origins) > MOST_DARKS_NAMED)
+        return "; ".join(origins[:MOST_DARKS_NAMED] + more)
 
     @property
     def stored_key(self) -> GroupKey:
