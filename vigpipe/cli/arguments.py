@@ -123,7 +123,7 @@ def _add_run_flags(run: ArgumentParser) -> None:
     flag = run.add_argument_group("the correction").add_argument
     flag(
         "--profiles",
-        metavar="SOURCE",
+        metavar="FROM",
         action="append",
         help="where profiles come from: an earlier OUT, a library (LIB, or LIB@3 for its third "
         "version), a saved profile, flat fields, lensfun XML, or the words lensfun and estimate. "
@@ -142,14 +142,15 @@ def _add_run_flags(run: ArgumentParser) -> None:
     flag(
         "--method",
         metavar="M",
-        help="how the fall-off is estimated. gradient is auto without its caution, and "
-        f"{', '.join(METHOD_NAMES[2:])} are published methods, for comparison; default: auto",
+        help="how the fall-off is estimated; change it only to compare methods. gradient is like "
+        "auto, but corrects an uncertain estimate in full. The published methods are "
+        f"{', '.join(METHOD_NAMES[2:])}; default: auto",
     )
     flag(
         "--model",
         metavar="M",
-        help="the shape that is fitted. field is any smooth shape, as for uneven illumination, "
-        f"and {', '.join(MODEL_NAMES[1:-1])} are radial; default: auto, which chooses for each "
+        help="the shape that is fitted. Use field for uneven illumination of any smooth shape. The "
+        f"radial formulas are {', '.join(MODEL_NAMES[1:-1])}; default: auto, which chooses for each "
         "group",
     )
     flag(
