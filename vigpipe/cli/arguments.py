@@ -150,8 +150,8 @@ def _add_run_flags(run: ArgumentParser) -> None:
         "--model",
         metavar="M",
         help="the shape that is fitted. Use field for uneven illumination of any smooth shape. The "
-        f"radial formulas are {', '.join(MODEL_NAMES[1:-1])}; default: auto, which chooses for each "
-        "group",
+        f"radial formulas are {', '.join(MODEL_NAMES[1:-1])}; default: auto, which chooses for "
+        "each group",
     )
     flag(
         "--transfer",
