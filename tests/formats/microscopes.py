@@ -97,7 +97,7 @@ def lif(*images):
     return head + text.encode("utf-16-le") + blocks
 
 
-def nd2(pixels, names=("DAPI", "GFP"), frames=None):
+def nd2(pixels, names=("DAPI", "GFP"), frames=None, planned_times=None):
     """From (time, position, y, x, component) pixels. `frames` stops the acquisition early."""
     times, positions, height, width, components = pixels.shape
     frames = frames or times * positions
@@ -112,7 +112,7 @@ def nd2(pixels, names=("DAPI", "GFP"), frames=None):
         for n in range(positions)
     }
     stage = {"eType": 2, "uLoopPars": {"uiCount": positions, "Points": points, "bUseZ": 1}}
-    timing = {"uiCount": times, "dStart": 0.0, "dPeriod": 2000.0, "dDuration": 0.0}
+    timing = {"uiCount": planned_times or times, "dStart": 0.0, "dPeriod": 2000.0, "dDuration": 0.0}
     timing |= {"dAvgPeriodDiff": 0.0, "dMaxPeriodDiff": 0.0, "dMinPeriodDiff": 0.0}
     loops = {"eType": 1, "uLoopPars": timing, "ppNextLevelEx": {"i0000000000": stage}}
     planes = {

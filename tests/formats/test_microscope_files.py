@@ -13,7 +13,7 @@ from ome_zarr.reader import Reader
 
 from vigpipe.errors import ImageError
 from vigpipe.io.files import formats
-from vigpipe.io.files.formats.writing import Writing
+from vigpipe.io.files.formats.options import WriteOptions
 
 
 def noise(*shape, dtype="u2"):
@@ -25,7 +25,9 @@ def convert(tmp_path):
     """Gives the root's images, as (metadata, pixels) by name."""
 
     def convert(data, name, change=darken, **writing):
-        for key, content in formats.as_ome_zarr(BytesIO(data), name, change, Writing(**writing)):
+        for key, content in formats.as_ome_zarr(
+            BytesIO(data), name, change, WriteOptions(**writing)
+        ):
             (tmp_path / key).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / key).write_bytes(content)
         root = zarr.open_group(tmp_path, mode="r")
@@ -130,6 +132,12 @@ def test_an_nd2_keeps_its_positions_even_if_it_was_stopped_early(convert):
     assert_array_equal(images["site 0"][1][:, :, 0], expected[:, 0])
     assert_array_equal(images["site 1"][1][:, :, 0], expected[:2, 1])
     assert placement(images["site 1"][0]) == [2, 1, 1, 0.5, 0.5, -2, 97.5]
+
+
+def test_an_nd2_loses_no_frame_beyond_its_loops(convert):
+    pixels = noise(3, 2, 8, 10, 2)
+    images = convert(make.nd2(pixels, planned_times=2), "a.nd2")
+    assert_array_equal(images["site 1"][1][:, 1, 0], darker(pixels[:, 1, ..., 1]))
 
 
 def test_a_colour_nd2_is_read_as_red_green_and_blue():

@@ -15,7 +15,7 @@ from PIL import Image
 from vigpipe.errors import ImageError
 from vigpipe.io.files import formats
 from vigpipe.io.files.formats import tiff_stacks
-from vigpipe.io.files.formats.writing import Writing
+from vigpipe.io.files.formats.options import WriteOptions
 from vigpipe.io.files.tags import xmp
 
 GREY = scene((48, 64))
@@ -24,7 +24,7 @@ RAMP = np.arange(256, dtype="u2")
 
 def written(data, change, name="a.tif", **choices):
     target = BytesIO()
-    assert formats.rewrite(BytesIO(data), name, target, change, Writing(**choices))
+    assert formats.rewrite(BytesIO(data), name, target, change, WriteOptions(**choices))
     return target.getvalue()
 
 

@@ -10,6 +10,7 @@ from formats import microscopes as make
 from numpy.testing import assert_allclose
 
 import vigpipe
+from vigpipe.cli import main
 from vigpipe.errors import ImageError, StorageError
 from vigpipe.io.files.folder import FilesSink, FolderSource
 from vigpipe.io.protocols import Item
@@ -49,11 +50,15 @@ def test_a_run_corrects_each_format_once_and_skips_calibration_files(tmp_path, m
         tmp_path / f"out/files/{name}.ome.zarr/0/0/c/0/0/0/0/0" for name in ("a.nd2", "b.czi")
     )
     written, chunk = kept.stat().st_mtime_ns, lost.read_bytes()
-    lost.unlink()
+    assert main(["verify", "out"]) == 0
+    lost.write_bytes(chunk[::-1])
+    assert main(["verify", "out"]) == 1
     shutil.rmtree("out/files/c.lif.ome.zarr")
     vigpipe.run("in", "out", profiles=flat)
     assert kept.stat().st_mtime_ns == written and lost.read_bytes() == chunk
     assert (tmp_path / "out/files/c.lif.ome.zarr/zarr.json").exists()
+
+    assert main(["verify", "out"]) == 0
 
     again = vigpipe.run("out/files/a.nd2.ome.zarr", "twice", profiles=flat).catalogue
     assert set(again.status.values) == {"unchanged"}

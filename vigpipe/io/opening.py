@@ -9,7 +9,7 @@ from typing import Any
 
 from vigpipe.errors import VigpipeError
 from vigpipe.io.files.folder import FilesSink, FolderSource
-from vigpipe.io.files.formats.writing import AS_THE_SOURCE, Writing
+from vigpipe.io.files.formats.options import DEFAULT_OPTIONS, WriteOptions
 from vigpipe.io.protocols import Kind, Sink, Source
 from vigpipe.io.zarr.documents import read_node
 from vigpipe.io.zarr.settings import DEFAULT_OUTPUT, OutputSettings
@@ -57,7 +57,7 @@ def open_sink(
     kind: Kind,
     *,
     name: str | None = None,
-    writing: Writing = AS_THE_SOURCE,
+    writing: WriteOptions = DEFAULT_OPTIONS,
     output: OutputSettings = DEFAULT_OUTPUT,
 ) -> Sink:
     """The sink that writes under `out/name`. Nothing is written yet.

@@ -12,7 +12,7 @@ from vigpipe.config.scope import Scope, read_paths
 from vigpipe.errors import VigpipeError
 from vigpipe.execution.executor import Executor, Progress
 from vigpipe.execution.permit import issue_permit, revoke_permits
-from vigpipe.io.files.formats.writing import Writing
+from vigpipe.io.files.formats.options import WriteOptions
 from vigpipe.io.opening import OUTPUT_NAMES, open_sink, open_source, read_file
 from vigpipe.io.protocols import Item, Kind, Sink, Source
 from vigpipe.io.table import Table, read_table
@@ -179,7 +179,7 @@ def sink_for(
         workspace.out,
         kind,
         name="" if purpose == "ingest" else None,
-        writing=Writing(settings.output.dtype == "float32", settings.subtract_black),
+        writing=WriteOptions(settings.output.dtype == "float32", settings.subtract_black),
         output=_zarr_output(workspace, settings),
     )
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, BinaryIO, Literal
 from vigpipe.errors import ImageError, StorageError, UnavailableError
 from vigpipe.io.checksums import file_checksum
 from vigpipe.io.files import formats, outputs
-from vigpipe.io.files.formats.writing import AS_THE_SOURCE, Writing
+from vigpipe.io.files.formats.options import DEFAULT_OPTIONS, WriteOptions
 from vigpipe.io.files.skipping import why_skip_file, why_skip_folder
 from vigpipe.io.frames import Frame
 from vigpipe.io.protocols import Change, Entry, Item, Items, Kind, Receipt, Sink, Source
@@ -87,7 +87,7 @@ class FolderSource(Source):
             return file_checksum(stream)
 
     def changed(
-        self, item: Item, change: Change, writing: Writing = AS_THE_SOURCE
+        self, item: Item, change: Change, writing: WriteOptions = DEFAULT_OPTIONS
     ) -> Iterator["Pixels"]:
         """The finished pixels of every frame, for a sink of arrays."""
         with self.open(item.entry) as stream:
@@ -113,7 +113,7 @@ class FilesSink(Sink):
 
     source: FolderSource
     store: Store
-    writing: Writing = AS_THE_SOURCE
+    writing: WriteOptions = DEFAULT_OPTIONS
 
     def plan(self, items: Items) -> Iterator[tuple[str, str]]:
         if not any(map(self._needs_place, items())):

@@ -11,7 +11,7 @@ from typing import BinaryIO
 from vigpipe.errors import ImageError, StorageError, UnavailableError
 from vigpipe.io.checksums import checksum, file_checksum
 from vigpipe.io.files import formats
-from vigpipe.io.files.formats.writing import Writing
+from vigpipe.io.files.formats.options import WriteOptions
 from vigpipe.io.files.skipping import is_system_file
 from vigpipe.io.protocols import Change, Receipt
 from vigpipe.storage import Store, Stored
@@ -28,7 +28,11 @@ class FileOutput:
     max_pixels: int
 
     def write(
-        self, source: AbstractContextManager[BinaryIO], name: str, change: Change, writing: Writing
+        self,
+        source: AbstractContextManager[BinaryIO],
+        name: str,
+        change: Change,
+        writing: WriteOptions,
     ) -> Receipt:
         """It appears whole or not at all."""
         # The source closes first, so a change to it is noticed before the output appears.
@@ -78,7 +82,11 @@ class StoreOutput:
         return self.folder.child(self.place)
 
     def write(
-        self, source: AbstractContextManager[BinaryIO], name: str, change: Change, writing: Writing
+        self,
+        source: AbstractContextManager[BinaryIO],
+        name: str,
+        change: Change,
+        writing: WriteOptions,
     ) -> Receipt:
         size, checksums, root = 0, {}, b""
         with source as stream:

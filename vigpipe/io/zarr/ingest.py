@@ -12,7 +12,7 @@ import numpy as np
 from vigpipe.errors import ImageError
 from vigpipe.io.checksums import checksum
 from vigpipe.io.files.folder import FolderSource
-from vigpipe.io.files.formats.writing import Writing
+from vigpipe.io.files.formats.options import WriteOptions
 from vigpipe.io.frames import Frame
 from vigpipe.io.protocols import Change, Item, Items, Receipt, Sink
 from vigpipe.io.zarr import coordinates
@@ -76,7 +76,7 @@ class IngestSink(Sink):
             publisher.withdraw()
 
     def write(self, item: Item, change: Change) -> Receipt:
-        frames = self.source.changed(item, change, Writing(as_float=bool(self.output.dtype)))
+        frames = self.source.changed(item, change, WriteOptions(as_float=bool(self.output.dtype)))
         size, checksums = 0, []
         for (name, index), frame in zip(positions_in(item.place), frames, strict=True):
             packed, dtypes = self._packed(name), (name.partition("-")[2], self.output.dtype)

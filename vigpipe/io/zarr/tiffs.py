@@ -10,7 +10,7 @@ from itertools import product
 from vigpipe.errors import ImageError, UnavailableError
 from vigpipe.io.checksums import checksum
 from vigpipe.io.files import formats
-from vigpipe.io.files.formats.writing import Writing
+from vigpipe.io.files.formats.options import WriteOptions
 from vigpipe.io.protocols import Change, Gap, Item, Items, Receipt, Sink
 from vigpipe.io.zarr.grid import Index
 from vigpipe.io.zarr.mirror import place_at_own_path
@@ -38,7 +38,7 @@ class TiffSink(Sink):
     def write(self, item: Item, change: Change) -> Receipt:
         block = self.source.block_of(item)
         stack, size, checksums = block.stack, 0, []
-        mark = Writing(profiles=item.profiles, written_by=item.written_by)
+        mark = WriteOptions(profiles=item.profiles, written_by=item.written_by)
 
         def has_output(position: Index) -> bool:
             key = f"{stack.plane_name(position)}.tif"

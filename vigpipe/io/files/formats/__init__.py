@@ -18,8 +18,8 @@ from typing import TYPE_CHECKING, BinaryIO, cast
 from vigpipe.errors import ImageError
 from vigpipe.io.files.formats.codec import Codec, Reader
 from vigpipe.io.files.formats.faults import DecoderErrors
+from vigpipe.io.files.formats.options import DEFAULT_OPTIONS, WriteOptions
 from vigpipe.io.files.formats.sniffing import HEAD_BYTES, holds_sensor_data, what_else
-from vigpipe.io.files.formats.writing import AS_THE_SOURCE, Writing
 
 if TYPE_CHECKING:
     from vigpipe.io.frames import Frame
@@ -113,7 +113,7 @@ def read(stream: BinaryIO, name: str, indices: Sequence[int], *, reduced: bool) 
 
 
 def changed(
-    stream: BinaryIO, name: str, count: int, change: Change, writing: Writing
+    stream: BinaryIO, name: str, count: int, change: Change, writing: WriteOptions
 ) -> Iterator[Pixels]:
     """The finished pixels of each of a file's `count` frames, for a sink that is no image file."""
     format = _identify(stream, name)
@@ -131,7 +131,11 @@ def changed(
 
 
 def rewrite(
-    stream: BinaryIO, name: str, target: BinaryIO, change: Change, writing: Writing = AS_THE_SOURCE
+    stream: BinaryIO,
+    name: str,
+    target: BinaryIO,
+    change: Change,
+    writing: WriteOptions = DEFAULT_OPTIONS,
 ) -> bool:
     """Write the file to the empty `target` with each frame changed, and marked as corrected.
 
@@ -151,7 +155,7 @@ def rewrite(
 
 
 def as_ome_zarr(
-    stream: BinaryIO, name: str, change: Change, writing: Writing
+    stream: BinaryIO, name: str, change: Change, writing: WriteOptions
 ) -> Iterator[tuple[str, bytes]]:
     """The objects of the store that a microscope's file becomes, with each frame changed."""
     format = _identify(stream, name)
@@ -170,7 +174,7 @@ def check_pixels(stream: BinaryIO, name: str, *, max_pixels: int) -> None:
         pass
 
 
-def encode_tiff(pixels: Pixels, *, mark: Writing | None = None) -> bytes:
+def encode_tiff(pixels: Pixels, *, mark: WriteOptions | None = None) -> bytes:
     """A lossless TIFF of one (y, x) or (y, x, channel) frame, with no tags but our mark."""
     from vigpipe.io.files.formats.tiff import encode
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, BinaryIO, Protocol
 
 if TYPE_CHECKING:
-    from vigpipe.io.files.formats.writing import Writing
+    from vigpipe.io.files.formats.options import WriteOptions
     from vigpipe.io.files.tags.camera import Metadata
     from vigpipe.io.frames import Frame
     from vigpipe.io.protocols import Change
@@ -24,7 +24,7 @@ class Reader(Protocol):
 
 class Codec(Reader, Protocol):
     def rewrite(
-        self, stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing
+        self, stream: BinaryIO, target: BinaryIO, change: Change, writing: WriteOptions
     ) -> bool: ...
 
     def metadata(self, stream: BinaryIO) -> Metadata:

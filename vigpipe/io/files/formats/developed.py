@@ -12,7 +12,7 @@ import numpy as np
 from vigpipe.errors import ImageError
 from vigpipe.io.files.formats import jpeg_segments
 from vigpipe.io.files.formats.codec import Codec
-from vigpipe.io.files.formats.writing import Writing
+from vigpipe.io.files.formats.options import WriteOptions
 from vigpipe.io.files.tags import c2pa, ifd
 from vigpipe.io.files.tags.ifd import Directory, TiffBlock, TiffField, exif_directory
 from vigpipe.io.protocols import Change
@@ -59,7 +59,7 @@ def find_tags(stream: BinaryIO) -> RawTags:
 
 
 def rewrite_as_tiff(
-    codec: Codec, stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing
+    codec: Codec, stream: BinaryIO, target: BinaryIO, change: Change, writing: WriteOptions
 ) -> bool:
     """For the formats of one frame. One that can never be corrected is left to be copied."""
     (frame,), blocks = codec.describe(stream), codec.metadata(stream)

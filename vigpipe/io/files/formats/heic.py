@@ -13,7 +13,7 @@ from pillow_heif.misc import CtxEncode
 from vigpipe.errors import ImageError
 from vigpipe.io.files.formats.colour import scale_by_alpha
 from vigpipe.io.files.formats.heic_boxes import Box, boxes, trailer
-from vigpipe.io.files.formats.writing import Writing
+from vigpipe.io.files.formats.options import WriteOptions
 from vigpipe.io.files.tags.camera import Metadata, described
 from vigpipe.io.frames import Frame
 from vigpipe.io.protocols import Change
@@ -58,7 +58,7 @@ def read(stream: BinaryIO, indices: Sequence[int], reduced: bool) -> Iterator[Pi
         yield _decode(_open(stream))
 
 
-def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing) -> bool:
+def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: WriteOptions) -> bool:
     heif = _open(stream)
     pixels = change(0, _decode(heif))
     if pixels is None:

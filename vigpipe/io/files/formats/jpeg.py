@@ -18,7 +18,7 @@ from vigpipe.io.files.formats.colour import repaint_paper, rgb_from_paper
 from vigpipe.io.files.formats.faults import cut_off, damaged
 from vigpipe.io.files.formats.jpeg_quality import matching_quality
 from vigpipe.io.files.formats.jpeg_segments import APP1, APP2, APP14, END, START, JpegHeader
-from vigpipe.io.files.formats.writing import Writing
+from vigpipe.io.files.formats.options import WriteOptions
 from vigpipe.io.files.tags import c2pa
 from vigpipe.io.files.tags.camera import Metadata, described
 from vigpipe.io.frames import Frame
@@ -59,7 +59,7 @@ def read(stream: BinaryIO, indices: Sequence[int], reduced: bool) -> Iterator[Pi
         yield _as_light(_decode(data, header, _reduction(header) if reduced else 1))
 
 
-def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing) -> bool:
+def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: WriteOptions) -> bool:
     data, header = _load(stream)
     stored = _decode(data, header, 1, to_encode=True)
     pixels = change(0, _as_light(stored))

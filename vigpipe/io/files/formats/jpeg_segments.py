@@ -7,7 +7,7 @@ from io import BytesIO
 from typing import BinaryIO, NamedTuple
 
 from vigpipe.io.files.formats.faults import cut_off, damaged
-from vigpipe.io.files.formats.writing import Writing
+from vigpipe.io.files.formats.options import WriteOptions
 from vigpipe.io.files.tags import c2pa, xmp
 from vigpipe.io.files.tags.ifd import TiffBlock
 
@@ -108,7 +108,7 @@ def picture_end(data: bytes, header: JpegHeader) -> tuple[int | None, list[Segme
 
 
 def splice(
-    data: bytes, header: JpegHeader, encoded: bytes, target: BinaryIO, writing: Writing
+    data: bytes, header: JpegHeader, encoded: bytes, target: BinaryIO, writing: WriteOptions
 ) -> None:
     """Write the picture of `encoded` with the metadata and the trailing data of `data`."""
     fresh = read_header(BytesIO(encoded))
@@ -137,7 +137,7 @@ def _without_manifest(segments: list[Segment]) -> list[Segment]:
     return [each for each in segments if each not in dropped]
 
 
-def _marked(segments: list[Segment], writing: Writing) -> list[Segment]:
+def _marked(segments: list[Segment], writing: WriteOptions) -> list[Segment]:
     result, has_mark = [], False
     for segment in segments:
         if segment.is_a(APP1, XMP_PREFIX):

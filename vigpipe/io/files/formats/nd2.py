@@ -4,7 +4,7 @@ import json
 import re
 from dataclasses import asdict, replace
 from functools import lru_cache, partial
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, cast
 
 import numpy as np
 from nd2 import ND2File
@@ -17,15 +17,18 @@ from vigpipe.io.files.formats.acquisition import (
     Slice,
     Spacing,
 )
+from vigpipe.io.files.formats.faults import damaged
 from vigpipe.optics.arrays import Pixels
 
 _AXES = {"TimeLoop": "t", "NETimeLoop": "t", "ZStackLoop": "z"}
 """Any other loop moves to another field of view."""
+_LEAST_FRAME_BYTES = 16
+"""The header of its chunk."""
 _EXPOSURE = re.compile(r"^\s*Exposure: ([\d.]+) (m?)s\b", re.MULTILINE)
 
 
 def acquisition(stream: BinaryIO) -> Acquisition:
-    file = ND2File(stream)
+    file = ND2File(cast(Any, stream))
     stored = file.attributes
     samples = file.components_per_channel
     shape = (stored.heightPx, stored.widthPx or 0, *[3] * (samples == 3))
@@ -47,7 +50,7 @@ def acquisition(stream: BinaryIO) -> Acquisition:
         return frame(index)[channel]
 
     fields: dict[int, FieldOfView] = {}
-    slices, places = [], _places(file)
+    slices, places = [], _places(file, stream.seek(0, 2))
     spacing = _spacing(file, known, places) if known else Spacing()
     for index, (position, t, z) in enumerate(places):
         if position not in fields:
@@ -66,14 +69,22 @@ def acquisition(stream: BinaryIO) -> Acquisition:
     return Acquisition(slices, "metadata.json", partial(_metadata, file, known), caveat)
 
 
-def _places(file: ND2File) -> list[list[int]]:
-    """Each frame's position, time and depth. An acquisition may have been stopped early."""
-    places = np.zeros((1, 3), int)
-    for loop in file.experiment:
+def _places(file: ND2File, size: int) -> list[list[int]]:
+    """Each frame's position, time and depth.
+
+    An acquisition may have been stopped early. Frames beyond its loops are taken for later times.
+    """
+    count = file.attributes.sequenceCount
+    if count * _LEAST_FRAME_BYTES > size:
+        raise damaged("ND2", "it lists more frames than it can hold")
+    rest, places, lengths = np.arange(count), np.zeros((3, count), int), [1, 1, 1]
+    for loop in reversed(file.experiment):
         axis = "ptz".index(_AXES.get(loop.type, "p"))
-        places = places.repeat(loop.count, axis=0)
-        places[:, axis] = places[:, axis] * loop.count + np.arange(len(places)) % loop.count
-    return places[: file.attributes.sequenceCount].tolist()
+        rest, index = np.divmod(rest, loop.count)
+        places[axis] += index * lengths[axis]
+        lengths[axis] *= loop.count
+    places[1] += rest * lengths[1]
+    return places.T.tolist()
 
 
 def _channels(file: ND2File, known: list[Any], count: int) -> list[Channel]:
@@ -91,9 +102,10 @@ def _channels(file: ND2File, known: list[Any], count: int) -> list[Channel]:
 
 def _spacing(file: ND2File, known: list[Any], places: list[list[int]]) -> Spacing:
     size, interval = file.voxel_size(), 0.0
-    starts = [index for index, (position, _, z) in enumerate(places) if not (position or z)]
+    timed = places[: len(file.loop_indices)]
+    starts = [index for index, (position, _, z) in enumerate(timed) if not (position or z)]
     if len(starts) > 1 and not file.is_legacy:
-        first, last = (file.frame_metadata(starts[at]).channels[0].time for at in (0, -1))
+        first, last = (_of_frame(file, starts[at]).time for at in (0, -1))
         interval = (last.relativeTimeMs - first.relativeTimeMs) / 1000 / (len(starts) - 1)
     has_x, has_y, has_z = known[0].volume.axesCalibrated
     return Spacing(max(interval, 0), size.z * has_z, size.y * has_y, size.x * has_x)
@@ -110,7 +122,7 @@ def _described(field: FieldOfView, file: ND2File, channel: Any, index: int) -> F
     )
     if file.is_legacy or not field.spacing.x:
         return field
-    position = file.frame_metadata(index).channels[0].position
+    position = _of_frame(file, index).position
     # The stage's position is the frame's centre, along axes that need not be the camera's.
     to_stage = np.reshape(volume.cameraTransformationMatrix, (2, 2)) * field.spacing.x
     if volume.pixelToStageTransformationMatrix:
@@ -120,12 +132,20 @@ def _described(field: FieldOfView, file: ND2File, channel: Any, index: int) -> F
     return replace(field, name=position.name or field.name, origin=(y, x))
 
 
+def _of_frame(file: ND2File, index: int) -> Any:
+    """Its time and position. The oldest files have none."""
+    return cast(Any, file.frame_metadata(index)).channels[0]
+
+
 def _metadata(file: ND2File, known: list[Any]) -> str:
-    recorded = {
+    recorded: dict[str, Any] = {
         "text_info": file.text_info,
         "attributes": file.attributes._asdict(),
         "channels": list(map(asdict, known)),
         "experiment": list(map(asdict, file.experiment)),
-        "events": [] if file.is_legacy else file.events(),
     }
+    try:
+        recorded["events"] = [] if file.is_legacy else file.events()
+    except Exception as error:  # as for the channels
+        recorded["events"] = f"they cannot be read: {error}"
     return json.dumps(recorded, indent=1, default=str, ensure_ascii=False)

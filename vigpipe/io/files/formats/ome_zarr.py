@@ -17,7 +17,7 @@ from zarr.codecs import BloscCodec
 from zarr.storage import MemoryStore
 
 from vigpipe.io.files.formats.acquisition import Acquisition, Channel, FieldOfView, Slice
-from vigpipe.io.files.formats.writing import Writing
+from vigpipe.io.files.formats.options import WriteOptions
 from vigpipe.io.protocols import Change
 from vigpipe.optics.arrays import with_channels
 
@@ -26,7 +26,9 @@ _LONGEST_CHUNK_SIDE = 4096
 _PRIMARIES = (Channel("red", "FF0000"), Channel("green", "00FF00"), Channel("blue", "0000FF"))
 
 
-def objects(source: Acquisition, change: Change, writing: Writing) -> Iterator[tuple[str, bytes]]:
+def objects(
+    source: Acquisition, change: Change, writing: WriteOptions
+) -> Iterator[tuple[str, bytes]]:
     """Every key and its bytes, with each plane read and changed in turn."""
     pending: dict[str, Any] = {}
     store = MemoryStore(pending)
@@ -83,7 +85,9 @@ def objects(source: Acquisition, change: Change, writing: Writing) -> Iterator[t
     yield from drained()
 
 
-def _array(root: zarr.Group, path: str, slices: Sequence[Slice], writing: Writing) -> zarr.Array:
+def _array(
+    root: zarr.Group, path: str, slices: Sequence[Slice], writing: WriteOptions
+) -> zarr.Array:
     field = slices[0].field
     times, depths = (
         max(indices) + 1 for indices in zip(*((s.t, s.z) for s in slices), strict=True)
@@ -120,7 +124,7 @@ def _distinct(names: Iterable[str]) -> Iterator[str]:
 
 def _multiscale(field: FieldOfView, name: str, path: str) -> v05.Multiscale:
     t, *space = field.spacing
-    axes = [
+    axes: list[Any] = [
         v05.TimeAxis(name="t", unit="second" if t else None),
         v05.ChannelAxis(name="c"),
         *(
@@ -128,7 +132,7 @@ def _multiscale(field: FieldOfView, name: str, path: str) -> v05.Multiscale:
             for axis, step in zip("zyx", space, strict=True)
         ),
     ]
-    transformations = [
+    transformations: list[Any] = [
         v05.ScaleTransformation(scale=[step or 1.0 for step in (t, 1.0, *space)]),
         v05.TranslationTransformation(translation=[0.0, 0.0, 0.0, *field.origin]),
     ]

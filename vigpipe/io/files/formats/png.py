@@ -13,7 +13,7 @@ import numpy as np
 
 from vigpipe.errors import ImageError
 from vigpipe.io.files.formats.faults import cut_off, damaged
-from vigpipe.io.files.formats.writing import Writing
+from vigpipe.io.files.formats.options import WriteOptions
 from vigpipe.io.files.tags import c2pa, icc
 from vigpipe.io.files.tags.camera import Metadata, described
 from vigpipe.io.frames import Frame
@@ -70,7 +70,7 @@ def read(stream: BinaryIO, indices: Sequence[int], reduced: bool) -> Iterator[Pi
         yield _decode(_chunks(stream, pixels=True))
 
 
-def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing) -> bool:
+def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: WriteOptions) -> bool:
     chunks = _chunks(stream, pixels=True)
     trailer = stream.read()
     pixels = change(0, _decode(chunks))

@@ -17,8 +17,8 @@ from vigpipe.errors import ImageError
 from vigpipe.io.files.formats import sensor_colour
 from vigpipe.io.files.formats.codec import REDUCED_SIDE
 from vigpipe.io.files.formats.developed import find_tags, write_tiff
+from vigpipe.io.files.formats.options import WriteOptions
 from vigpipe.io.files.formats.scaling import scaled_to_fit
-from vigpipe.io.files.formats.writing import Writing
 from vigpipe.io.files.tags import c2pa, icc, opcodes, xmp
 from vigpipe.io.files.tags.calibration import with_scale_mark
 from vigpipe.io.files.tags.camera import Metadata, described
@@ -60,7 +60,7 @@ def read(stream: BinaryIO, indices: Sequence[int], reduced: bool) -> Iterator[Pi
         yield pixels
 
 
-def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing) -> bool:
+def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: WriteOptions) -> bool:
     tags = find_tags(stream)
     pixels, is_changed = _develop(stream, change)
     packet = xmp.with_mark(xmp.as_utf8(tags.main.data(XMP)).rstrip(b"\0"), "Developed")
@@ -72,7 +72,7 @@ def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing
     return True
 
 
-def for_an_array(stream: BinaryIO, change: Change, writing: Writing) -> Pixels:
+def for_an_array(stream: BinaryIO, change: Change, writing: WriteOptions) -> Pixels:
     """An unchanged frame is cut off at `WHITE`, so that a later run can tell where it is blown."""
     pixels, is_changed = _develop(stream, change)
     if writing.as_float:

@@ -14,6 +14,7 @@ from tifffile import TiffFile
 
 from vigpipe.errors import ImageError
 from vigpipe.io.files.formats import cog
+from vigpipe.io.files.formats.options import WriteOptions
 from vigpipe.io.files.formats.scaling import scaled_to_fit
 from vigpipe.io.files.formats.tiff_decoding import decode
 from vigpipe.io.files.formats.tiff_editor import TiffEditor
@@ -21,7 +22,6 @@ from vigpipe.io.files.formats.tiff_frames import frames_of, metadata_of, stand_i
 from vigpipe.io.files.formats.tiff_overviews import CorrectedPage, is_overview, remade
 from vigpipe.io.files.formats.tiff_stacks import TiffPlane, chain, planes
 from vigpipe.io.files.formats.tiff_tags import edited_tags
-from vigpipe.io.files.formats.writing import Writing
 from vigpipe.io.files.tags import c2pa, gdal
 from vigpipe.io.files.tags.camera import Metadata
 from vigpipe.io.files.tags.ifd import XMP, Directory, TiffBlock
@@ -55,7 +55,7 @@ def read(stream: BinaryIO, indices: Sequence[int], reduced: bool) -> Iterator[Pi
             yield plane.samples.take(stored, part)
 
 
-def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing) -> bool:
+def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: WriteOptions) -> bool:
     if not cog.layout_text(TiffBlock.of_stream(stream)):
         return _edit(stream, target, change, writing)
     edited = BytesIO()
@@ -88,7 +88,7 @@ def _opened(stream: BinaryIO) -> Iterator[tuple[TiffFile, list[TiffPlane], list[
         yield tiff, planes(tiff, directories), directories
 
 
-def _edit(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing) -> bool:
+def _edit(stream: BinaryIO, target: BinaryIO, change: Change, writing: WriteOptions) -> bool:
     with _opened(stream) as (_, found, directories):
         editor, index, scale, block = None, 0, 1.0, directories[0].block
         for number, plane in enumerate(found):
@@ -156,7 +156,7 @@ def _hide_masked(
     return None, None
 
 
-def _scaled(frame: Frame, values: Pixels, writing: Writing) -> tuple[Pixels, float]:
+def _scaled(frame: Frame, values: Pixels, writing: WriteOptions) -> tuple[Pixels, float]:
     if not frame.scalable:
         raise ImageError(f"a {frame.dtype} frame cannot be replaced by a {values.dtype} one")
     black = 0 if writing.subtract_black else frame.black_level or 0

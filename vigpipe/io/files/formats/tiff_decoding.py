@@ -37,11 +37,12 @@ def decode(page: TiffPage, dtype: np.dtype, skip: int = 0) -> Pixels:
 def _by_block(page: TiffPage, decode_block: Callable[[bytes, int], Pixels]) -> Pixels:
     """Strips or tiles, each decoded to (y, x, sample). Those never written hold no data."""
     stored = np.full(page.shaped, page.nodata, page.dtype)
-    places = page.dataoffsets, page.databytecounts
-    for data, index in page.parent.filehandle.read_segments(*places, flat=True):
-        if data:
+    file = page.parent.filehandle
+    for index, (start, size) in enumerate(zip(page.dataoffsets, page.databytecounts, strict=True)):
+        if start and size:
+            file.seek(start)
             _, (plane, _, top, left, _), _ = page.decode(None, index)
-            block = decode_block(data, index)
+            block = decode_block(file.read(size), index)
             part = stored[plane, 0, top : top + block.shape[0], left : left + block.shape[1]]
             part[:] = block[: part.shape[0], : part.shape[1]]
     return stored

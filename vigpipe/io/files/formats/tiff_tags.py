@@ -3,7 +3,7 @@
 import re
 from typing import TypeAlias
 
-from vigpipe.io.files.formats.writing import Writing
+from vigpipe.io.files.formats.options import WriteOptions
 from vigpipe.io.files.tags import gdal
 from vigpipe.io.files.tags.calibration import rescaled_packet, with_scale_mark
 from vigpipe.io.files.tags.camera import BLACK_LEVEL
@@ -21,7 +21,7 @@ _OME_BITS = re.compile(rb"""(\sSignificantBits=["'])\d+""")
 
 
 def edited_tags(
-    writing: Writing, scale: float, old: Directory, is_first: bool, widened: bool
+    writing: WriteOptions, scale: float, old: Directory, is_first: bool, widened: bool
 ) -> TagValues:
     """`scale` is what the light was multiplied by to fit. `widened` is from integers to float32."""
     values: TagValues = {}

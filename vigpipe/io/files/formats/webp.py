@@ -11,7 +11,7 @@ from PIL.WebPImagePlugin import WebPImageFile
 
 from vigpipe.errors import ImageError
 from vigpipe.io.files.formats.faults import cut_off, damaged
-from vigpipe.io.files.formats.writing import Writing
+from vigpipe.io.files.formats.options import WriteOptions
 from vigpipe.io.files.tags import c2pa
 from vigpipe.io.files.tags.camera import Metadata, described
 from vigpipe.io.frames import Frame
@@ -52,7 +52,7 @@ def read(stream: BinaryIO, indices: Sequence[int], reduced: bool) -> Iterator[Pi
         yield _decode(stream)
 
 
-def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: Writing) -> bool:
+def rewrite(stream: BinaryIO, target: BinaryIO, change: Change, writing: WriteOptions) -> bool:
     pixels = change(0, _decode(stream))
     if pixels is None:
         return False

@@ -10,7 +10,7 @@ MARK_FORMAT = "2"
 
 
 @dataclass(frozen=True, slots=True)
-class Writing:
+class WriteOptions:
     as_float: bool = False
     """Integer frames become float32 in the same stored levels, which only TIFF can hold."""
     subtract_black: bool = False
@@ -31,4 +31,4 @@ class Writing:
         return without_black_level(packet) if self.subtract_black else packet
 
 
-AS_THE_SOURCE = Writing()
+DEFAULT_OPTIONS = WriteOptions()
