@@ -139,6 +139,7 @@ def test_a_library_serves_as_profiles_and_for_exports_and_xarray_opens_it():
     for format in "lensfun", "csv":
         assert main(["export", "lib", "exported", "--format", format]) == 0
     assert len(Path("exported/groups.csv").read_text().splitlines()) == 3
+    assert vigpipe.open_results("lib").images().empty
     assert 'aperture="11"' in Path("exported/vigpipe-lensfun.xml").read_text()
 
     latest = xarray.open_zarr("lib/catalogue.zarr")

@@ -93,7 +93,7 @@ def _lens(
     theirs, is_same_lens = installed.lens(mount, tags.lens, crop_factor)
     if theirs is None:
         sensor = {"cropfactor": crop_factor, "aspect-ratio": aspect}
-        lens = _element("lens", {"maker": OWN_NAME, "model": tags.lens, "mount": mount} | sensor)
+        lens = _element("lens", {"maker": OWN_NAME, "model": tags.lens, "mount": mount, **sensor})
         _add_centre(lens, settings)
     else:
         lens = without_vignetting(theirs)

@@ -10,7 +10,7 @@ from vigpipe.exchange.lens import LensProfile
 from vigpipe.exchange.settings import grouped
 from vigpipe.exchange.tables import tables
 from vigpipe.inference.lens import combine
-from vigpipe.optics.profile import Profile, Vignetting
+from vigpipe.optics.profile import Profile, Vignetting, with_strength
 from vigpipe.state.catalogue import read_catalogue
 from vigpipe.state.catalogued import CataloguedGroup, catalogued_groups
 from vigpipe.state.lenses import by_lens, crop_factor
@@ -43,9 +43,10 @@ def _lens_profiles(groups: list[CataloguedGroup]) -> Iterator[LensProfile]:
         for group in lens:
             key, row = group.key, group.row
             # A factory's or a user's profile is not what the evidence predicts.
-            is_estimated = group.profile is group.blind and any(k.evidence for k in group.known)
+            is_estimated = row["origin"] == "estimated" and any(k.evidence for k in group.known)
+            profile = group.profile or _no_correction(group)
             yield LensProfile(
-                profile=group.profile or _no_correction(group),
+                profile=profile,
                 shape=(row["frame_height"], row["frame_width"]),
                 **{name: row[name] for name in ("make", "camera", "serial", "lens", "band")},
                 focal_length=key.focal_length,
@@ -58,7 +59,7 @@ def _lens_profiles(groups: list[CataloguedGroup]) -> Iterator[LensProfile]:
                 colours=key.colours,
                 stack=stacks.get(group),
                 channel=row.get("channel", row["group"]),
-                predict=partial(_predicted, lens) if is_estimated else None,
+                predict=partial(_predicted, lens, profile.set_strength) if is_estimated else None,
             )
 
 
@@ -88,6 +89,8 @@ def _no_correction(group: CataloguedGroup) -> Profile:
     )
 
 
-def _predicted(lens: list[CataloguedGroup], wanted: Sequence[tuple[float, float]]) -> list[Profile]:
+def _predicted(
+    lens: list[CataloguedGroup], strength: float, wanted: Sequence[tuple[float, float]]
+) -> list[Profile]:
     profiles = combine([each for group in lens for each in group.known], wanted)
-    return [profiles[setting] for setting in wanted]
+    return [with_strength(profiles[setting], strength) for setting in wanted]

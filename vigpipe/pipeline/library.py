@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import chain
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -22,6 +23,7 @@ from vigpipe.pipeline.library_tables import LibraryGroup, objects_of, stored_gro
 from vigpipe.state import library as versions
 from vigpipe.state.catalogue import read_catalogue
 from vigpipe.state.catalogued import CataloguedGroup, catalogued_groups, rows_along
+from vigpipe.state.lenses import by_lens
 from vigpipe.storage import open_store
 
 if TYPE_CHECKING:
@@ -175,11 +177,14 @@ def _content(contributions: Sequence[Contribution]) -> list[str]:
 
 
 def _fitted(held: list[Contribution], before: list[LibraryGroup]) -> Iterator[LibraryGroup]:
-    """A lens that has gained nothing keeps its profiles, also under a later vigpipe."""
-    earlier = {frozenset(group.contributions): group for group in before}
+    """A lens that has not changed keeps its profiles, also under a later vigpipe."""
+    earlier = {
+        frozenset(each for group in lens for each in group.contributions): lens
+        for lens in by_lens(before, lambda group: group.contributions[0].key)
+    }
     for lens in by_setting(held):
-        if all(frozenset(setting) in earlier for setting in lens):
-            yield from (earlier[frozenset(setting)] for setting in lens)
+        if same := earlier.get(frozenset(chain.from_iterable(lens))):
+            yield from same
             continue
         shares = list(map(weights, lens))
         known = [

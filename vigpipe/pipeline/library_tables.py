@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from vigpipe import __version__
 from vigpipe.calibration.contributions import Contribution
+from vigpipe.io.zarr.documents import Node
 from vigpipe.io.zarr.hierarchy import documents_of, new_group
 from vigpipe.io.zarr.tables import Column, write_table
 from vigpipe.optics.profile import Profile
@@ -107,7 +108,8 @@ def objects_of(groups: list[LibraryGroup], history: list[rows.Row]) -> dict[str,
         ("version", VERSION_COLUMNS, history),
         *((axis.name, (axis,), [{axis.name: v} for v in at]) for axis, at in rows.AXES.items()),
     ]
-    nodes, objects = {}, dict[str, bytes]()
+    nodes: dict[str, Node] = {}
+    objects: dict[str, bytes] = {}
     for dim, columns, values in tables:
         nodes |= write_table(dim, columns, values, rows.SIZES | {dim: len(values)}, objects.update)
     objects |= documents_of(nodes, consolidated=[])

@@ -142,7 +142,8 @@ class ImageGroup:
     def where(self) -> dict[str, str | float]:
         """The tags by which an override picks it out."""
         tags, key = self.tags, self.key
-        named = {"group": key.label, "camera": tags.camera, "lens": tags.lens or tags.objective}
+        named = {"group": key.label, "camera": tags.camera, "serial": key.serial and tags.serial}
+        named["lens"] = tags.lens or tags.objective
         setting = {"focal_length": key.focal_length, "aperture": key.aperture}
         return {k: v for k, v in {**named, **setting, "band": key.band}.items() if v}  # type: ignore[misc]
 
