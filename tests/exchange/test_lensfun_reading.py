@@ -151,3 +151,36 @@ def test_damaged_files_are_read_or_refused_in_one_line():
             assert np.isfinite(shading(bytes(data)).parameters).all()
         except VigpipeError as error:
             assert "\n" not in str(error)
+
+
+@pytest.mark.parametrize(
+    ("name", "outcome"),
+    [
+        ("Acme AF-S 18-55mm f/3.5-5.6G VR II", 0.3),
+        ("AF-S Zoom 18-55mm F3.5-5.6G ED VR", 0.2),
+        ("35.0 mm f/1.8", 0.4),
+        ("18.0-55.0 mm f/3.5-5.6", "could be"),
+        ("AF-S 18-55mm f/3.5-5.6G", "has no lens"),
+        ("Other AF-S 18-55mm f/3.5-5.6G VR", "has no lens"),
+    ],
+)
+def test_a_name_in_other_words(name, outcome):
+    models = {
+        "Acme AF-S 18-55mm f/3.5-5.6G VR 154": 0.2,
+        "Acme AF-S VR 18-55mm f/3.5-5.6G II": 0.3,
+        "Acme AF-S DX 35mm f/1.8G": 0.4,
+    }
+    common = "<maker>Acme</maker><mount>A</mount><cropfactor>1.5</cropfactor>"
+    lenses = "".join(
+        f'<lens><model>{model}</model>{common}<calibration><vignetting model="pa" focal="35" '
+        f'aperture="4" k1="-{k}"/></calibration></lens>'
+        for model, k in models.items()
+    )
+    data = f"<lensdatabase><camera><model>One</model>{common}</camera>{lenses}</lensdatabase>"
+    tags = {"make": "Acme", "camera": "One", "lens": name, "focal_length": 35, "aperture": 4}
+    database = lensfun.read(data.encode())
+    if isinstance(outcome, str):
+        with pytest.raises(NoEstimateError, match=outcome):
+            database.shading(**tags, crop_factor=0, aspect=1.5)
+    else:
+        assert database.shading(**tags, crop_factor=0, aspect=1.5).parameters[0] == -outcome

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import tifffile
-from scenes import bowl, by_path
+from scenes import bowl, by_path, error_stops, frame
 
 import vigpipe
 
@@ -308,3 +308,13 @@ def test_normalising_to_the_mean_clips_nothing(caplog):
     before, after = (tifffile.imread(f"{side}/a.tif") for side in ("in", "out/files"))
     assert after.mean() == pytest.approx(before.mean(), rel=0.02) and after.std() < 6
     assert not catalogue["clipped_share"].item()
+
+
+def test_several_exposures_pool_into_one_estimate():
+    glow = np.linspace(0, 100, 240) + np.zeros((160, 1))
+    for time in 1, 30:
+        write(f"darks/{time}.tif", 500 + glow * time, **seconds(time))
+    for seed, time in enumerate([1, 30] * 4):
+        write(f"in/{seed}.tif", frame(seed, bowl(1.0)) + 500 + glow * time, **seconds(time))
+    [profile] = vigpipe.run("in", "out", darks="darks", write="none").profiles.values()
+    assert profile.image_count == 8 and error_stops(profile, bowl(1.0)) < 0.05

@@ -72,6 +72,14 @@ def test_exposures_in_names_stand_in_for_tags():
     assert chosen(darks="darks")[0].darks == "darks/2s/1.tif, 2 s"
 
 
+def test_a_bias_frame_is_a_dark_of_no_time():
+    tiff("darks/bias.tif", 0.001)
+    tiff("in/a.tif", 10)
+    assert chosen(darks="darks")[0].darks == "darks/bias.tif"
+    tiff("darks/dark.tif", 40)
+    assert chosen(darks="darks")[0].darks == "75% of darks/bias.tif and 25% of darks/dark.tif, 40 s"
+
+
 def test_a_flats_own_darks_are_not_the_images():
     for path in "cal/flat.tif", "cal/FlatDark.tif", "cal/dark.tif", "in/a.tif":
         tiff(path)

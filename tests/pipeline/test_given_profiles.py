@@ -243,3 +243,10 @@ def test_one_band_of_a_stack_is_skipped(tmp_path, write):
     if write == "zarr":
         red, nir = results.corrected().values
         assert red.mean() > 1.1 * frames[0].mean() and np.array_equal(nir, frames[1])
+
+
+def test_every_image_may_be_skipped(tmp_path):
+    rules = [{"where": {"make": "acme"}, "skip": True}]
+    results = vigpipe.run(shoot(tmp_path / "in", 1), tmp_path / "out", overrides=rules)
+    assert results.catalogue.reason.item() == "it is skipped by the override for make acme"
+    assert not results.profiles

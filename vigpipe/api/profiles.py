@@ -54,8 +54,10 @@ def fields_of(profile: Profile, shape: tuple[int, int]) -> "Dataset":
     if vignetting.stray is not None:
         dark = dark + profile.strength * vignetting.stray.values(grid)[..., None]
     dark = dark[..., 0] if dark.shape[2] == 1 else dark
+    flat = profile.falloff(shape)
+    flat /= flat.mean() if profile.normalise == "mean" else 1
     fields = {
-        "flat_field": variable(profile.falloff(shape), "share of the light that arrives", "1"),
+        "flat_field": variable(flat, "share of the light that arrives", "1"),
         "dark_field": variable(dark, "stored value of no light", "levels"),
     }
     return xarray.Dataset(fields, attrs={"transfer": profile.transfer})

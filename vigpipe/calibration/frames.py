@@ -30,11 +30,16 @@ MOST_CHANNELS = 4
 """An array with a longer last axis has its planes along the first."""
 _FLAT = re.compile(r"(?<![a-z])(master)?(flat|illum|ffp|shading|(?-i:SC_))", re.IGNORECASE)
 _DARK = re.compile(r"(?<![a-z])(master)?(dark|bias|dfp|(?-i:DC_))", re.IGNORECASE)
+NO_TIME = 1e-6
+"""In seconds, as an exposure of zero means unknown."""
+_BIAS = re.compile(r"(?<![a-z])(master)?bias(?![a-z])", re.IGNORECASE)
 _FOR_FLATS = re.compile(r"(flats?[\W_]?darks?|darks?[\W_]?flats?|bias)(?![a-z])", re.IGNORECASE)
 _KIND_WORD = re.compile(
     r"[\W_]*(?<![a-z])(?:master)?(?:flat|dark|bias|illum(?=.))(?:s|field)?[\W_]*"
 )
-_PAIRED = re.compile(r"(.*)[-_](?:(ffp|dfp)(?:\.ome)?\.tiff?|(illum|dark)\.npy)", re.IGNORECASE)
+_PAIRED = re.compile(
+    r"(?:(.*)[-_/])?(?:(ffp|dfp)(?:\.ome)?\.tiff?|(illum|dark)\.npy)", re.IGNORECASE
+)
 """BaSiC names its two fields so, and so does our export for CellProfiler."""
 _CELLPROFILER_BAND = re.compile(r"Illum_?(?!ination)([^/]+)\.npy$")
 
@@ -131,7 +136,7 @@ class Frames:
             item = Item(entry, tuple(frames))
             for index, frame in enumerate(frames):
                 shots.append(Shot(item, index, *grouper.identify(entry.path, frame), title))
-        return cls(kind, name, source, _with_names(_with_named_exposures(shots)))
+        return cls(kind, name, source, _with_names(_with_bias(_with_named_exposures(shots))))
 
     @property
     def names(self) -> frozenset[str]:
@@ -229,6 +234,16 @@ def _with_named_exposures(shots: list[Shot]) -> list[Shot]:
     ]
 
 
+def _with_bias(shots: list[Shot]) -> list[Shot]:
+    """Beside timed darks, a bias frame is one of no time. Alone, it serves every exposure."""
+    others = [shot for shot in shots if not _BIAS.search(shot.path)]
+    seconds = NO_TIME if any(shot.tags.exposure for shot in others) else 0.0
+    return [
+        replace(e, tags=replace(e.tags, exposure=seconds)) if _BIAS.search(e.path) else e
+        for e in shots
+    ]
+
+
 def _with_names(shots: list[Shot]) -> list[Shot]:
     names = [_names(shot) for shot in shots]
     shared = set.intersection(*names) if names else set()
@@ -239,7 +254,7 @@ def _names(shot: Shot) -> set[str]:
     """`roll1/1.tif`, `roll1.tif` and `flat_roll1_02.tif` are all named for `roll1`."""
     name = folded(posixpath.basename(shot.path))
     if paired := _PAIRED.fullmatch(name):
-        words = {paired[1], f"{paired[1]}.*"}
+        words = {paired[1], f"{paired[1]}.*"} if paired[1] else set()
     else:
         words = set(_KIND_WORD.split(posixpath.splitext(name)[0]))
         words |= {re.sub(r"[-_ ]\d+$", "", word) for word in words}

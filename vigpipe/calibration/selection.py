@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from math import isclose, log
 from typing import Any, NamedTuple
 
-from vigpipe.calibration.frames import Frames, Shot
+from vigpipe.calibration.frames import NO_TIME, Frames, Shot
 from vigpipe.errors import NoEstimateError
 from vigpipe.grouping.names import SAME_SETTING, band_names
 from vigpipe.io.frames import Tags
@@ -111,7 +111,7 @@ class Selection:
         words = [
             posixpath.commonpath(files) or self.frames.name,
             f"{len(shots)} frames combined" * (len(shots) > 1),
-            f"{first.tags.exposure:g} s" * (is_dark and bool(first.tags.exposure)),
+            f"{first.tags.exposure:g} s" * (is_dark and first.tags.exposure > NO_TIME),
             f"region from {window.left}, {window.top}" * (window[2:4] != first.shape),
             f"binned by {window.binning}" * (window.binning > 1),
         ]
@@ -347,7 +347,7 @@ class _Rule:
     def _for_unknown(self, by_value: dict[float, list[Shot]], scale: Scale) -> list[Shot]:
         """Frames of different settings are never averaged, so there must be only one to take."""
         shots = [shot for alike in by_value.values() for shot in alike]
-        if self.is_dark:
+        if scale.tag == "exposure":
             shots = prefer(shots, lambda shot: shot.is_for_flats == self.target.is_flat)
         by_value = _by_value(shots, scale.tag)
         low, high = min(by_value), max(by_value)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from math import hypot, isclose, log
 
 import numpy as np
@@ -24,6 +24,10 @@ APERTURE_REACH = 1.3
 STOPPED_DOWN = 8.0
 """Beyond this f-number the barrel shades nothing, and fall-off hardly changes."""
 DARKEST_LIGHT = 2.0**-6
+_IDLE_WORDS = {"f", "mm", "lens", "zoom", "nikkor", "ed", "if", "art", "contemporary"}
+"""Tags and the database each leave these out at will, and they tell no two lenses apart."""
+_CATALOGUE_NUMBER = re.compile(r"\s(\d{3}|\[[ACS]\])$")
+"""Nikon's id of a lens, or Sigma's year or line."""
 
 
 @dataclass(frozen=True)
@@ -126,6 +130,8 @@ class Database:
             found = [lens for lens in built_in if "(Standard)" in lens.name] or built_in
         if not any(lens.calibrations for lens in found) and spelling(name):
             found += [lens for lens in self.lenses if _is_named(lens, make, name)]
+        if is_reworded := not found and bool(spelling(name)):
+            found = _reworded(name, mounted or self.lenses, is_mounted=bool(mounted))
         if not found:
             raise NoEstimateError(
                 f"the database has no lens {name!r}"
@@ -135,7 +141,7 @@ class Database:
         calibrated = [lens for lens in found if lens.calibrations]
         if not calibrated:
             raise NoEstimateError(f"the database has no vignetting for lens {found[0].name!r}")
-        for other in calibrated:
+        for other in found if is_reworded else calibrated:
             if other.names.isdisjoint(calibrated[0].names) or _rival_makers(other, calibrated[0]):
                 raise NoEstimateError(f"the lens could be {calibrated[0].name!r} or {other.name!r}")
         return calibrated
@@ -163,6 +169,35 @@ def _is_named(lens: Lens, make: str, name: str) -> bool:
         return False
     own_brand = any(spelling(make).startswith(spelling(maker)) for maker in lens.makers)
     return own_brand or not re.fullmatch(r"[\d.-]+(mm)?(f[\d.-]+)?", spelling(name))
+
+
+def _reworded(name: str, lenses: Iterable[Lens], *, is_mounted: bool) -> list[Lens]:
+    """Those with the same words in any order. A name of numbers alone needs the camera's mount."""
+    wanted = _words(name)
+    if not any(isinstance(word, str) for word in wanted):
+        return [
+            lens
+            for lens in (lenses if is_mounted and len(wanted) > 1 else ())
+            if wanted == {word for word in _words(lens.name) if isinstance(word, float)}
+        ]
+    return [
+        lens
+        for lens in lenses
+        for makers in [_words(" ".join(lens.makers))]
+        if any(wanted - makers == _words(model) - makers for model in lens.models)
+    ]
+
+
+@lru_cache(maxsize=8192)
+def _words(name: str) -> frozenset[str | float]:
+    """
+    >>> _words("35mm F1.4 DG HSM | Art 012") == _words("DG HSM 35.0 mm f/1.4")
+    True
+    """
+    found = re.findall(
+        r"(\d+(?:\.\d+)?)|([^\W\d_]+|[*+])", _CATALOGUE_NUMBER.sub("", name).casefold()
+    )
+    return frozenset(float(number) if number else word for number, word in found) - _IDLE_WORDS
 
 
 def _rival_makers(one: Lens, other: Lens) -> bool:

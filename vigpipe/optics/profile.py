@@ -122,7 +122,7 @@ class Profile:
             shape: The frame's height and width, in pixels.
 
         Returns:
-            `flat_field`, which is `falloff(shape)`, and `dark_field` in stored levels.
+            `flat_field`, which is `falloff(shape)` as normalised, and `dark_field` in levels.
 
         >>> profile = Profile(method="auto", transfer="linear", black_level=100)
         >>> float(profile.to_xarray((2, 3)).dark_field.mean())
