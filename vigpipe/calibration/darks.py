@@ -1,7 +1,6 @@
 """Dark frames: what the sensor reads with no light, which is taken off before any gain."""
 
 from collections.abc import Iterator
-from functools import lru_cache
 
 import numpy as np
 
@@ -25,7 +24,8 @@ def dark_frame(selection: Selection, dtype: str) -> Floats:
     """
     frames = selection.frames
     dark = sum(
-        np.float32(weight) * window.cut(np.dstack([_mean(frames, each) for each in planes]))
+        np.float32(weight)
+        * window.cut(np.dstack([frames.combined(_mean, each) for each in planes]))
         for weight, planes, window in selection.parts
     )
     assert isinstance(dark, np.ndarray)
@@ -34,7 +34,6 @@ def dark_frame(selection: Selection, dtype: str) -> Floats:
     return dark[..., 0] if dark.shape[2] == 1 else dark
 
 
-@lru_cache(maxsize=4)
 def _mean(frames: Frames, repeats: Repeats) -> Floats:
     levels = []
 

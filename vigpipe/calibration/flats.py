@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from vigpipe.config import Config, Settings
 from vigpipe.errors import NoEstimateError, VigpipeError
 from vigpipe.estimation.loaded import fit_sample
 from vigpipe.grouping.images import encoding_of
+from vigpipe.grouping.names import exposure_in
 from vigpipe.inference.recipe import Recipe
 from vigpipe.optics.arrays import Floats, Pixels, with_channels
 from vigpipe.optics.falloff import Flat, resampled
@@ -100,7 +101,10 @@ class _Combined:
 
 def _profile(selection: Selection, request: Request, lacks_black: bool, images: Images) -> Found:
     group, remarks = request.group, []
-    parts = [_combined(selection.frames, part, _levels(part, request)) for part in selection.parts]
+    parts = [
+        selection.frames.combined(_combined, part, _levels(part, request))
+        for part in selection.parts
+    ]
     black, is_sure = group.encoding.black_level, True
     if lacks_black:
         black, is_sure = _offset(parts[0], images)
@@ -158,10 +162,11 @@ def _levels(part: Part, request: Request) -> _Levels:
 
 def _as_target(shot: Shot, images: Target) -> Target:
     """A flat field, as what wants a dark frame. It is of its images' band."""
+    seconds = shot.tags.exposure or exposure_in(shot.path)
     is_colour_plane = shot.key.colours < images.key.colours == shot.place[1]
     return Target(
         images.path,
-        replace(shot.tags, microscope=images.tags.microscope),
+        replace(shot.tags, microscope=images.tags.microscope, exposure=seconds),
         shot.key._replace(band=images.key.band),
         shot.shape,
         shot.place if is_colour_plane else images.channel,
@@ -170,7 +175,6 @@ def _as_target(shot: Shot, images: Target) -> Target:
     )
 
 
-@lru_cache(maxsize=4)
 def _combined(frames: Frames, part: Part, levels: _Levels) -> _Combined:
     planes = [_mean(frames, repeats, levels) for repeats in part.planes]
     light = part.window.cut(np.dstack([each.light for each in planes]))

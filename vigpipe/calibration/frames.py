@@ -3,10 +3,10 @@
 import io
 import posixpath
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import groupby
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import numpy as np
 
@@ -24,8 +24,11 @@ from vigpipe.optics.arrays import Pixels
 from vigpipe.state.groups import GroupKey
 from vigpipe.storage import open_store
 
+T = TypeVar("T")
 Kind: TypeAlias = Literal["flat field", "dark frame"]
 
+MOST_KEPT = 4
+"""Combined frames are large, so only the latest are kept for the groups that share them."""
 MOST_CHANNELS = 4
 """An array with a longer last axis has its planes along the first."""
 _FLAT = re.compile(r"(?<![a-z])(master)?(flat|illum|ffp|shading|(?-i:SC_))", re.IGNORECASE)
@@ -95,6 +98,7 @@ class Frames:
     name: str
     source: FolderSource
     shots: list[Shot]
+    _recent: dict[Hashable, Any] = field(default_factory=dict)
 
     @classmethod
     def open(cls, kind: Kind, location: str, config: Config) -> "Frames":
@@ -158,6 +162,15 @@ class Frames:
                     yield from zip(planes, frames, strict=True)
             except ImageError as error:
                 raise self.error(planes[0], error) from None
+
+    def combined(self, function: Callable[..., T], *arguments: Hashable) -> T:
+        """`function(self, *arguments)`, which is not worked out again if it was just now."""
+        if (key := (function, *arguments)) not in self._recent:
+            self._recent[key] = function(self, *arguments)
+            if len(self._recent) > MOST_KEPT:
+                del self._recent[next(iter(self._recent))]
+        found: T = self._recent[key]
+        return found
 
     def error(self, shot: Shot, cause: object) -> VigpipeError:
         return VigpipeError(f"{self.source.store.child(shot.path).location}: {cause}")

@@ -7,17 +7,25 @@ at a setting that is near enough. Each refusal gives its cause, and the frame th
 
 import posixpath
 import re
-from collections import defaultdict
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from math import isclose, log
+from math import log
 from typing import Any, NamedTuple
 
 from vigpipe.calibration.frames import NO_TIME, Frames, Shot
+from vigpipe.calibration.scales import (
+    LONGEST_FLAT_SECONDS,
+    SCALES,
+    Scale,
+    by_setting,
+    weights_at,
+    within,
+)
+from vigpipe.calibration.windows import Window, window_of
 from vigpipe.errors import NoEstimateError
-from vigpipe.grouping.names import SAME_SETTING, band_names
+from vigpipe.grouping.names import band_names
 from vigpipe.io.frames import Tags
-from vigpipe.optics.arrays import Floats, Pixels, with_channels
+from vigpipe.optics.arrays import Pixels, with_channels
 from vigpipe.state.groups import GroupKey
 from vigpipe.state.lenses import SAME_CROP, crop_factor, lens_name
 
@@ -41,21 +49,6 @@ class Target:
     other_folders: frozenset[str] = frozenset()
     """Those of the other images, whose calibration frames it may not take."""
     is_flat: bool = False
-
-
-class Window(NamedTuple):
-    """The part of a calibration frame that an image shows, in the calibration frame's pixels."""
-
-    top: int
-    left: int
-    height: int
-    width: int
-    binning: int = 1
-
-    def cut(self, values: Floats) -> Floats:
-        """From (y, x, channel)."""
-        part, n = values[self.top :, self.left :][: self.height, : self.width], self.binning
-        return part.reshape(self.height // n, n, self.width // n, n, -1).mean(axis=(1, 3))
 
 
 class Repeats(NamedTuple):
@@ -118,56 +111,6 @@ class Selection:
         return ", ".join(filter(None, words))
 
 
-@dataclass(frozen=True)
-class Scale:
-    """A setting along which calibration frames may be blended."""
-
-    tag: str
-    noun: str
-    form: str
-    straighten: Callable[[float], float]
-    """The function of the setting in which the frames change about linearly."""
-    can_bridge: Callable[[float, float], bool]
-    is_near: Callable[[float, float], bool]
-
-
-def _within(ratio: float) -> Callable[[float, float], bool]:
-    return lambda one, other: max(one, other) <= ratio * min(one, other)
-
-
-STOPPED_DOWN = 7.9
-"""From f/8 on the barrel shades nothing, and the fall-off hardly changes."""
-BRIEF_SECONDS = 0.25
-"""In so short a time, dark current adds less than the read noise of most sensors."""
-LONGEST_FLAT_SECONDS = 1.0
-"""A flat field is taken in bright light, so one that states no exposure had a short one."""
-# The ratios are by judgement: 1.14 is a third of a stop of aperture, and 1.3 of exposure.
-SCALES = {
-    "flat field": (
-        Scale("focal_length", "focal length", "{:g} mm", log, _within(3), _within(1.05)),
-        Scale(
-            "aperture",
-            "aperture",
-            "f/{:g}",
-            lambda number: 1 / number,
-            lambda low, high: low >= STOPPED_DOWN or high <= 3 * low,
-            lambda one, other: min(one, other) >= STOPPED_DOWN or _within(1.14)(one, other),
-        ),
-    ),
-    "dark frame": (
-        Scale("iso", "ISO", "{:g}", log, lambda low, high: False, _within(1.3)),
-        Scale(
-            "exposure",
-            "exposure",
-            "{:g} s",
-            float,  # dark current grows in proportion
-            lambda low, high: True,
-            lambda one, other: abs(one - other) <= BRIEF_SECONDS or _within(1.3)(one, other),
-        ),
-    ),
-}
-
-
 def select(frames: Frames, target: Target) -> Selection:
     """Raises `NoEstimateError` if no frame fits."""
     rule, shots = _Rule(frames.kind, target), frames.shots
@@ -193,7 +136,7 @@ class _Rule:
         return self.kind == "dark frame"
 
     def light_path(self, shots: list[Shot]) -> list[Shot]:
-        shots = self._sharing(shots, "camera", lambda key: key.camera, _camera)
+        shots = self._sharing(shots, "camera", lambda key: key.camera, lambda tags: tags.camera)
         if self.is_dark:
             return shots
         shots = self._sharing(
@@ -214,13 +157,13 @@ class _Rule:
             "35 mm crop factor",
             crop_factor,
             lambda tags: f"{tags.focal_length_35mm / tags.focal_length:.2g}",
-            _within(SAME_CROP),
+            within(SAME_CROP),
         )
         return self._sharing(
             shots,
             "in-camera correction",
             lambda key: key.lens_correction,
-            lambda t: t.lens_correction,
+            lambda tags: tags.lens_correction,
         )
 
     def band(self, shots: list[Shot]) -> list[Shot]:
@@ -259,7 +202,7 @@ class _Rule:
         raise self._refusal(cause, shots[0])
 
     def folder(self, shots: list[Shot]) -> list[Shot]:
-        """Those named for its folders come first, and then those nearest the top."""
+        """Those named for its folders come first."""
         ours = self.target.folders
         taken = {e for e in self.target.other_folders - ours if not _NAMES_A_SETTING.fullmatch(e)}
         shots = self._keep(
@@ -267,7 +210,8 @@ class _Rule:
             lambda shot: not shot.names & taken,
             lambda shot: (
                 f"each {self.kind} is named for another folder than "
-                f"{posixpath.dirname(self.target.path) or 'the top one'}"
+                f"{posixpath.dirname(self.target.path) or 'the top one'}; add one for "
+                "it, or one that is named for no folder"
             ),
         )
         return prefer(shots, lambda shot: len(shot.names & ours))
@@ -298,7 +242,7 @@ class _Rule:
         if not scales:
             return [(1.0, shots)]
         scale, ours = scales[0], getattr(self.target.tags, scales[0].tag)
-        by_value = _by_value(shots, scale.tag)
+        by_value = by_setting(shots, scale.tag)
         if not ours:
             return self.settings(self._for_unknown(by_value, scale), scales[1:])
         usable, refusal = {}, None
@@ -307,10 +251,10 @@ class _Rule:
                 usable[value] = self.settings(by_value[value], scales[1:])
             except NoEstimateError as error:
                 refusal = error  # ending with that of the nearest
-        if weights := _weights(scale, ours, usable):
+        if weights := weights_at(scale, ours, usable):
             return [(w * inner, alike) for value, w in weights for inner, alike in usable[value]]
         nearest = min(by_value, key=lambda each: abs(log((each or 1e-9) / ours)))
-        if refusal and _weights(scale, ours, by_value):
+        if refusal and weights_at(scale, ours, by_value):
             raise refusal
         cause = (
             f"its {scale.noun} is {scale.form.format(ours)}, and that of the {self.kind} "
@@ -330,7 +274,7 @@ class _Rule:
                 ),
                 shot.key.colours == key.colours,
                 (shot.shape, shot.key.readout) == (target.shape, key.readout),
-                "/" not in shot.path,
+                "/" not in shot.path,  # before those in folders that no image is in
                 (shot.shape, shot.key.readout, shot.key.colours),  # only like frames are averaged
             ),
         )
@@ -349,7 +293,7 @@ class _Rule:
         shots = [shot for alike in by_value.values() for shot in alike]
         if scale.tag == "exposure":
             shots = prefer(shots, lambda shot: shot.is_for_flats == self.target.is_flat)
-        by_value = _by_value(shots, scale.tag)
+        by_value = by_setting(shots, scale.tag)
         low, high = min(by_value), max(by_value)
         fits = not low or scale.is_near(low, high)
         if self.target.is_flat and scale.tag == "exposure":
@@ -361,34 +305,8 @@ class _Rule:
         raise self._refusal(cause, by_value[low][0])
 
     def _window(self, shot: Shot) -> Window | None:
-        target, whole = self.target, Window(0, 0, *shot.shape[:2])  # type: ignore[call-arg]
-        ours, theirs = target.tags, shot.tags
-        if not (ours.binning or ours.region):
-            # A camera's photos may have been resized. An instrument's smaller frame is a region.
-            is_photo = (
-                ours.focal_length or ours.lens or (ours.camera and target.key.transfer != "linear")
-            )
-            is_resized = is_photo and not self.is_dark and shot.key.aspect == target.key.aspect
-            return whole if shot.shape == target.shape or is_resized else None
-        if shot.shape == target.shape and not (theirs.binning or theirs.region):
-            return whole
-        own_bin, their_bin = int(ours.binning or 1), int(theirs.binning or 1)
-        if self.is_dark and own_bin != their_bin:  # the offset is added once, whatever is binned
-            return None
-        height, width = (side * own_bin / their_bin for side in target.shape)
-        if not (ours.region and theirs.region):
-            # Then only frames of one extent can be taken to cover the same part of the sensor.
-            is_placed = (ours.region or theirs.region) not in ("", "0 0") and own_bin != their_bin
-            if (height, width) != shot.shape or is_placed:
-                return None
-            left = top = 0.0
-        else:
-            corners = zip(ours.region.split(), theirs.region.split(), strict=True)
-            left, top = ((int(own) - int(their)) / their_bin for own, their in corners)
-        if min(top, left) < 0 or top + height > shot.shape[0] or left + width > shot.shape[1]:
-            return None
-        binning = 1 if own_bin % their_bin else own_bin // their_bin
-        return Window(int(top), int(left), int(height), int(width), binning)
+        target = self.target
+        return window_of(shot, target.tags, target.key, target.shape, is_dark=self.is_dark)
 
     def _sharing(
         self,
@@ -420,38 +338,6 @@ class _Rule:
 
     def _refusal(self, cause: str, nearest: Shot) -> NoEstimateError:
         return NoEstimateError(f"{cause} (the nearest is {nearest.title})")
-
-
-def _by_value(shots: list[Shot], tag: str) -> dict[float, list[Shot]]:
-    """Values that differ only by their rounding count as the first of them."""
-    found: dict[float, list[Shot]] = defaultdict(list)
-    for shot in shots:
-        value = getattr(shot.tags, tag)
-        found[next((e for e in found if isclose(e, value, rel_tol=SAME_SETTING)), value)].append(
-            shot
-        )
-    return dict(found)
-
-
-def _weights(scale: Scale, ours: float, values: Collection[float]) -> list[tuple[float, float]]:
-    """The values to blend, with their weights. Zero stands for frames that lack the tag."""
-    known = sorted(filter(None, values), key=lambda value: abs(log(value / ours)))
-    if known and isclose(known[0], ours, rel_tol=SAME_SETTING):
-        return [(known[0], 1.0)]
-    low = max((value for value in known if value < ours), default=0)
-    high = min((value for value in known if value > ours), default=0)
-    if low and high and scale.can_bridge(low, high):
-        # Two digits are within 5%, and keep the blends for an automatic exposure few.
-        start, here, end = map(scale.straighten, (low, float(f"{ours:.2g}"), high))
-        share = min(max((here - start) / (end - start), 0), 1)
-        return [(low, 1 - share), (high, share)]
-    if near := [value for value in known if scale.is_near(value, ours)]:
-        return [(near[0], 1.0)]
-    return [(0.0, 1.0)] if 0 in values else []
-
-
-def _camera(tags: Tags) -> str:
-    return tags.camera
 
 
 def _size(shape: tuple[int, ...], key: GroupKey) -> str:
