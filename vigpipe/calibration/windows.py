@@ -1,4 +1,4 @@
-"""Which pixels of a calibration frame lie behind an image that was binned, or read from a region."""
+"""Which pixels of a calibration frame lie behind a binned image, or one of a sensor's region."""
 
 from typing import NamedTuple
 
