@@ -23,7 +23,7 @@ from vigpipe.optics.splines import RADIAL_KNOTS
 TARGET = Path(priors.__file__).with_name("lenses.json")
 RANK = 4
 FEWEST_CURVES = 40
-LENSES_FOR_KERNEL = 150
+LENSES_FOR_KERNEL = 100
 
 
 def read_lenses(path):
@@ -71,22 +71,27 @@ def fit_surface(lenses, curves):
     shapes = np.linalg.svd(curves, full_matrices=False)[2][:RANK].T
     places = np.concatenate([places for places, _ in lenses])
     trend = np.linalg.lstsq(surface.trend(places), curves @ shapes)[0]
-    rich = [lens for lens in lenses if len(lens[0]) >= 5]
+    rich = [lens for lens in lenses if 10 <= len(lens[0]) <= 50]
     rich = rich[:: max(len(rich) // LENSES_FOR_KERNEL, 1)]
 
     def cost(logs, index):
-        total = 0
+        """Less the log likelihood, with each lens's scale integrated out."""
+        total, parameters, scales = 0, np.exp(logs), surface.SCALES
         for places, losses in rich:
             misfit = losses @ shapes[:, index] - surface.trend(places) @ trend[:, index]
-            covariance = surface.kernel(places, np.exp(logs))
-            total += misfit @ np.linalg.solve(covariance, misfit) + np.linalg.slogdet(covariance)[1]
+            covariance = surface.kernel(places[:, None], places, parameters)
+            covariance += np.diag(surface.own_variance(places, parameters))
+            squares = misfit @ np.linalg.solve(covariance, misfit)
+            total += np.linalg.slogdet(covariance)[1] / 2
+            total -= np.logaddexp.reduce(-squares / 2 / scales**2 - len(misfit) * np.log(scales))
         return total / len(rich)
 
     kernels = []
     for index in range(RANK):
         spread = (curves @ shapes[:, index]).std()
         start = np.log([*[spread / 2] * 4, spread / 10, 1, 1, 0.5])
-        bounds = [(value - 4, value + 2) for value in start]
+        # Lengths under a third of an octave would only stand in for each setting's own part.
+        bounds = [(value - 4, value + 2) for value in start[:5]] + [(-1.2, 2)] * 2 + [(-3, 1)]
         kernels.append(np.exp(minimize(cost, start, (index,), bounds=bounds, tol=1e-4).x))
     return {"shapes": shapes, "trend": trend, "kernels": kernels}
 

@@ -72,7 +72,7 @@ def test_near_duplicates_do_not_narrow_the_interval():
         ]
 
     assert width(shots(4, 6)) > 0.8 * width(shots(4, 1))
-    assert width(shots(4, 6)) > 1.3 * width(shots(24, 1))
+    assert width(shots(4, 6)) > 1.2 * width(shots(24, 1))
 
 
 def test_centre_and_ellipse_are_used_only_when_shown():

@@ -78,7 +78,8 @@ def test_a_fixed_camera_is_one_scene_with_no_overlaps_and_a_wide_interval():
         frames.append(coded(light * bowl(1.0)[..., None]))
     pooled = pool_group(sample_of(frames), Recipe())
     assert (pooled.scenes, pooled.overlaps) == (pytest.approx(1), None)
-    assert np.ptp(fit_profile(pooled, Recipe()).corner_interval) > 1
+    low, high = fit_profile(pooled, Recipe()).corner_interval
+    assert low < 1 < high and high - low > 0.6
 
 
 def test_a_slow_pan_is_matched_across_many_stills():

@@ -150,3 +150,16 @@ def test_zarr_source_that_grew(tmp_path):
     }
     results = vigpipe.open_results(tmp_path / "out")
     assert (results.corrected()[11] == vigpipe.correct(frames[11], results.profiles[0])).all()
+
+
+def test_a_new_photo_of_a_zoom_refits_its_own_setting_and_moves_its_neighbours(tmp_path):
+    for number, aperture in enumerate((2.8, 4, 5.6)):
+        shoot(tmp_path / "in", 1, 3 / aperture, first=number, aperture=aperture)
+    settings = {"write": "none", "tone_curve": False, "overlaps": False}
+    done = rerun(tmp_path, **settings)
+    assert (done["fit"], done["combine"]) == (3, 1)
+    before = vigpipe.open_results(tmp_path / "out").catalogue.corner_stops.values
+    shoot(tmp_path / "in", 1, 1.6, first=9, aperture=4)
+    done = rerun(tmp_path, **settings)
+    assert (done["fit"], done["combine"]) == (1, 1)
+    assert (vigpipe.open_results(tmp_path / "out").catalogue.corner_stops.values != before).all()

@@ -27,5 +27,3 @@ class Fitted:
     pooled: Pooled
     finding: Finding
     recipe: Recipe
-    is_alone: bool = True
-    """Whether no other setting of its lens had a say in the fit."""

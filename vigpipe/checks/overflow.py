@@ -31,7 +31,7 @@ def find(sample: Sample, finding: Finding, recipe: Recipe) -> tuple[Sample, Find
 
 def limit(profile: Profile, fitted: Fitted) -> Profile:
     shown = fitted.finding.lone_frame
-    if shown is None or fitted.pooled.overlaps or not fitted.is_alone:
+    if shown is None or fitted.pooled.overlaps:
         return profile
     return _held_back(profile, shown)
 
@@ -55,7 +55,7 @@ def _held_back(profile: Profile, shown: Floats) -> Profile:
     # The share of its gain that each cell can take.
     shares = np.where(room < log2(MAX_GAIN), room / np.maximum(gain, 1e-9), np.inf).min(axis=2)
     share = float(np.quantile(np.minimum(shares, 1), MOST_OVERFLOW))
-    if share > 0.97:
+    if round(share, 2) >= 1:
         return profile
     strength = profile.strength * share
     reason = (

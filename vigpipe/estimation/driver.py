@@ -1,4 +1,5 @@
-"""From measured images to profiles: each group's overlaps, each camera's tone curve, each lens.
+"""From measured images to profiles: each group's overlaps, each camera's tone curve, each
+group's own fit, and each lens's joint fit.
 
 The steps are plain functions of the groups that they are given. `fit_groups` alone orders them, and
 leaves it to its caller where they run and whether their results are kept.
@@ -7,20 +8,21 @@ leaves it to its caller where they run and whether their results are kept.
 from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeAlias, TypeVar
 
 from vigpipe.checks.holdout import HoldOut, hold_out, widest_pair
-from vigpipe.checks.table import Fitted, check_profile, check_sample
+from vigpipe.checks.seams import Steps, seam_steps
+from vigpipe.checks.table import Fitted, check_profile, check_sample, with_reason
 from vigpipe.features.hashing import perceptual_hash
 from vigpipe.features.overlap.pairing import Pair
 from vigpipe.features.overlap.points import Overlap
+from vigpipe.inference.decision import fit_profile
 from vigpipe.inference.group import pool_group, unpooled
-from vigpipe.inference.lens import Member, fit_lens
+from vigpipe.inference.lens import Known, evidence_of, fit_lens
 from vigpipe.inference.recipe import Recipe
 from vigpipe.inference.sample import Sample, find_overlaps
-from vigpipe.inference.surface import Setting
 from vigpipe.inference.tone_fit import MOST_GROUPS, fit_tone
 from vigpipe.optics.arrays import Floats
 from vigpipe.optics.profile import Profile
@@ -46,6 +48,8 @@ class Group(ABC):
     overlaps: Any = None
     """What the step `match` returned: the overlaps, or where they are kept."""
     tone: ToneCurve | None = None
+    alone: Any = None
+    """What the step `fit` returned: its `Estimate`, or what is kept of that."""
 
     @abstractmethod
     def load(self) -> Sample: ...
@@ -58,10 +62,14 @@ class Estimate:
     profile: Profile | None = None
     refusal: str = ""
     """Why there is no profile."""
-    evidence: Setting | None = None
+    evidence: dict[str, Any] = field(default_factory=dict)
+    """For the joint fit of its lens. Empty if a check has put it in doubt."""
+    reason: str = ""
+    """Why any profile from this evidence corrects some of the images too little."""
     scatter: float = 1.0
     scene_count: float = 0.0
     held_out: HoldOut | None = None
+    steps: Steps | None = None
     seam: tuple[Pair, Floats] | None = None
     """A held-out pair of frames, and the matrix from the first to the second."""
     warnings: tuple[str, ...] = ()
@@ -101,10 +109,14 @@ def fit_groups(
         for keys, (_, curve) in zip(cameras, apply("tone", tone, largest), strict=True):
             groups |= {key: replace(groups[key], tone=curve) for key in keys}
 
-    estimates: dict[Key, Any] = {}
-    lenses = _sharing({key: each.lens for key, each in groups.items()})
-    for keys, fitted in apply("fit", partial(fit, recipe), lenses):
-        estimates.update(zip(keys, fitted, strict=True))
+    wanted = [[key] for key, each in groups.items() if each.lens is not None]
+    estimates = {key: fitted for [key], fitted in apply("fit", partial(fit, recipe), wanted)}
+
+    groups |= {key: replace(groups[key], alone=fitted) for key, fitted in estimates.items()}
+    lenses = _sharing({key: groups[key].lens for key in estimates if estimates[key].evidence})
+    if lenses := [keys for keys in lenses if len(keys) > 1]:
+        for keys, fitted in apply("combine", partial(combine, recipe), lenses):
+            estimates.update(zip(keys, fitted, strict=True))
     return {key: each.tone for key, each in groups.items()}, estimates
 
 
@@ -133,43 +145,66 @@ def tone(groups: Sequence[Group]) -> ToneCurve | None:
         return fit_tone(list(filter(is_sound, samples)))
 
 
-def fit(recipe: Recipe, groups: Sequence[Group]) -> list[Estimate]:
-    """Of one lens. If the numerics break down, only the group at fault is refused a profile."""
+def fit(recipe: Recipe, groups: Sequence[Group]) -> Estimate:
+    """Of one group, by itself. It needs no other, so a new image costs the others nothing."""
+    [group] = groups
     try:
-        return _fit_together(recipe, groups)
+        return _fit(recipe, group)
     except BREAKDOWNS as fault:
-        if len(groups) > 1:
-            return [fit(recipe, [group])[0] for group in groups]
         cause = f"its group's fit broke down ({type(fault).__name__}: {fault})"
         remedy = "try another `model`, or pass a known profile with --profiles"
-        return [Estimate(refusal=f"{cause}; {remedy}")]
+        return Estimate(refusal=f"{cause}; {remedy}")
 
 
-def _fit_together(recipe: Recipe, groups: Sequence[Group]) -> list[Estimate]:
-    members, findings, seams, hashes = [], [], [], []
-    for group in groups:  # one sample at a time, as a zoom's would not all fit in memory
-        sample, finding = check_sample(group.load().without_overlay(), recipe)
-        if finding.refusal:
-            pooled = unpooled(sample, recipe, group.tone, finding.refusal)
-        else:
-            pooled = pool_group(sample, recipe, group.tone)
-        members.append(Member(pooled, group.focal_length, group.aperture, group.body))
-        findings.append(finding)
-        seams.append(widest_pair(sample))
-        hashes.append(_hashes(sample))
-
-    fits, estimates = fit_lens(members, recipe), []
-    settings = sum(evidence is not None for _, evidence in fits)
-    for member, finding, seam, (profile, evidence) in zip(
-        members, findings, seams, fits, strict=True
-    ):
-        pooled, is_alone = member.pooled, evidence is None or settings == 1
-        profile, warnings = check_profile(profile, Fitted(pooled, finding, recipe, is_alone))
-        held_out = hold_out(profile, pooled.held_out)
-        estimates.append(
-            Estimate(profile, "", evidence, pooled.scatter, pooled.scenes, held_out, seam, warnings)
+def combine(recipe: Recipe, groups: Sequence[Group]) -> list[Estimate]:
+    """Of one lens, from its groups' evidence alone."""
+    known = [
+        Known(
+            each.alone.profile,
+            each.focal_length,
+            each.aperture,
+            each.alone.evidence,
+            body=each.body,
         )
-    return [replace(each, sample=own) for each, own in zip(estimates, hashes, strict=True)]
+        for each in groups
+    ]
+    try:
+        profiles = fit_lens(known, recipe)
+    except BREAKDOWNS as fault:
+        warning = f"The joint fit of its lens broke down ({fault}), so it was fitted by itself."
+        return [replace(each.alone, warnings=(*each.alone.warnings, warning)) for each in groups]
+    estimates = []
+    for group, profile in zip(groups, profiles, strict=True):
+        held_out = group.alone.held_out
+        checked = held_out.limit(profile) if held_out and recipe.cautious else profile
+        checked = with_reason(checked, group.alone.reason)
+        estimates.append(
+            replace(group.alone, profile=checked, held_out=held_out and held_out.of(checked))
+        )
+    return estimates
+
+
+def _fit(recipe: Recipe, group: Group) -> Estimate:
+    sample, finding = check_sample(group.load().without_overlay(), recipe)
+    if finding.refusal:
+        pooled = unpooled(sample, recipe, group.tone, finding.refusal)
+    else:
+        pooled = pool_group(sample, recipe, group.tone)
+    fitted = fit_profile(pooled, recipe)
+    profile, warnings = check_profile(fitted, Fitted(pooled, finding, recipe))
+    is_withheld = fitted.strength and not profile.strength
+    return Estimate(
+        profile,
+        evidence={} if is_withheld else evidence_of(pooled, profile, recipe),
+        reason=finding.reason,
+        scatter=pooled.scatter,
+        scene_count=pooled.scenes,
+        held_out=hold_out(profile, pooled.held_out),
+        steps=seam_steps(pooled, profile),
+        seam=widest_pair(sample),
+        warnings=warnings,
+        sample=_hashes(sample),
+    )
 
 
 def _hashes(sample: Sample) -> tuple[str, ...]:

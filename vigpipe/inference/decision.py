@@ -5,72 +5,63 @@ from dataclasses import replace
 import numpy as np
 
 from vigpipe.errors import NoEstimateError
+from vigpipe.inference.basis import basis_of
 from vigpipe.inference.group import Pooled
 from vigpipe.inference.posterior import Posterior, posterior_of
-from vigpipe.inference.priors import Mixture
 from vigpipe.inference.recipe import Recipe
 from vigpipe.methods import METHODS
-from vigpipe.optics.geometry import Geometry
+from vigpipe.optics.falloff import Radial
 from vigpipe.optics.models import MODELS
 from vigpipe.optics.profile import Profile, corrected_curve, with_vignetting
 
 NEGLIGIBLE_STOPS = 0.04
 """A corner loss that nobody would see: 3%."""
-MOST_DOUBT = 0.35
-"""The chance of a negligible loss past which a group is left alone. By trial."""
-CAUTION = 0.44
-"""The quantile of the loss that is corrected: a little under the median. By judgement."""
+AVERSION = 4.5
+"""Per stop: how fast the cost of too much gain grows. Of 300 everyday photos corrected alone, 2%
+then get worse, and half of the error goes."""
 NO_FALLOFF = "no clear fall-off"
 
 
-def fit_profile(
-    pooled: Pooled,
-    recipe: Recipe,
-    neighbours: Mixture | None = None,
-    around: Geometry | None = None,
-) -> Profile:
-    """`neighbours` and `around` are the curve and centre that the lens's other settings show."""
+def fit_profile(pooled: Pooled, recipe: Recipe) -> Profile:
     if pooled.likelihood is None:
         return _without_estimate(pooled.blank, pooled.blank.reason)
-    posterior = posterior_of(pooled, recipe, neighbours, around)
-    profile = with_posterior(pooled.blank, posterior.at_least(pooled.least_error_stops))
-    if not np.isfinite([profile.corner_stops, *profile.corner_interval]).all():
-        raise FloatingPointError("the estimate is not finite")
+    profile = decide(pooled.blank, posterior_of(pooled, recipe), recipe)
     if recipe.published:
         return _published(profile, pooled, recipe)
-    if recipe.model in MODELS and recipe.model != "spline":
+    low, high = profile.corner_interval
+    return replace(profile, corner_interval=(low, high + pooled.hidden_stops(high)))
+
+
+def decide(blank: Profile, posterior: Posterior, recipe: Recipe) -> Profile:
+    """`blank` with the posterior's shading and 95% interval, and the strength that costs least."""
+    low = max(posterior.corner_quantile(0.025), 0.0)
+    high = max(posterior.corner_quantile(0.975), NEGLIGIBLE_STOPS)
+    shading, margins = posterior.shading, tuple(posterior.margins().tolist())
+    if recipe.model in MODELS and recipe.model != "spline" and not recipe.published:
         from vigpipe.methods.curves import nearest_curve  # SciPy is slow to import
 
-        grid = pooled.likelihood.basis.grid
-        shading = nearest_curve(
-            recipe.model, grid, posterior.shading.stops(grid), profile.vignetting.geometry
-        )
-        profile = with_vignetting(profile, shading=shading)
-    low, high = profile.corner_interval
-    profile = replace(profile, corner_interval=(low, high + pooled.hidden_stops(high)))
-    return with_caution(profile, posterior, recipe)
+        assert isinstance(shading, Radial)
+        grid = basis_of(blank.vignetting.aspect).grid
+        shading = nearest_curve(recipe.model, grid, shading.stops(grid), shading.geometry)
+    profile = replace(blank, corner_interval=(low, high), strength=1.0, reason="")
+    profile = with_vignetting(profile, shading=shading, margins=margins)
+    if not np.isfinite([profile.corner_stops, low, high]).all():
+        raise FloatingPointError("the estimate is not finite")
+    if recipe.cautious and not recipe.published:
+        return _with_caution(profile, posterior, recipe)
+    return profile
 
 
-def with_posterior(blank: Profile, posterior: Posterior) -> Profile:
-    # A little wider than 95%, since the noise is itself estimated.
-    low = max(posterior.corner_quantile(0.02), 0.0)
-    high = max(posterior.corner_quantile(0.98), NEGLIGIBLE_STOPS)
-    margins = tuple(posterior.margins().tolist())
-    return with_vignetting(
-        replace(blank, corner_interval=(low, high)), shading=posterior.shading, margins=margins
-    )
+def _with_caution(profile: Profile, posterior: Posterior, recipe: Recipe) -> Profile:
+    """An excess of d stops costs exp(a d) − a d − 1: the LINEX loss (Zellner 1986).
 
-
-def with_caution(profile: Profile, posterior: Posterior, recipe: Recipe) -> Profile:
-    if not recipe.cautious:
-        return profile
-    if (
-        posterior.chance_below(NEGLIGIBLE_STOPS) > MOST_DOUBT
-        or profile.corner_stops < NEGLIGIBLE_STOPS
-    ):
+    That grows exponentially with too much gain, and linearly with too little. Nobody sees a
+    negligible excess, so d counts from there; and a loss that is likely negligible is left alone.
+    """
+    if min(posterior.corner_quantile(0.5), profile.corner_stops) < NEGLIGIBLE_STOPS:
         return replace(profile, strength=0.0, reason=NO_FALLOFF)
-    strength = posterior.corner_quantile(CAUTION) / profile.corner_stops
-    if not METHODS[recipe.method].holds_back or strength > 0.97:
+    strength = (posterior.least_cost_stops(AVERSION) + NEGLIGIBLE_STOPS) / profile.corner_stops
+    if round(strength, 2) >= 1 or not METHODS[recipe.method].holds_back:
         return profile
     reason = f"the evidence is thin, so {strength:.0%} of the estimated loss is corrected"
     return replace(profile, strength=strength, reason=reason)

@@ -9,8 +9,8 @@ from vigpipe.features.gradient.noise import LIGHTING_STOPS, Pairs
 from vigpipe.inference.basis import Basis
 from vigpipe.optics.arrays import Floats
 
-MOST_FOR_SCATTER = 32
-"""This keeps it quick."""
+VISIBLE_STOPS = 0.15
+"""A difference between frames that is worth a warning: a tenth of the light."""
 LEAST_ERROR_STOPS = 0.06
 """Real frames of one lens differ by this much, with focus distance and exposure. By judgement."""
 
@@ -19,7 +19,7 @@ def scatter_of(images: Sequence[Pairs], basis: Basis, loss: Floats) -> tuple[flo
     """How far images lie from `loss`: in their own error bars (at least 1), and in stops."""
     bowl, corner = basis.trends[:, 0], float(np.ptp(basis.to_values @ loss))
     results = []
-    for pairs in images[:: -(-len(images) // MOST_FOR_SCATTER)]:
+    for pairs in images[:: -(-len(images) // 32)]:  # enough for a quantile
         expected, shape = (basis.plane(pairs.layout.shape, each) for each in (loss, bowl))
         results.append(excess_of(pairs, expected, shape, corner))
     excess, error = np.abs(results).T

@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 from math import log2
 from statistics import mode
 
-import numpy as np
-
 from vigpipe.features.gradient.cells import Cells
 from vigpipe.features.gradient.noise import Pairs, weigh_pairs
 from vigpipe.inference import bias
@@ -20,11 +18,15 @@ from vigpipe.inference.evidence.overlaps import Points, overlap_likelihood
 from vigpipe.inference.evidence.tone import undo_tone
 from vigpipe.inference.independence import time_blocks
 from vigpipe.inference.likelihood import Likelihood
-from vigpipe.inference.lone import calibrated
 from vigpipe.inference.priors import LensSetting
-from vigpipe.inference.radial import fit_radial
 from vigpipe.inference.recipe import Recipe
 from vigpipe.inference.sample import Sample
+from vigpipe.inference.scenes import (
+    TURNED_SHARE,
+    with_overlap_effect,
+    with_round_effect,
+    with_scene_effect,
+)
 from vigpipe.inference.shadows import shared_shadow
 from vigpipe.methods import Statistics
 from vigpipe.optics.arrays import Floats, Integers
@@ -40,7 +42,7 @@ MOST_HIDDEN_STOPS = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Pooled:
-    """All that a fit needs of a group. Its size does not grow with the group's."""
+    """All that a fit needs of a group. Its size is bounded, however large the group."""
 
     blank: Profile
     """The levels, the tone curve, the colour shading and the count, but no fall-off yet."""
@@ -48,9 +50,13 @@ class Pooled:
     """All the evidence. None if no image could be used; the blank profile then says why."""
     for_field: Likelihood | None = None
     """The same, for a field that is wanted: what the scenes share is then taken as it is."""
+    of_scenes: Likelihood | None = None
+    """The part that the scenes give, with no allowance for what they share."""
     overlaps: Likelihood | None = None
     """The part that no scene can fake."""
     held_out: Likelihood | None = None
+    points: Sequence[Points] = ()
+    """Those of the fit, and those held out."""
     scenes: float = 0.0
     camera: bool = False
     setting: LensSetting | None = None
@@ -61,8 +67,6 @@ class Pooled:
     """A published method's own, for each image."""
     scatter: float = 1.0
     """How many times their own error bars the images lie from the group."""
-    least_error_stops: float = 0.0
-    """The corner loss's standard error, by how far the images' own estimates lie apart."""
     doubtful_dark: float = 0.0
     """The share of the light in the frame's middle that may be a dark level, for all one knows."""
     has_dark_level: bool = False
@@ -123,19 +127,15 @@ def pool_group(sample: Sample, recipe: Recipe, tone: ToneCurve | None = None) ->
     if tone and not camera and not light.points:
         # A microscope has no camera's curve, and its plain backgrounds cannot show another.
         return pool_group(sample, recipe)
-    least_error = _least_error(sample, spread_stops, blocks)
     overlaps, held_out = parallel_map(
         lambda points: _from_overlaps(points, basis, camera) if points else None,
         (light.points, light.held_out),
     )
-    likelihood = scenes.with_shared_bias()
-    if camera and not recipe.elliptical:
-        likelihood = bias.of_photos(likelihood)
+    likelihood = with_scene_effect(scenes, overlaps, camera=camera and not recipe.elliptical)
+    for_field = with_round_effect(scenes)
     if overlaps:
-        likelihood, scenes = (
-            overlaps + bias.beside_overlaps(each, overlaps, least_error)
-            for each in (likelihood, scenes)
-        )
+        likelihood = likelihood + overlaps
+        for_field = with_scene_effect(scenes, overlaps, camera=False) + overlaps
 
     blank = _with_dark(_blank(sample, recipe, tone), dark, sample)
     if not recipe.published:
@@ -145,17 +145,18 @@ def pool_group(sample: Sample, recipe: Recipe, tone: ToneCurve | None = None) ->
     return Pooled(
         blank,
         likelihood,
-        for_field=scenes,
+        for_field=for_field,
+        of_scenes=scenes,
         overlaps=overlaps,
         held_out=held_out,
+        points=[each for each in (light.points, light.held_out) if each],
         scenes=float(shares.sum()),
         camera=camera,
         setting=sample.setting,
-        turned=bool(light.points and light.points.turned >= bias.TURNED_SHARE),
+        turned=bool(light.points and light.points.turned >= TURNED_SHARE),
         shadow=shared_shadow(light.cells, basis, surface) if may_be_field else None,
         statistics=[sample.measurements[index].statistics for index in sample.usable],
         scatter=scatter,
-        least_error_stops=0.0 if overlaps else least_error,
         doubtful_dark=dark.doubt,
         has_dark_level=bool(dark),
     )
@@ -188,38 +189,18 @@ def _with_dark(blank: Profile, dark: Dark, sample: Sample) -> Profile:
 def _from_gradients(
     light: _Light, sample: Sample, blocks: Integers | None, recipe: Recipe
 ) -> tuple[Likelihood, Floats]:
-    is_lone = sample.shares.sum() < FEW_SCENES and not light.points and recipe.model != "field"
-
-    def fit_model(likelihood: Likelihood) -> Floats:
-        # Weights favour the fit that they were set around, so caution keeps that near the prior.
-        is_firm = is_lone and not recipe.cautious
-        return _likeliest(calibrated(likelihood) if is_firm else likelihood, recipe)
-
-    model = None if recipe.model == "field" else fit_model
-    found, surface = gradient_likelihood(light.pairs, sample.basis, sample.shares, blocks, model)
-    return calibrated(found) if is_lone else found, surface
+    return gradient_likelihood(
+        light.pairs,
+        sample.basis,
+        sample.shares,
+        blocks,
+        of_lens=recipe.model != "field",
+        of_photos=sample.tagged_camera,
+    )
 
 
 def _from_overlaps(points: Points, basis: Basis, camera: bool) -> Likelihood:
-    likelihood = overlap_likelihood(points, basis)
-    return bias.of_surfaces(likelihood, points) if camera else bias.of_tiles(likelihood)
-
-
-def _least_error(sample: Sample, spread_stops: float, blocks: Integers | None) -> float:
-    if sample.has_perspective and len(sample.moved) > len(sample.usable) / 4:
-        return bias.PLACE_STOPS
-    independent = float(sample.shares.sum())
-    if blocks is not None:
-        independent = min(independent, 2 * (blocks.max() + 1))
-    error = spread_stops / np.sqrt(independent - 1) if independent >= FEW_SCENES else 0.0
-    if len(sample.usable) >= 2 * sample.shares.sum() + 1:  # places, each seen several times
-        error = max(error, bias.PLACE_STOPS / np.sqrt(sample.shares.sum()))
-    return float(error)
-
-
-def _likeliest(likelihood: Likelihood, recipe: Recipe) -> Floats:
-    shading = fit_radial(likelihood, recipe.prior(), elliptical=recipe.elliptical).shading
-    return likelihood.basis.to_coefficients @ shading.stops(likelihood.basis.grid).ravel()
+    return with_overlap_effect(overlap_likelihood(points, basis), points.turned, camera=camera)
 
 
 def _may_have_dark_level(sample: Sample, recipe: Recipe) -> bool:

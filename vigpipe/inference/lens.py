@@ -1,63 +1,31 @@
-"""Fit all the settings of one lens together, so that each borrows from its neighbours."""
+"""One joint fit for a lens, over all its settings and archives, from each group's stored evidence.
 
+A run and a library both come here, so they agree. No image is needed.
+"""
+
+from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from vigpipe.inference.decision import fit_profile, with_caution, with_posterior
+from vigpipe.inference import scenes
+from vigpipe.inference.decision import decide
 from vigpipe.inference.group import Pooled
+from vigpipe.inference.likelihood import Likelihood
 from vigpipe.inference.posterior import Posterior
-from vigpipe.inference.radial import KNOTS, RadialFit, knot_likelihood
+from vigpipe.inference.priors import prior_for
+from vigpipe.inference.radial import KNOTS, RadialFit, knot_shapes
 from vigpipe.inference.recipe import Recipe
-from vigpipe.inference.surface import Setting, neighbours_priors
+from vigpipe.inference.surface import Observations, fit_surface, place
+from vigpipe.optics.arrays import Floats
 from vigpipe.optics.falloff import Radial
-from vigpipe.optics.geometry import Geometry
 from vigpipe.optics.profile import Profile
+from vigpipe.optics.trends import RADIAL_TRENDS
 
 FEWEST_FOR_CENTRE = 8
-"""Scenes that a setting needs, to lend its optical centre to its body's others. By trial."""
-
-
-@dataclass(frozen=True, eq=False)
-class Member:
-    pooled: Pooled
-    focal_length: float
-    aperture: float
-    body: str
-
-
-def fit_lens(members: Sequence[Member], recipe: Recipe) -> list[tuple[Profile, Setting | None]]:
-    """Each member's profile, and its evidence in the form that predicts other settings."""
-    if recipe.published or recipe.model == "field":
-        return [(fit_profile(member.pooled, recipe), None) for member in members]
-    alone = {
-        member: fit_profile(member.pooled, recipe)
-        for member in members
-        if len(members) == 1 or _scenes(member) >= FEWEST_FOR_CENTRE
-    }
-    centres = {
-        member.body: alone[member].vignetting.geometry for member in sorted(alone, key=_scenes)
-    }
-    settings = {}
-    for member in members:
-        if member.pooled.likelihood and (member not in alone or alone[member].model != "field"):
-            at_knots = knot_likelihood(
-                member.pooled.likelihood, centres.get(member.body, Geometry())
-            )
-            settings[member] = Setting(member.focal_length, member.aperture, *at_knots)
-    priors = neighbours_priors(list(settings.values())) if len(settings) > 1 else []
-    neighbours = dict(zip(settings, priors, strict=False))
-
-    fits = []
-    for member in members:
-        profile = alone.get(member)
-        if profile is None or member in neighbours:
-            around = None if profile else centres.get(member.body)
-            profile = fit_profile(member.pooled, recipe, neighbours.get(member), around)
-        fits.append((profile, settings.get(member)))
-    return fits
+"""With fewer images, a setting takes its optical centre from its body's best. By trial."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,53 +35,146 @@ class Known:
     profile: Profile
     focal_length: float
     aperture: float
-    evidence: dict[str, Any]
-    """As the catalogue holds it. Empty if the group has none to share."""
+    evidence: dict[str, Any] = field(default_factory=dict)
+    """From `evidence_of`. Empty if the group has none to share."""
     archive: str = ""
     """The scenes of one archive may mislead alike."""
     weight: float = 1.0
     """Less than 1 if some of its images are counted in another group too."""
+    body: str = ""
+
+
+def evidence_of(pooled: Pooled, profile: Profile, recipe: Recipe) -> dict[str, Any]:
+    """A group's likelihoods as a JSON document, with no prior in them, so that they add up.
+
+    `scenes` is over the losses at `RADIAL_KNOTS` and then the scenes' shapes that are not round.
+    The top level's `precision` and `score`, from overlaps, are over the losses alone.
+    """
+    if pooled.of_scenes is None or recipe.published or profile.model == "field":
+        return {}
+    basis = pooled.of_scenes.basis
+    knots = knot_shapes(basis, profile.vignetting.geometry)
+
+    def document(likelihood: Likelihood, shapes: Floats) -> dict[str, Any]:
+        precision, score = shapes.T @ likelihood.precision @ shapes, likelihood.score @ shapes
+        return {
+            "precision": precision.tolist(),
+            "score": score.tolist(),
+            "count": likelihood.scenes,
+        }
+
+    shapes = np.hstack([knots, scenes.shapes(basis)[:, RADIAL_TRENDS:]])
+    evidence = {"camera": pooled.camera, "scenes": document(pooled.of_scenes, shapes)}
+    return evidence | (document(pooled.overlaps, knots) if pooled.overlaps else {})
+
+
+def fit_lens(known: Sequence[Known], recipe: Recipe) -> list[Profile]:
+    """Each group's profile. One with no evidence keeps its own, as does a lens's only group."""
+    members = [each for each in known if each.evidence]
+    fitted = {}
+    if len(members) > 1:
+        fitted = dict(zip(members, _fit(members, members, recipe), strict=True))
+    return [fitted.get(each, each.profile) for each in known]
 
 
 def combine(
     known: Sequence[Known], wanted: Sequence[tuple[float, float]] = ()
 ) -> dict[tuple[float, float], Profile]:
-    """One lens's profile at each focal length and aperture that is known or `wanted`."""
-    settings = [
-        Setting(
-            each.focal_length,
-            each.aperture,
-            *(each.weight * np.array(each.evidence[part]) for part in ("precision", "score")),
-        )
-        for each in known
-        if each.evidence
-    ]
-    ranked = sorted(known, key=lambda each: each.profile.image_count)
-    profiles = {}
-    for place in dict.fromkeys([*((each.focal_length, each.aperture) for each in known), *wanted]):
-        here = [each for each in ranked if (each.focal_length, each.aperture) == place]
-        if here and (len(known) == 1 or not any(each.evidence for each in here)):
-            profiles[place] = here[-1].profile
-        elif settings:
-            count = round(sum(each.weight * each.profile.image_count for each in here))
-            fitted = predict(settings, *place, (here or ranked)[-1].profile)
-            profiles[place] = replace(fitted, image_count=count)
+    """One lens's profile at each focal length and aperture that is known or `wanted`.
+
+    Levels, tone curve and colour are those of the setting's largest group, or else of the lens's.
+    """
+    members = [each for each in known if each.evidence]
+    by_setting = defaultdict(list)
+    for each in sorted(known, key=lambda each: (bool(each.evidence), each.profile.image_count)):
+        by_setting[each.focal_length, each.aperture].append(each)
+    profiles = {setting: groups[-1].profile for setting, groups in by_setting.items()}
+    due = {}
+    for setting, groups in by_setting.items():
+        if groups[-1].evidence and len(members) > 1:
+            count = sum(each.weight * each.profile.image_count for each in groups if each.evidence)
+            due[setting] = _like(groups[-1], setting, round(count))
+    if members:
+        best = max(members, key=lambda each: each.profile.image_count)
+        due |= {setting: _like(best, setting, 0) for setting in wanted if setting not in profiles}
+    if due:
+        profiles.update(zip(due, _fit(members, list(due.values()), Recipe()), strict=True))
     return profiles
 
 
-def predict(
-    known: Sequence[Setting], focal_length: float, aperture: float, like: Profile
-) -> Profile:
-    """The profile at a setting with no images. It takes its centre and levels from `like`."""
-    unseen = Setting(focal_length, aperture, np.zeros((KNOTS, KNOTS)), np.zeros(KNOTS))
-    prior = neighbours_priors([*known, unseen])[-1]
-    weights = prior.weights / prior.weights.sum()
-    shading = Radial("spline", tuple((weights @ prior.means).tolist()), like.vignetting.geometry)
-    fit = RadialFit(weights, prior.means, prior.roots @ prior.roots.mT, shading, 0.0)
-    posterior = Posterior.of_radial(fit, like.vignetting.aspect)
-    blank = replace(like, strength=1.0, reason="", image_count=0)
-    return with_caution(with_posterior(blank, posterior), posterior, Recipe())
+def _like(group: Known, setting: tuple[float, float], image_count: int) -> Known:
+    return Known(replace(group.profile, image_count=image_count), *setting, body=group.body)
 
 
-def _scenes(member: Member) -> float:
-    return member.pooled.likelihood.scenes if member.pooled.likelihood else 0.0
+def _fit(members: Sequence[Known], wanted: Sequence[Known], recipe: Recipe) -> list[Profile]:
+    """The profile of each of `wanted`, from the evidence of `members`."""
+    keys = sorted({_key(each) for each in [*members, *wanted]})
+    index = {key: at for at, key in enumerate(keys)}
+    places = place(*np.array([key[:2] for key in keys], float).T)
+    surface = fit_surface(places, _observations(members, index), may_be_none=recipe.cautious)
+    ranked = sorted(members, key=lambda each: each.profile.image_count)
+    best = {each.body: each.profile for each in ranked}
+
+    profiles = []
+    for each in wanted:
+        own, at = each.profile, index[_key(each)]
+        centred_as = own if own.image_count >= FEWEST_FOR_CENTRE else best[each.body]
+        losses = tuple((surface.weights @ surface.means[:, at]).tolist())
+        shading = Radial("spline", losses, centred_as.vignetting.geometry)
+        fit = RadialFit(surface.weights, surface.means[:, at], surface.covariances[:, at], shading)
+        profiles.append(decide(own, Posterior.of_radial(fit, own.vignetting.aspect), recipe))
+    return profiles
+
+
+def _key(group: Known) -> tuple[float, float, str]:
+    return group.focal_length, group.aperture, group.body
+
+
+def _observations(members: Sequence[Known], index: dict[Any, int]) -> Observations:
+    archives = sorted({each.archive for each in members if "scenes" in each.evidence})
+    none, rows = np.zeros((KNOTS, len(archives), RADIAL_TRENDS)), []
+    for number, archive in enumerate(archives):
+        groups = [each for each in members if each.archive == archive and "scenes" in each.evidence]
+        parts = [_weighted(each.evidence["scenes"], each.weight) for each in groups]
+        precisions, scores, counts = map(np.array, zip(*parts, strict=True))
+        camera = any(each.evidence["camera"] for each in groups)
+        spreads, lopsided = _shared(precisions, scores, camera=camera)
+        scores = scores[:, :KNOTS] - precisions[:, :KNOTS, KNOTS:] @ lopsided
+        effect = none.copy()
+        effect[:, number] = scenes.round_shapes() * spreads
+        rows += zip(
+            groups,
+            precisions[:, :KNOTS, :KNOTS],
+            scores,
+            counts,
+            [effect] * len(groups),
+            strict=True,
+        )
+    rows += [(e, *_weighted(e.evidence, e.weight), none) for e in members if "score" in e.evidence]
+    groups, precisions, scores, counts, effects = zip(*rows, strict=True)
+    return Observations(
+        np.array([index[_key(each)] for each in groups]),
+        np.array(precisions),
+        np.array(scores),
+        np.reshape(effects, (len(rows), KNOTS, none[0].size)),
+        np.array(counts),
+    )
+
+
+def _weighted(document: dict[str, Any], weight: float) -> tuple[Floats, Floats, float]:
+    precision, score = (weight * np.array(document[part]) for part in ("precision", "score"))
+    return precision, score, document.get("count", 1.0)
+
+
+def _shared(precisions: Floats, scores: Floats, *, camera: bool) -> tuple[Floats, Floats]:
+    """For one archive: the spreads of its scenes' round shapes, and the amounts of the others."""
+    mean, covariance = prior_for("auto").moments()
+    own, cross = precisions[:, :KNOTS, :KNOTS], precisions[:, KNOTS:, :KNOTS]
+    gain = cross @ np.linalg.solve(np.eye(KNOTS) + covariance @ own, covariance[None])
+    left = scores - precisions[:, :, :KNOTS] @ mean
+    precision = np.sum(precisions[:, KNOTS:, KNOTS:] - gain @ cross.mT, axis=0)
+    score = np.sum(left[:, KNOTS:] - np.einsum("gsk,gk->gs", gain, left[:, :KNOTS]), axis=0)
+    amounts = np.linalg.solve(precision + np.diag(scenes.lopsided_spreads() ** -2), score)
+    # Under a microscope those shapes are the illumination's, and tell nothing of the scenes.
+    padded = (camera * np.pad(each, (RADIAL_TRENDS, 0)) for each in (precision, score))
+    return scenes.spreads_given(*padded, camera=camera)[:RADIAL_TRENDS], amounts

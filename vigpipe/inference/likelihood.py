@@ -22,11 +22,6 @@ class Variances(NamedTuple):
     detail: float
 
 
-MOST_SCENES_WORTH = Variances(np.inf, 8.0, 30.0)
-"""An archive's scenes share a bias, such as a bright sky at the top, that no number of them
-averages away. This is the most scenes' worth of evidence that each part can have. By trial."""
-
-
 @dataclass(frozen=True, eq=False)
 class Likelihood:
     """log p(images | c) = score·c − c·precision·c / 2, for a loss in stops with coefficients c."""
@@ -64,10 +59,6 @@ class Likelihood:
         """(precision + P)⁻¹ (score + P m), under a Gaussian prior of precision P and mean m."""
         pull = 0 if prior_mean is None else prior_precision @ prior_mean
         return np.linalg.solve(self.precision + prior_precision, self.score + pull)
-
-    def with_shared_bias(self) -> "Likelihood":
-        """Inflated by the design effect 1 + (n − 1) ρ of n correlated scenes (Kish 1965)."""
-        return self.inflated(Variances(*(1 + (self.scenes - 1) / np.array(MOST_SCENES_WORTH))))
 
     def inflated(self, variances: Variances) -> "Likelihood":
         """With each part's error variance multiplied, and the same maximum.

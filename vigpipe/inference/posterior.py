@@ -9,24 +9,21 @@ import numpy as np
 from vigpipe.inference.field import FieldFit, fit_field
 from vigpipe.inference.group import Pooled
 from vigpipe.inference.likelihood import Likelihood
-from vigpipe.inference.priors import Mixture, blend
 from vigpipe.inference.radial import RadialFit, fit_radial
 from vigpipe.inference.recipe import Recipe
 from vigpipe.optics.arrays import Floats
 from vigpipe.optics.falloff import Shading
-from vigpipe.optics.geometry import Geometry, Grid
+from vigpipe.optics.geometry import Grid
 from vigpipe.optics.profile import CURVE_RADII, Vignetting
 from vigpipe.optics.splines import cubic_basis, radial_basis
 
-BIAS_STOPS, BIAS_SHARE = 0.015, 0.03
-"""The standard error that no number of images removes, and its growth with the loss. By trial."""
+BIAS_SHARE = 0.05
+"""The share of a loss that stays unknown, as the response to light is not exact. By trial."""
 FIELD_ODDS, FIELD_MISFIT_STOPS, FEWEST_FOR_FIELD = 1000.0, 0.03, 5
 """`auto` takes a field if it is this much likelier than a curve, this far from it, and shown by
 this many scenes. By judgement: odds past 100 are decisive (Kass and Raftery 1995)."""
 CAMERA_MISFIT_STOPS = 0.08
 """For a camera only the overlaps of turned frames count. Real surveys miss a curve by half this."""
-NEIGHBOURS_SHARE = 0.98
-"""The prior chance that a setting is like its lens's others. By judgement."""
 
 _TRIED_STOPS = np.linspace(-2, 10, 1201)
 _Z = np.linspace(-6, 6, 601)
@@ -58,42 +55,36 @@ class Posterior:
         variances = np.sum(along @ fit.covariance * along, axis=1)
         return cls(fit.shading, np.ones(1), (along @ fit.coefficients)[None], variances[None])
 
-    def at_least(self, error_stops: float) -> "Posterior":
-        """Widened, if need be, to this standard error in the corners."""
-        lacking = max(error_stops**2 - float(self.weights @ self.variances[:, -1]), 0.0)
-        return replace(self, variances=self.variances + lacking * CURVE_RADII**4)
-
     def corner_quantile(self, share: float) -> float:
-        return float(np.interp(share, self._corner_below(_TRIED_STOPS), _TRIED_STOPS))
+        return float(np.interp(share, self._corner_below(BIAS_SHARE), _TRIED_STOPS))
 
-    def chance_below(self, corner_stops: float) -> float:
-        return float(self._corner_below(np.array([corner_stops]))[0])
+    def least_cost_stops(self, aversion: float) -> float:
+        """−ln E exp(−a c) / a, for the corner loss c that a gain can mend: none below 0."""
+        chances = np.diff(self._corner_below(0.0), prepend=0, append=1)
+        middles = np.r_[_TRIED_STOPS[0], _TRIED_STOPS] + np.diff(_TRIED_STOPS[:2]) / 2
+        return float(-np.log(chances @ np.exp(-aversion * np.maximum(middles, 0))) / aversion)
 
     def margins(self) -> Floats:
         """Half the width of the 95% interval at each radius."""
         mean = self.weights @ self.means
         variance = self.weights @ (self.variances + (self.means - mean) ** 2)
-        return 1.96 * np.sqrt(variance + _bias(mean, CURVE_RADII) ** 2)
+        return 1.96 * np.sqrt(variance + (BIAS_SHARE * mean) ** 2)
 
-    def _corner_below(self, stops: Floats) -> Floats:
+    def _corner_below(self, bias_share: float) -> Floats:
+        """The chance that the corner loss is below each of `_TRIED_STOPS`."""
         corner = self.means[:, -1]
-        spread = np.sqrt(self.variances[:, -1] + _bias(corner, 1.0) ** 2)
-        return np.interp((stops[:, None] - corner) / spread, _Z, _BELOW_Z) @ self.weights
+        spread = np.sqrt(self.variances[:, -1] + (bias_share * corner) ** 2 + 1e-6)
+        z = (_TRIED_STOPS[:, None] - corner) / spread
+        return np.interp(z, _Z, _BELOW_Z, left=0) @ self.weights
 
 
-def posterior_of(
-    pooled: Pooled, recipe: Recipe, neighbours: Mixture | None, around: Geometry | None
-) -> Posterior:
+def posterior_of(pooled: Pooled, recipe: Recipe) -> Posterior:
     """Under the recipe's model. `auto` takes a field only where no curve will do."""
     assert pooled.likelihood
     if recipe.model == "field" or (pooled.shadow and pooled.scenes >= FEWEST_FOR_FIELD):
         return _of_field(pooled)
     prior = recipe.prior(pooled.setting)
-    if neighbours:
-        prior = blend((NEIGHBOURS_SHARE, neighbours), (1 - NEIGHBOURS_SHARE, prior))
-    fit = partial(
-        fit_radial, prior=prior, elliptical=recipe.elliptical, camera=pooled.camera, around=around
-    )
+    fit = partial(fit_radial, prior=prior, elliptical=recipe.elliptical, camera=pooled.camera)
     radial = fit(pooled.likelihood)
     if recipe.model == "auto" and not pooled.camera:
         if _needs_field(pooled.likelihood, radial, FIELD_MISFIT_STOPS):
@@ -121,7 +112,3 @@ def _needs_field(likelihood: Likelihood, radial: RadialFit, misfit_stops: float)
     apart = np.std(field.shading.stops(grid) - radial.shading.stops(grid))
     log_odds = field.log_evidence - radial.log_evidence
     return bool(log_odds > log(FIELD_ODDS) and apart > misfit_stops)
-
-
-def _bias(stops: Floats, radius: Floats | float) -> Floats:
-    return BIAS_STOPS * radius**2 + BIAS_SHARE * np.abs(stops)

@@ -66,6 +66,15 @@ class Mixture:
         roots = directions * np.sqrt(np.maximum(variances, 0))[:, None, :]
         return cls(np.array(list(weights)), np.array(list(means)), roots)
 
+    def moments(self) -> tuple[Floats, Floats]:
+        """The mean and covariance of the whole."""
+        weights = self.weights / self.weights.sum()
+        mean = weights @ self.means
+        apart = self.means - mean
+        return mean, np.tensordot(
+            weights, self.roots @ self.roots.mT, 1
+        ) + apart.T * weights @ apart
+
 
 def blend(*parts: tuple[float, Mixture]) -> Mixture:
     return Mixture(
@@ -108,6 +117,12 @@ def by_band(curves: Floats) -> list[Floats]:
     return [curves[bands == band] for band in range(len(BAND_EDGES_STOPS) - 1)]
 
 
+def wiggles(corner_stops: float) -> Floats:
+    """A covariance for the finer bends of real curves, which measured ones of three terms lack."""
+    apart = np.subtract.outer(RADIAL_KNOTS, RADIAL_KNOTS) / 0.2
+    return (0.008 * corner_stops) ** 2 * np.exp(-0.5 * apart**2)
+
+
 def _with_odds(model: str, odds: Floats) -> Mixture:
     shares = AUTO if model == "auto" else {model: 1.0}
     return blend(*((share, _shapes(name, odds)) for name, share in shares.items()))
@@ -124,10 +139,8 @@ def _shapes(model: str, weights: Floats) -> Mixture:
             (curves.mean(axis=0) for _, curves in bands),
             (2 * np.cov(curves.T) for _, curves in bands),
         )
-    # Measured curves are stored with three terms, so they lack the finer wiggles of real ones.
-    wiggles = np.exp(-0.5 * (np.subtract.outer(RADIAL_KNOTS, RADIAL_KNOTS) / 0.2) ** 2)
     means = np.array(lenses["means"])
-    spreads = 1.5 * np.array(lenses["covariances"]) + (0.008 * means[:, -1:, None]) ** 2 * wiggles
+    spreads = 1.5 * np.array(lenses["covariances"]) + [wiggles(each) for each in means[:, -1]]
     return Mixture.of(weights, means, spreads)
 
 

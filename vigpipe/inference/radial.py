@@ -5,11 +5,12 @@ Gauss-Newton steps and weighed by its marginal likelihood (Laplace's approximati
 ch. 27 and 28).
 """
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from vigpipe.inference.basis import Basis
 from vigpipe.inference.likelihood import TAIL, Likelihood
 from vigpipe.inference.priors import Mixture
 from vigpipe.optics.arrays import Floats, Integers, Mask
@@ -50,7 +51,7 @@ class RadialFit:
     covariances: Floats
     shading: Radial
     """The mean, among the hypotheses with the likeliest kind of geometry."""
-    log_evidence: float
+    log_evidence: float = 0.0
 
 
 class _Hypotheses(NamedTuple):
@@ -84,10 +85,8 @@ def fit_radial(
     *,
     elliptical: bool = False,
     camera: bool = False,
-    around: Geometry | None = None,
 ) -> RadialFit:
-    """`around` is the geometry that is expected, if that is not centred and round."""
-    hypotheses = _hypotheses(prior, elliptical, camera, around or Geometry())
+    hypotheses = _hypotheses(prior, elliptical, camera)
     whiten, seen = _whitened(likelihood)
     for turn in range(STEPS):
         step = _gauss_newton(hypotheses, whiten, seen, likelihood.basis.grid)
@@ -113,14 +112,13 @@ def fit_radial(
     )
 
 
-def _hypotheses(prior: Mixture, elliptical: bool, camera: bool, around: Geometry) -> _Hypotheses:
+def _hypotheses(prior: Mixture, elliptical: bool, camera: bool) -> _Hypotheses:
     kind, shape = np.divmod(np.arange(len(GEOMETRIES) * len(prior.weights)), len(prior.weights))
     odds = np.array(ELLIPTICAL_ODDS if elliptical else CAMERA_ODDS if camera else USUAL_ODDS)[kind]
     if not (elliptical or camera):
         strong = np.interp(prior.means[shape, -1], STRONG_STOPS, (0, 1))
         odds += strong * (np.array(STRONG_ODDS)[kind] - odds)
     start = np.pad(prior.means[shape], [(0, 0), (0, 4)])
-    start[:, KNOTS:] = astuple(around)
     roots = np.pad(prior.roots[shape], [(0, 0), (0, 4), (0, 4)])
     roots[:, KNOTS:, KNOTS:] = GEOMETRIES[kind][:, :, None] * np.eye(4)
     log_prior = np.log(odds * prior.weights[shape])
@@ -154,13 +152,9 @@ def _still_possible(hypotheses: _Hypotheses, step: _Step, logs: Floats, margin: 
     return logs > logs[best] - (margin if settled else np.inf)
 
 
-def knot_likelihood(likelihood: Likelihood, geometry: Geometry) -> tuple[Floats, Floats]:
-    """The precision and score of the losses at `RADIAL_KNOTS`, around a known centre."""
-    grid = likelihood.basis.grid
-    design = likelihood.basis.to_coefficients @ radial_basis(
-        geometry.radius(grid.x, grid.y).ravel()
-    )
-    return design.T @ likelihood.precision @ design, likelihood.score @ design
+def knot_shapes(basis: Basis, geometry: Geometry) -> Floats:
+    """(coefficient, knot): the surface of a unit loss at each of `RADIAL_KNOTS`."""
+    return basis.to_coefficients @ radial_basis(geometry.radius(basis.grid.x, basis.grid.y).ravel())
 
 
 def _student(cost: Floats, freedom: float) -> Floats:

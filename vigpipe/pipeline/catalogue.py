@@ -278,6 +278,7 @@ def _result(workspace: Workspace, group: ImageGroup, fit: Fit, tally: GroupTally
         drift_stops=_drift_stops(seen),
         scene_count=fit.scene_count,
         overlap_stops=fit.overlap_stops,
+        step_stops=fit.step_stops,
         parts=applied_parts(profile) if profile else [],
         remarks=fit.remarks,
         profile=fit.profile,

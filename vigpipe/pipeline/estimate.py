@@ -19,7 +19,7 @@ from vigpipe.optics.arrays import Floats, with_channels
 from vigpipe.optics.profile import Profile, with_strength, with_vignetting
 from vigpipe.optics.tone import ToneCurve
 from vigpipe.pipeline.darks import load_dark
-from vigpipe.pipeline.fit import Fit, fit
+from vigpipe.pipeline.fit import Fit, combine, fit
 from vigpipe.pipeline.group import PREVIEWS, Groups
 from vigpipe.pipeline.match import match
 from vigpipe.pipeline.opening import Run
@@ -34,7 +34,7 @@ from vigpipe.state.workspace import Workspace, digest
 
 GIVEN = "given"
 """The folder of the fits that are made from flat fields."""
-STAGES = {"match": match, "tone": tone, "fit": fit}
+STAGES = {"match": match, "tone": tone, "fit": fit, "combine": combine}
 """For each of the driver's steps, the stage that runs it on Dask and keeps its results in OUT."""
 
 
@@ -180,7 +180,13 @@ def _factory_fit(run: Run, group: ImageGroup, blind: Fit, tone: ToneCurve | None
     try:
         profile = _store_known(run, factory_profile(group), tone)
         return replace(
-            blind, profile=profile, refusal="", overlap_stops=None, seam=None, remarks=[]
+            blind,
+            profile=profile,
+            refusal="",
+            overlap_stops=None,
+            step_stops=None,
+            seam=None,
+            remarks=[],
         )
     except NoEstimateError as refusal:
         remedy = "set `factory: false` to estimate instead"

@@ -64,6 +64,8 @@ GROUP_COLUMNS = (
     Column("scene_count", "float64", "different scenes that those images are worth", "1"),
     Column("overlap_before_stops", "float64", "corner loss that held-out overlaps show", "stops"),
     Column("overlap_after_stops", "float64", "the same after correction", "stops"),
+    Column("seam_before_stops", "float64", "median step in brightness where tiles meet", "stops"),
+    Column("seam_after_stops", "float64", "the same after correction", "stops"),
     Column("group_profile", "T", "id of its current profile"),
     Column("origin", "T", "where its profile came from"),
     Column("darks", "T", "the dark frames that were chosen for its images"),
@@ -190,6 +192,8 @@ def group_row(
     }
     if fit.scene_count is not None:
         row["scene_count"] = fit.scene_count
+    if fit.step_stops:
+        row["seam_before_stops"], row["seam_after_stops"] = fit.step_stops
     if fit.overlap_stops:
         row["overlap_before_stops"], row["overlap_after_stops"] = fit.overlap_stops
     return row | profile_columns(profile, blind)

@@ -44,12 +44,16 @@ class GroupSummary:
     """The id of its current profile."""
     darks: str = ""
     """The dark frames that were chosen for its images."""
+    step_stops: Sequence[float] | None = None
+    """The step in brightness where a stage's tiles meet, before and after."""
 
     @property
     def overlap_check(self) -> str:
-        if not self.overlap_stops:
-            return ""
-        return "overlaps show {:.2f} stops before and {:.2f} after".format(*self.overlap_stops)
+        texts = {
+            "overlaps show {:.2f} stops before and {:.2f} after": self.overlap_stops,
+            "seams step by {:.2f} stops before and {:.2f} after": self.step_stops,
+        }
+        return "; ".join(text.format(*stops) for text, stops in texts.items() if stops)
 
     @property
     def loss(self) -> str:

@@ -5,28 +5,33 @@ d = D (c + T t) + e. Iteratively reweighted least squares (Holland and Welsch 19
 Gaussian around the answer, and the images' own scatter sets the error bars (White 1980).
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 
 import numpy as np
 
 from vigpipe.features.gradient.noise import LIGHTING_STOPS, Pairs
 from vigpipe.inference.basis import Basis
 from vigpipe.inference.evidence.scatter import scatter_ratios, shrunk, student_weights
-from vigpipe.inference.field import loose_precision, smooth_covariance
+from vigpipe.inference.field import lens_shapes, loose_precision, smooth_covariance
 from vigpipe.inference.likelihood import Likelihood, Variances, ridge_inverse
+from vigpipe.inference.priors import prior_for
+from vigpipe.inference.radial import knot_shapes
+from vigpipe.inference.scenes import own_lighting
 from vigpipe.optics.arrays import Floats, Integers
+from vigpipe.optics.geometry import Geometry
 from vigpipe.runtime.cancellation import check_for_stop
 from vigpipe.runtime.parallel import parallel_map
 
-ROUNDS, FREE_ROUNDS = 7, 3
-"""Of reweighting, and how many of them follow no model. By trial."""
-OVER_RELAXATION = 0.6
+ROUNDS, OVER_RELAXATION = 7, 0.6
 """Reweighting creeps toward its answer, so each step is lengthened. Below 1 it stays stable."""
-CLOSE_STOPS = 0.01
-"""How far from the model's fit the last rounds may stray. By trial."""
-CURVATURE_IMAGES, CURVATURE_STEP_STOPS, LEAST_CURVATURE = 24, 0.02, 0.3
-"""The sample, finite difference and floor of `_curvature_ratio`. By judgement."""
+ATTENUATION = 0.12
+"""A pair looks smoother, and is trusted more, where the scene's slope cancels the lens's. So an
+image understates a loss by this many of its standard errors: the figure at which 800 everyday
+photos under measured lenses come out unbiased."""
+LEAST_CURVATURE = 0.3
+"""The floor of `_curvature_ratio`, and about what everyday photos have."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,37 +50,49 @@ def gradient_likelihood(
     basis: Basis,
     shares: Floats,
     blocks: Integers | None = None,
-    fit_model: Callable[[Likelihood], Floats] | None = None,
     start: Floats | None = None,
+    *,
+    of_lens: bool = False,
+    of_photos: bool = False,
 ) -> tuple[Likelihood, Floats]:
     """The likelihood, and the smooth surface that fits it best.
 
     `shares` is less than 1 for views of one scene. Images of one of `blocks` may err together.
-    Weights favour the surface that they were set around, so the last rounds keep that surface
-    near what `fit_model` makes of it. A surface to `start` from saves the first rounds.
+    A surface to `start` from saves the first rounds. With `of_lens`, the pairs are weighed around
+    a round curve if one will do, which keeps a few images from confirming their own lighting.
+    `of_photos` is for a camera that tags name: each scene then has more lighting of its own.
     """
     loose = loose_precision(basis)
-    close = ridge_inverse(smooth_covariance(basis, CLOSE_STOPS, length=0.3, bowl=0))
+    lighting = own_lighting() if of_photos else LIGHTING_STOPS
     surface, weights = start, shares
-    for turn in range(0 if start is None else FREE_ROUNDS, ROUNDS):
+    for turn in range(0 if start is None else ROUNDS // 2, ROUNDS):
         check_for_stop()
-        latest = _reweigh(images, basis, surface, shares, weights, loose)
+        each = partial(image_likelihood, basis=basis, around=surface, lighting=lighting)
+        precisions, scores = map(np.array, zip(*parallel_map(each, images), strict=True))
+        if of_photos and surface is not None:
+            pulls = precisions @ surface.astype(np.float32)
+            scores += ATTENUATION * pulls / np.sqrt(1 + np.abs(pulls @ surface))[:, None]
+        latest = _reweigh(precisions, scores, basis, shares, weights)
         weights, scatter = latest.weights, _scatter_of_images(latest, shares)
         likelihood = latest.total.inflated(shrunk(scatter, latest.total.scenes))
         if turn == ROUNDS - 1:
             break
-        if fit_model and turn + 1 >= FREE_ROUNDS:
-            step_to = likelihood.posterior_mean(close, fit_model(likelihood))
-        else:
-            step_to = likelihood.posterior_mean(loose)
+        step_to = _round_or_free(likelihood) if of_lens else likelihood.posterior_mean(loose)
         surface = step_to if surface is None else step_to + OVER_RELAXATION * (step_to - surface)
 
     assert surface is not None
-    variances = _sandwich(latest, scatter, blocks, _curvature_ratio(images, basis, surface))
-    return latest.total.inflated(variances), likelihood.posterior_mean(loose)
+    total, curvature = latest.total, _curvature_ratio(images, basis, surface)
+    if of_lens:
+        # Weights favour the surface that they were set around, and so the prior that it came from.
+        # A Newton step of the robust cost takes that out, or else a lens's groups would add it up.
+        total = replace(total, score=total.score + (1 / curvature - 1) * total.less(surface).score)
+    total = total.inflated(_sandwich(latest, scatter, blocks, curvature))
+    return total, likelihood.posterior_mean(loose)
 
 
-def image_likelihood(pairs: Pairs, basis: Basis, around: Floats | None) -> tuple[Floats, Floats]:
+def image_likelihood(
+    pairs: Pairs, basis: Basis, around: Floats | None, lighting: Floats = LIGHTING_STOPS
+) -> tuple[Floats, Floats]:
     """One image's precision and score, with its own lighting t ~ N(0, L) integrated out.
 
     With A = Dᵀ W D, the precision is A − A T (Tᵀ A T + L⁻¹)⁻¹ Tᵀ A: a Schur complement.
@@ -86,27 +103,47 @@ def image_likelihood(pairs: Pairs, basis: Basis, around: Floats | None) -> tuple
     precision = basis.gram(pairs.layout, weights)
     score = basis.project(pairs.layout, weights * pairs.difference)
     pulled = precision @ basis.trends.astype(np.float32)
-    lighting = np.linalg.inv(basis.trends.T @ pulled + np.diag(LIGHTING_STOPS**-2))
-    precision -= pulled @ (lighting @ pulled.T).astype(np.float32)
-    return precision, score - pulled @ (lighting @ (score @ basis.trends))
+    own = np.linalg.inv(basis.trends.T @ pulled + np.diag(lighting**-2))
+    precision -= pulled @ (own @ pulled.T).astype(np.float32)
+    return precision, score - pulled @ (own @ (score @ basis.trends))
+
+
+def _round_or_free(likelihood: Likelihood) -> Floats:
+    """The posterior mean, if each of `_lens_priors` is as likely beforehand."""
+    means, logs = [], []
+    for mean, precision, log_determinant in _lens_priors(likelihood.basis):
+        left, system = likelihood.less(mean).score, likelihood.precision + precision
+        move = np.linalg.solve(system, left)
+        fit = (likelihood.score + left) @ mean + left @ move
+        logs.append((fit + log_determinant - np.linalg.slogdet(system)[1]) / 2)
+        means.append(mean + move)
+    return np.exp(logs - np.logaddexp.reduce(logs)) @ np.array(means)
+
+
+@lru_cache(maxsize=16)
+def _lens_priors(basis: Basis) -> list[tuple[Floats, Floats, float]]:
+    """The mean, precision and its log determinant: of round lenses at twice their spread, of any
+    surface, and of one that is as deep as a lamp or a tube can make it."""
+    mean, covariance = prior_for("auto").moments()
+    rings, shapes = knot_shapes(basis, Geometry()), lens_shapes(basis)
+    detail = smooth_covariance(basis, 0.01, length=0.3, bowl=0)
+    precisions = (
+        ridge_inverse(4 * rings @ covariance @ rings.T + detail),
+        loose_precision(basis),
+        ridge_inverse(9 * shapes @ shapes.T + detail),
+    )
+    return [(rings @ mean, each, np.linalg.slogdet(each)[1]) for each in precisions]
 
 
 def _reweigh(
-    images: Sequence[Pairs],
-    basis: Basis,
-    around: Floats | None,
-    shares: Floats,
-    last_weights: Floats,
-    prior_precision: Floats,
+    precisions: Floats, scores: Floats, basis: Basis, shares: Floats, last_weights: Floats
 ) -> _Round:
-    """Weigh the pairs around a surface, and then the images around their sum."""
-    parts = parallel_map(lambda pairs: image_likelihood(pairs, basis, around), images)
-    precisions, scores = map(np.array, zip(*parts, strict=True))
+    """Weigh the images around their sum."""
 
     def summed(weights: Floats) -> _Round:
         precision = np.tensordot(weights.astype(np.float32), precisions, 1).astype(float)
         total = Likelihood(basis, precision, weights @ scores, float(shares.sum()))
-        best = total.posterior_mean(prior_precision / 10).astype(np.float32)
+        best = total.posterior_mean(loose_precision(basis) / 10).astype(np.float32)
         return _Round(total, weights, scores - precisions @ best)
 
     residuals = summed(last_weights).residuals
@@ -140,15 +177,15 @@ def _curvature_ratio(images: Sequence[Pairs], basis: Basis, surface: Floats) -> 
 
     Weights that were set around the answer make the images look this much more unanimous.
     """
-    curvature = total = 1e-12
-    for pairs in images[:CURVATURE_IMAGES]:
+    curvature, total, step = 1e-12, 1e-12, 0.02
+    for pairs in images[:24]:  # enough for a mean
         loss = basis.plane(pairs.layout.shape, surface)
         bowl = basis.plane(pairs.layout.shape, basis.trends[:, 0])
         per_stop = pairs.layout.differences(bowl)
         under, over = (
             pairs.weights(tried) * (pairs.difference - pairs.layout.differences(tried)) @ per_stop
-            for tried in (loss - CURVATURE_STEP_STOPS * bowl, loss + CURVATURE_STEP_STOPS * bowl)
+            for tried in (loss - step * bowl, loss + step * bowl)
         )
-        curvature += float(under - over) / (2 * CURVATURE_STEP_STOPS)
+        curvature += float(under - over) / (2 * step)
         total += float(pairs.weights(loss) @ per_stop**2)
     return float(np.clip(curvature / total, LEAST_CURVATURE, 1))

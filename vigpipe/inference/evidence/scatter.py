@@ -10,8 +10,6 @@ from vigpipe.inference.likelihood import TAIL, Likelihood, Variances, ridge_inve
 from vigpipe.optics.arrays import Floats
 from vigpipe.optics.trends import RADIAL_TRENDS
 
-MODEL_UNITS = 2.0
-"""The noise model's own error bars count as much as the scatter of this many units. By trial."""
 LEAST_USUAL_DISTANCE = 0.3
 """A chi-square for each shape. Units that agree too well must not make the rest outliers."""
 
@@ -39,6 +37,9 @@ def scatter_ratios(likelihood: Likelihood, residuals: Floats) -> Floats:
 
 
 def shrunk(ratios: Floats, count: float) -> Variances:
-    """The scatter of a few units says little, so it is drawn toward the noise model's."""
+    """The scatter of a few units says little, so it is drawn toward the noise model's.
+
+    Student errors are normal ones whose variance has a prior worth `TAIL` units.
+    """
     seen = ratios * count * min(count - 1, 1)
-    return Variances(*((seen + MODEL_UNITS) / (count - 1 + MODEL_UNITS)))
+    return Variances(*((seen + TAIL) / (count - 1 + TAIL)))
