@@ -248,6 +248,7 @@ def test_a_frame_with_no_chunk_or_a_damaged_one_is_not_counted_as_corrected(tmp_
         ((10**12, 64, 64), (1, 64, 64), "the limit is 200,000,000"),
         ((9, 64, 64), (10**9, 64, 64), "over the limit of 16 GiB"),
         ((9, 9000, 9000), (1, 1, 1), "over 1,000,000 chunks"),
+        ((10**8, 900, 900), (1, 1, 1), "over 2,000,000,000 chunks"),
     ],
 )
 def test_a_store_past_any_real_size_is_refused_from_its_metadata(tmp_path, shape, chunks, message):

@@ -25,6 +25,8 @@ from vigpipe.storage.base import Store
 
 MOST_FRAMES = 200_000_000
 MOST_CHUNKS_A_PLANE = 1_000_000
+MOST_OBJECTS = 2_000_000_000
+"""A listing takes a byte of memory for each, stored or not."""
 LARGEST_CHUNK_BYTES = 16 * 2**30
 _CHANGED = "the store changed after it was listed; the next run will take it"
 
@@ -243,4 +245,6 @@ def _check(stack: Stack) -> None:
         raise VigpipeError(
             f"{where} has over {MOST_CHUNKS_A_PLANE:,} chunks in each frame; rechunk it"
         )
+    if prod(array.shape) > MOST_OBJECTS * prod(array.objects):
+        raise VigpipeError(f"{where} has over {MOST_OBJECTS:,} chunks or shards; rechunk it")
     _ = stack.stamp, stack.blocks  # which refuse a newer format, and an `output` that does not fit
