@@ -108,7 +108,8 @@ def _profile(selection: Selection, request: Request, lacks_black: bool, images: 
     black, is_sure = group.encoding.black_level, True
     if lacks_black:
         black, is_sure = _offset(parts[0], images)
-    stops, filled, white = np.zeros((), np.float32), 0, group.encoding.white(group.key.dtype)
+    stops: Floats = np.zeros((), np.float32)
+    filled, white = 0, group.encoding.white(group.key.dtype)
     for part, combined in zip(selection.parts, parts, strict=True):
         try:
             light, filled = _falloff(combined, black * lacks_black, white, images)
@@ -139,7 +140,8 @@ def _profile(selection: Selection, request: Request, lacks_black: bool, images: 
 
 
 def _levels(part: Part, request: Request) -> _Levels:
-    target, encodings, darks = request.target, [], []
+    target, encodings = request.target, []
+    darks: list[tuple[Shot, Selection | str]] = []
     shots = [shot for plane in part.planes for shot in plane.shots]
     for shot in shots:
         encoding = encoding_of(shot.frame, request.settings)

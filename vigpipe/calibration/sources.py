@@ -64,7 +64,8 @@ class Sources:
 
     @property
     def version(self) -> list[object]:
-        return [each.version for each in (*self.profiles.values(), *self.darks.values())]
+        darks = [each.version for each in self.darks.values()]
+        return [each.version for each in self.profiles.values()] + darks
 
     @property
     def flat_names(self) -> frozenset[str]:
@@ -100,7 +101,8 @@ class Sources:
         return choices
 
     def _first(self, request: Request) -> tuple[Match | None, tuple[str, ...]]:
-        misses, names = [], request.settings.sources
+        misses: list[str] = []
+        names = request.settings.sources
         for name in names:
             try:
                 return self.profiles[name].match(request), tuple(misses)

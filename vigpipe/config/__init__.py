@@ -132,7 +132,7 @@ class Where(Section):
 class Override(BaseModel):
     """Other settings for some images. A setting with no value goes back to its default."""
 
-    model_config = ConfigDict(**Section.model_config, extra="allow")  # type: ignore[misc]
+    model_config = ConfigDict(**Section.model_config, extra="allow")
     match: Text | None = None
     """A glob that the image's path must match."""
     where: Where | None = None

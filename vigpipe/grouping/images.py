@@ -152,7 +152,8 @@ class Grouper:
         if self.dark_names is None:
             return None
         seconds = float(f"{tags.exposure or exposure_in(path):.3g}")
-        return Capture(*frame.shape[:2], seconds, tags.iso, _named_in(path, self.dark_names))
+        height, width = frame.shape[:2]
+        return Capture(height, width, seconds, tags.iso, _named_in(path, self.dark_names))
 
     def _goes_with(self, last: Image, frame: Frame) -> bool:
         """Whether two frames of a stack differ only in a name that says nothing."""

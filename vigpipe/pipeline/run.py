@@ -178,7 +178,8 @@ def _fits_without_images(run: Run, groups: "Groups") -> dict[GroupKey, "Fit"]:
 
     if not (run.sink and any(part.current.get(run.kind) for part in run.ledger.parts)):
         return {}
-    missing, fits = run.cache.missing(STATISTICS, groups.statistics), {}
+    missing = run.cache.missing(STATISTICS, groups.statistics)
+    fits: dict[GroupKey, Fit] = {}
     waiting = {
         each.key.camera or each.key
         for each in groups
