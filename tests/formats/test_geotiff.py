@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rasterio.enums import ColorInterp
 
 import vigpipe
-from vigpipe.io.files.formats import cog
+from vigpipe.io.files.formats.tiff import cog
 from vigpipe.io.files.tags.ifd import TiffBlock
 
 SHAPE = 150, 270

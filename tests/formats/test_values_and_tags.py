@@ -14,8 +14,8 @@ from PIL import Image
 
 from vigpipe.errors import ImageError
 from vigpipe.io.files import formats
-from vigpipe.io.files.formats import tiff_stacks
 from vigpipe.io.files.formats.options import WriteOptions
+from vigpipe.io.files.formats.tiff import stacks
 from vigpipe.io.files.tags import xmp
 
 GREY = scene((48, 64))
@@ -146,7 +146,7 @@ def signed(format):
         return make.tiff(GREY, extratags=[(52545, 7, len(MANIFEST), MANIFEST)])
     plain = make.camera_tiff(GREY)  # with the manifest in a directory of its own
     last = make.directory({52545: (7, len(MANIFEST), MANIFEST)}, len(plain))
-    end = tiff_stacks.chain(BytesIO(plain))[0]
+    end = stacks.chain(BytesIO(plain))[0]
     at = end.offset + 2 + 12 * len(end.entries)
     return plain[:at] + struct.pack("<I", len(plain)) + plain[at + 4 :] + last
 
@@ -245,8 +245,8 @@ def test_other_formats_become_a_float32_tiff_with_their_tags(format):
 )
 def test_the_limit_on_frames_in_a_tiff(monkeypatch, shape, options):
     source = make.tiff(np.ones(shape, "u1"), **options)
-    monkeypatch.setattr(tiff_stacks, "MOST_FRAMES", 9)
+    monkeypatch.setattr(stacks, "MOST_FRAMES", 9)
     assert len(frames(source)) == 9
-    monkeypatch.setattr(tiff_stacks, "MOST_FRAMES", 8)
+    monkeypatch.setattr(stacks, "MOST_FRAMES", 8)
     with pytest.raises(ImageError, match="limit of 8 frames in one TIFF"):
         frames(source)

@@ -19,6 +19,7 @@ from zarr.storage import MemoryStore
 from vigpipe.io.files.formats.acquisition import Acquisition, Channel, FieldOfView, Slice
 from vigpipe.io.files.formats.options import WriteOptions
 from vigpipe.io.protocols import Change
+from vigpipe.io.zarr import stamp
 from vigpipe.optics.arrays import with_channels
 
 _LONGEST_CHUNK_SIDE = 4096
@@ -66,6 +67,7 @@ def objects(
     pending.update(documents)
     for field in corrected:
         arrays[field].attrs.update(
+            vigpipe_format=stamp.FORMAT,
             vigpipe_corrected=1,
             vigpipe_profiles=" ".join(writing.profiles),
             vigpipe_version=writing.written_by,

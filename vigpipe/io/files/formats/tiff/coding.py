@@ -7,7 +7,7 @@ from tifffile import COMPRESSION, PHOTOMETRIC, PLANARCONFIG, PREDICTOR, TiffPage
 
 from vigpipe.io.files.formats import jpeg_segments
 from vigpipe.io.files.formats.jpeg_quality import matching_quality
-from vigpipe.io.files.formats.tiff_samples import JPEG_COMPRESSIONS
+from vigpipe.io.files.formats.tiff.samples import JPEG_COMPRESSIONS
 from vigpipe.io.files.tags.ifd import TiffBlock
 
 _STRIP_ROWS = 278

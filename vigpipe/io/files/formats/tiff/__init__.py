@@ -13,15 +13,15 @@ import tifffile
 from tifffile import TiffFile
 
 from vigpipe.errors import ImageError
-from vigpipe.io.files.formats import cog
 from vigpipe.io.files.formats.options import WriteOptions
 from vigpipe.io.files.formats.scaling import scaled_to_fit
-from vigpipe.io.files.formats.tiff_decoding import decode
-from vigpipe.io.files.formats.tiff_editor import TiffEditor
-from vigpipe.io.files.formats.tiff_frames import frames_of, metadata_of, stand_in
-from vigpipe.io.files.formats.tiff_overviews import CorrectedPage, is_overview, remade
-from vigpipe.io.files.formats.tiff_stacks import TiffPlane, chain, planes
-from vigpipe.io.files.formats.tiff_tags import edited_tags
+from vigpipe.io.files.formats.tiff import cog
+from vigpipe.io.files.formats.tiff.decoding import decode
+from vigpipe.io.files.formats.tiff.editor import TiffEditor
+from vigpipe.io.files.formats.tiff.frames import frames_of, metadata_of, stand_in
+from vigpipe.io.files.formats.tiff.overviews import CorrectedPage, is_overview, remade
+from vigpipe.io.files.formats.tiff.stacks import TiffPlane, chain, planes
+from vigpipe.io.files.formats.tiff.tags import edited_tags
 from vigpipe.io.files.tags import c2pa, gdal
 from vigpipe.io.files.tags.camera import Metadata
 from vigpipe.io.files.tags.ifd import XMP, Directory, TiffBlock

@@ -12,7 +12,7 @@ from tifffile import PHOTOMETRIC, TiffFile, TiffPage
 
 from vigpipe.errors import ImageError
 from vigpipe.io.files.formats.faults import cut_off, damaged
-from vigpipe.io.files.formats.tiff_samples import Samples
+from vigpipe.io.files.formats.tiff.samples import Samples
 from vigpipe.io.files.tags import c2pa, gdal, microscopes
 from vigpipe.io.files.tags.ifd import SUB_DIRECTORIES, Directory, TiffBlock
 

@@ -8,7 +8,7 @@ import numpy as np
 from tifffile import TiffFile
 
 from vigpipe.io import meaning
-from vigpipe.io.files.formats.tiff_stacks import TiffPlane, bands
+from vigpipe.io.files.formats.tiff.stacks import TiffPlane, bands
 from vigpipe.io.files.tags import c2pa, gdal, microscopes
 from vigpipe.io.files.tags.calibration import has_scale
 from vigpipe.io.files.tags.camera import MAKE, Metadata, described

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from tifffile import COMPRESSION, PHOTOMETRIC, TiffPage
 
-from vigpipe.io.files.formats.tiff_samples import Samples
+from vigpipe.io.files.formats.tiff.samples import Samples
 from vigpipe.optics.arrays import Floats, Mask, Pixels
 
 

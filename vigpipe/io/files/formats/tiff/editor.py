@@ -14,8 +14,8 @@ import tifffile
 from tifffile import PHOTOMETRIC, PLANARCONFIG, TiffPage
 
 from vigpipe.errors import ImageError
-from vigpipe.io.files.formats.tiff_coding import float_coding, is_jpeg, same_coding
-from vigpipe.io.files.formats.tiff_tags import TagValues
+from vigpipe.io.files.formats.tiff.coding import float_coding, is_jpeg, same_coding
+from vigpipe.io.files.formats.tiff.tags import TagValues
 from vigpipe.io.files.tags import c2pa
 from vigpipe.io.files.tags.ifd import (
     LONG,

@@ -10,7 +10,7 @@ from io import BytesIO
 from typing import BinaryIO
 
 from vigpipe.errors import ImageError
-from vigpipe.io.files.formats.tiff_stacks import chain
+from vigpipe.io.files.formats.tiff.stacks import chain
 from vigpipe.io.files.tags.ifd import (
     EXIF,
     GPS,
