@@ -92,3 +92,9 @@ def pytest_collection_modifyitems(items):
     items.sort(
         key=lambda item: (item.path.stem not in ON_PREFECT, item.path.parent.name != "operations")
     )
+
+
+@pytest.fixture
+def plain_report(monkeypatch):
+    """Drawing the report is most of a tiny run's time."""
+    monkeypatch.setattr("vigpipe.report.render", lambda summary, *_: summary.headline)

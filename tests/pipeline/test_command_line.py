@@ -87,7 +87,7 @@ def test_out_may_lie_inside_the_source():
 
 def test_dry_run_lists_groups_and_writes_nothing(tmp_path, capsys):
     assert main(["run", "in", "out", "--dry-run"]) == 0
-    assert re.search(r"5 +Acme Body, Prime, 35 mm, f/4", capsys.readouterr().out)
+    assert re.search(r"5 +estimated +Acme Body, Prime, 35 mm, f/4", capsys.readouterr().out)
     assert not (tmp_path / "out").exists()
 
 

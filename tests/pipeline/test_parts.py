@@ -16,6 +16,8 @@ from vigpipe.pipeline import scan
 from vigpipe.pipeline.run import run_stages
 from vigpipe.state import records
 
+pytestmark = pytest.mark.usefixtures("plain_report")
+
 SHAPE = (48, 64)
 
 

@@ -15,6 +15,8 @@ from vigpipe.cli import main
 from vigpipe.errors import UnavailableError
 from vigpipe.io.files.folder import FolderSource
 
+pytestmark = pytest.mark.usefixtures("plain_report")
+
 SHAPE = (48, 64)
 FLAT = "--profiles", "flat.tif"
 
@@ -33,7 +35,6 @@ def everything(folder):
 def ask(tmp_path, monkeypatch, capsys):
     """Runs a command in a folder of four images and a flat field, and returns its JSON."""
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("vigpipe.report.render", lambda *_: "")  # most of a tiny run's time
     add("in", range(4))
     tifffile.imwrite("flat.tif", bowl(1.0, SHAPE).astype("f4"))
 

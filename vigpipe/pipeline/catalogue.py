@@ -31,7 +31,7 @@ from vigpipe.state.groups import GroupKey, ImageGroup
 from vigpipe.state.ledger import Part, read_part
 from vigpipe.state.profiles import load_profile, profile_text
 from vigpipe.state.records import Record
-from vigpipe.state.summary import GroupResult, GroupSummary, Seen, Summary
+from vigpipe.state.summary import GroupResult, GroupSummary, OwnFalloff, Summary
 from vigpipe.state.workspace import KEPT_PROFILES, REPORT, Workspace, digest
 from vigpipe.storage import Store
 
@@ -247,7 +247,7 @@ def _profile(workspace: Workspace, name: str) -> Profile | None:
     return load_profile(workspace, name) if name else None
 
 
-def _drift_stops(seen: list[Seen]) -> float:
+def _drift_stops(seen: list[OwnFalloff]) -> float:
     """By the times in the tags if all have one, or else in the catalogue's order."""
     ordered = sorted(seen, key=lambda each: each.time) if all(e.time for e in seen) else seen
     values = np.reshape([(each.corner_stops, each.error_stops) for each in ordered], (-1, 2))
@@ -256,7 +256,7 @@ def _drift_stops(seen: list[Seen]) -> float:
 
 def _result(workspace: Workspace, group: ImageGroup, fit: Fit, tally: GroupTally) -> GroupResult:
     profile, blind = _profile(workspace, fit.profile), _profile(workspace, fit.blind)
-    seen = list(map(Seen._make, tally.seen))
+    seen = list(map(OwnFalloff._make, tally.seen))
     is_known = profile and (profile.image_count or profile.origin != "estimated")
     summary = GroupSummary(
         group.number,

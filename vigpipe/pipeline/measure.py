@@ -111,15 +111,15 @@ def _measurements(
     source: Source, workspace: Workspace, item: Item, sampled: list[_Plane], method: str
 ) -> tuple[dict[str, Measurement], str]:
     """A fault that may pass gives its cause in place of a measurement, so nothing is stored."""
-    results, cause = {}, ""
+    results = {}
     try:
         reduced = not any(each.dark for each in sampled)
         frames = source.read(item, [each.number for each in sampled], reduced=reduced)
         for (_, name, encoding, dark), pixels in zip(sampled, frames, strict=True):
             check_for_stop()
             if isinstance(pixels, Gap) and pixels.is_fault:
-                cause = pixels.reason
-            elif isinstance(pixels, Gap):
+                continue  # the write stage reports the damage, and the next run looks again
+            if isinstance(pixels, Gap):
                 results[name] = Measurement(None, {}, pixels.reason)
             elif reason := why_not_light_by_content(pixels, encoding.no_data):
                 results[name] = Measurement(None, {}, reason)
@@ -133,4 +133,4 @@ def _measurements(
         if may_pass(fault):
             return results, str(fault) or "it does not fit in memory"
         return {each.statistics: Measurement(None, {}, str(fault)) for each in sampled}, ""
-    return results, cause
+    return results, ""

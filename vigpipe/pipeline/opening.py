@@ -23,14 +23,14 @@ from vigpipe.state.catalogue import NAME
 from vigpipe.state.ledger import FOLDER, Ledger, stem
 from vigpipe.state.migration import migrate
 from vigpipe.state.overlay import OverlayStore
-from vigpipe.state.workspace import REPORT, Workspace  # noqa: F401
+from vigpipe.state.workspace import Workspace
 from vigpipe.storage import Store, open_store
 from vigpipe.storage.base import OWN_FOLDER
 from vigpipe.storage.local import LocalStore
 from vigpipe.storage.lock import Held, hold
 from vigpipe.text import decode
 
-ON_THREADS = {"scheduler": None, "cluster": None}
+_ON_THREADS = {"scheduler": None, "cluster": None}
 _PREVIEW = "preview"
 """In an older OUT's working files, the results of a run that writes no images."""
 
@@ -113,7 +113,7 @@ def open_run(
         executor.connect()
         if dry:  # what it works out goes to a folder that only this machine has
             workspace = stack.enter_context(untouched(workspace))
-            executor = Executor(config.model_copy(update=ON_THREADS), progress)
+            executor = Executor(config.model_copy(update=_ON_THREADS), progress)
         else:
             lock = stack.enter_context(hold(workspace.out))
             executor.lock = _SeldomChecked(lock) if workspace.out.is_remote else lock

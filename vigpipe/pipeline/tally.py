@@ -6,7 +6,7 @@ from typing import Any, Self
 
 from vigpipe.optics.profile import Profile
 from vigpipe.pipeline.rows import Row
-from vigpipe.state.summary import HEAVY_CLIPPING, MOST_FAILURES_LISTED, Seen
+from vigpipe.state.summary import HEAVY_CLIPPING, MOST_FAILURES_LISTED, OwnFalloff
 
 MOST_SEEN = 1000
 MOST_REASONS = 200
@@ -16,7 +16,7 @@ MOST_REASONS = 200
 class GroupTally:
     counts: Counter[str] = field(default_factory=Counter)
     seen: list[Any] = field(default_factory=list)
-    """The values of a `Seen` for every nth image that was measured, in the catalogue's order."""
+    """An `OwnFalloff`'s values for every nth image that was measured, in the catalogue's order."""
     every: int = 1
     most_clipped: float = 0.0
 
@@ -30,7 +30,7 @@ class GroupTally:
             return
         if counts["measured"] % self.every == 0:
             names = "time", "own_corner_stops", "own_error_stops", "outlier", "ring_stops"
-            self.seen.append(Seen(*(row[name] for name in names)))
+            self.seen.append(OwnFalloff(*(row[name] for name in names)))
         counts["measured"] += 1
         self.thin(MOST_SEEN)
 

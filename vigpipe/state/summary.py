@@ -97,7 +97,7 @@ class GroupSummary:
             )
 
 
-class Seen(NamedTuple):
+class OwnFalloff(NamedTuple):
     """The fall-off that one image alone shows."""
 
     time: str
@@ -117,7 +117,7 @@ class GroupResult:
     """None if it was refused one."""
     blind: "Profile | None"
     """The estimate from its images alone, if one was made."""
-    seen: list[Seen]
+    seen: list[OwnFalloff]
     seam: dict[str, Any] | None = None
     """As `Fit.seam`."""
 

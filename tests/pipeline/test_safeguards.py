@@ -1,4 +1,4 @@
-"""An operator's slips: another archive, a restored one, edited outputs and a lost mount."""
+"""Safeguards against mistakes: another archive, a restored one, edited outputs and a lost mount."""
 
 import shutil
 
@@ -10,6 +10,8 @@ from scenes import bowl, by_path, contents, frame, save_stack
 import vigpipe
 from vigpipe.config import load_config
 from vigpipe.pipeline.run import dry_run, run_stages
+
+pytestmark = pytest.mark.usefixtures("plain_report")
 
 SHAPE = (48, 64)
 
