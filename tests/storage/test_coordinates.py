@@ -52,3 +52,25 @@ def test_the_fields_of_a_mosaic_are_numbered(tmp_path):
     mosaic_image(tmp_path / "in.zarr", noise(12, *SHAPE))
     values = source_at(tmp_path / "in.zarr").columns().values("0/000000001", 6)
     assert values == {"z": [1] * 6, "fov": [1, 2, 3, 4, 5, 6]}
+
+
+@pytest.mark.parametrize(
+    ("stored", "attributes", "expected"),
+    [
+        (np.array(["1970-01-02", "NaT"], "M8[D]"), {}, [86_400 * 10**9, -(2**63)]),
+        (np.array([0.5, np.nan]), {"units": "days since 1970-01-01"}, [43_200 * 10**9, -(2**63)]),
+        (np.array([1, 2]), {"units": "days since 0001-01-01", "calendar": "noleap"}, [1, 2]),
+        (np.array([1, 2]), {"units": "days since the flood"}, [1, 2]),
+        (np.array([5, 9], "i2"), {"scale_factor": 0.5, "_FillValue": 9}, [2.5, np.nan]),
+        (np.array([b"a", b"\xff"]), {}, ["a", "\ufffd"]),
+        (np.array([1, 90], "m8[s]"), {}, ["1 seconds", "90 seconds"]),
+        (np.array([1, 2**63], "u8"), {}, [1, -1]),
+    ],
+)
+def test_any_kind_of_coordinate_has_a_column(stored, attributes, expected):
+    group = zarr.create_group(zarr.storage.MemoryStore())
+    group.create_array("a", data=noise(2, 9, 9), dimension_names=("t", "y", "x"))
+    group.create_array("t", data=stored, dimension_names=["t"], attributes=attributes)
+    np.testing.assert_array_equal(
+        source_at(group).columns().values("a/000000000", 2)["t"], expected
+    )

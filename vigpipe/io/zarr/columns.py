@@ -32,8 +32,7 @@ class SourceColumns:
 
     @cached_property
     def version(self) -> str:
-        """Changes whenever a value may have, and is known without reading any. Empty if
-        all values follow from the frames' names."""
+        """Changes when a value may have. Empty if all values follow from the frames' names."""
         arrays = (each for stack in self._source.stacks.values() for each in stack.labels.values())
         stored = [(a.node, sorted(repr(found) for _, found in a.listing())) for a in arrays]
         return checksum(repr(stored).encode()) if stored else ""
@@ -53,23 +52,18 @@ class SourceColumns:
         """For each of an entry's `count` frames."""
         found = self._source.locate(path)
         known = self._known(*found) if found else {}
-        return {
-            name: _cast(
-                known[name] if len(known.get(name, ())) == count else [None] * count, column
-            )
-            for name, column in self._columns.items()
-        }
+        known = {name: values for name, values in known.items() if len(values) == count}
+        unknown = [None] * count
+        return {name: _cast(known.get(name, unknown), each) for name, each in self._columns.items()}
 
     def _known(self, stack: Stack, block: Box) -> dict[str, list[Any]]:
         positions, axes = list(product(*block)), stack.axes
         known: dict[str, list[Any]] = {k: [v] * len(positions) for k, v in stack.place.items()}
         if len(block) > 1 or stack.ome_dims:
-            for at, (axis, name) in enumerate(
-                zip(axes.counting, axes.counted(stack.dims), strict=True)
-            ):
+            for at, name in enumerate(axes.counted(stack.dims)):
                 known[name] = [position[at] for position in positions]
-                if axis == axes.band and stack.ome_dims:
-                    known["channel"] = [stack.bands[index] for index in known.pop(name)]
+        if stack.ome_dims and axes.band is not None:
+            known["channel"] = [stack.bands[index] for index in known.pop(stack.dims[axes.band])]
         for name, coordinate in self._coordinates[stack.name].items():
             try:
                 known[name] = list(coordinate.over(block))
@@ -78,9 +72,7 @@ class SourceColumns:
             except ImageError:
                 known[name] = [None] * len(positions)
         if stack.fields:
-            known = {
-                name: [v for v in values for _ in stack.fields] for name, values in known.items()
-            }
+            known = {name: [v for v in each for _ in stack.fields] for name, each in known.items()}
             known["fov"] = [*range(1, len(stack.fields) + 1)] * len(positions)
         return known
 
