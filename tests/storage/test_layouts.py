@@ -1,6 +1,7 @@
 """Any layout by its names, and what its values mean. Whole runs, against known losses."""
 
 import json
+from functools import partial
 
 import numpy as np
 import pytest
@@ -220,26 +221,27 @@ def test_each_band_goes_by_its_own_name_and_units(attributes):
 
 
 def test_a_frame_with_no_chunk_or_a_damaged_one_is_not_counted_as_corrected(tmp_path):
-    source, frames = tmp_path / "in.zarr", textures(14, BOWL).astype("u2")
-    array = zarr.create_array(source, shape=(15, *SHAPE), chunks=(1, *SHAPE), dtype="u2")
-    array[:14] = frames
+    source, frames = tmp_path / "in.zarr", textures(5, BOWL).astype("u2")
+    array = zarr.create_array(source, shape=(6, *SHAPE), chunks=(1, *SHAPE), dtype="u2")
+    array[:5] = frames
+    run = partial(vigpipe.run, source, tmp_path / "out", profiles=flat_file(tmp_path))
     chunk = source / "c/3/0/0"
     sound = chunk.read_bytes()
     chunk.write_bytes(b"damaged")
     for write in "none", "zarr":
-        results = vigpipe.run(source, tmp_path / "out", write=write)
+        results = run(write=write)
         statuses = dict(enumerate(results.catalogue.status.values))
-        assert (statuses.pop(3), statuses.pop(14)) == ("failed", "unchanged")
+        assert (statuses.pop(3), statuses.pop(5)) == ("failed", "unchanged")
         assert set(statuses.values()) == {"corrected"}
-    assert "fill value" in results.catalogue.reason.values[14]
+    assert "fill value" in results.catalogue.reason.values[5]
     assert results.corrected().attrs["vigpipe_missing"] == "3"
     assert error(np.log2(results.corrected()[4] / frames[4]), BOWL) < 0.05
 
     chunk.write_bytes(sound)
-    mended = vigpipe.run(source, tmp_path / "out").corrected().load()
+    mended = run().corrected().load()
     assert "vigpipe_missing" not in mended.attrs and mended[3].all()
     chunk.write_bytes(b"damaged")
-    np.testing.assert_array_equal(vigpipe.run(source, tmp_path / "out").corrected()[3], mended[3])
+    np.testing.assert_array_equal(run().corrected()[3], mended[3])
 
 
 @pytest.mark.parametrize(
