@@ -80,10 +80,13 @@ def test_centre_and_ellipse_are_used_only_when_shown():
     plain = vigpipe.estimate(photos(20, bowl(1.5))).vignetting.geometry
     assert (plain.stretch, plain.shear) == (0, 0)
     assert np.hypot(plain.centre_x, plain.centre_y) < 0.015
-    moved = vigpipe.estimate(photos(20, bowl(1.5, centre=(0.2, -0.1)))).vignetting.geometry
+    off_centre = photos(20, bowl(1.5, centre=(0.2, -0.1)))
+    moved = vigpipe.estimate(
+        off_centre, model="spline", instrument="microscope"
+    ).vignetting.geometry
     assert (moved.centre_x, moved.centre_y) == pytest.approx((0.2, -0.1), abs=0.035)
     oval = np.exp2(-1.5 * (1.3 * x**2 + y**2 / 1.3))
-    assert error_stops(vigpipe.estimate(photos(20, oval)), oval) < 0.035
+    assert error_stops(vigpipe.estimate(photos(20, oval), instrument="microscope"), oval) < 0.035
 
 
 def test_colour_shading_is_found():

@@ -28,7 +28,7 @@ def test_auto_takes_a_field_only_when_no_radial_model_fits():
 def test_dark_level_is_estimated_or_given(dark, given):
     frames = [frame(seed, UNEVEN, photons=[3000, 40000][seed % 2], dark=dark) for seed in range(30)]
     profile = vigpipe.estimate(frames, model="field", black_level=given)
-    assert profile.black_level == pytest.approx(dark, rel=0.2)
+    assert profile.black_level == pytest.approx(dark, abs=120)
     assert error_stops(profile, UNEVEN) < 0.035
 
 

@@ -87,7 +87,7 @@ def test_a_slow_pan_is_matched_across_many_stills():
     stills = [coded(view(ground, 200 + 3 * n, 160) * bowl(1.0)[..., None]) for n in range(40)]
     sample = sample_of(stills)
     assert max(second - first for first, second in sample.moved) >= 32
-    overlaps = pool_group(sample, Recipe()).overlaps
+    overlaps = pool_group(sample, Recipe(model="spline")).overlaps
     assert overlaps.along(sample.basis.trends[:, 0])[0] == pytest.approx(1.0, abs=0.08)
 
 

@@ -8,6 +8,7 @@ import vigpipe
 from vigpipe.features.gradient.pairs import layout_of
 from vigpipe.inference.basis import basis_of
 from vigpipe.inference.field import fit_field
+from vigpipe.inference.instruments import CAMERA
 from vigpipe.inference.likelihood import Likelihood, Variances
 from vigpipe.inference.posterior import Posterior
 from vigpipe.inference.priors import prior_for
@@ -44,7 +45,7 @@ def test_the_banded_sums_equal_the_dense_ones(shape):
     np.testing.assert_allclose(basis.project(layout, values), values @ design, atol=1e-3)
 
     weights, values = rng.random((2, *shape))
-    gram, score = basis.of_cells(weights, values)
+    gram, [score] = basis.gram_of_cells(weights), basis.sums((weights * values)[None])
     np.testing.assert_allclose(gram, at_cells.T * weights.ravel() @ at_cells, atol=1e-4)
     np.testing.assert_allclose(score, (weights * values).ravel() @ at_cells, atol=1e-4)
     grid = Grid.of_pixels(shape)
@@ -98,7 +99,7 @@ def test_the_posterior_holds_lenses_drawn_from_its_prior():
     for band in rng.choice(len(prior.weights), 100, p=prior.weights / prior.weights.sum()):
         knots = prior.means[band] + prior.roots[band] @ rng.normal(size=KNOTS)
         seen = observed(Radial("spline", tuple(knots)).stops(BASIS.grid), 0.4, rng)
-        posterior = Posterior.of_radial(fit_radial(seen, prior), 1.5)
+        posterior = Posterior.of_radial(fit_radial(seen, prior, odds=CAMERA.geometry_odds), 1.5)
         low, high = posterior.corner_quantile(0.025), posterior.corner_quantile(0.975)
         held.append(low <= knots[-1] <= high)
         widths.append(high - low)

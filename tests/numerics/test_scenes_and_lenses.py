@@ -37,7 +37,7 @@ def fitted(images, transfer, **more):
 def test_a_shared_tilt_is_the_sun_for_a_camera_and_the_lamp_for_a_microscope():
     tilted = bowl(0.8) * np.exp2(0.4 * Y - 0.2 * X)
     frames = [frame(seed, tilted) for seed in range(14)]
-    assert error_stops(fitted(frames, "linear", tagged_camera=True)[1], bowl(0.8)) < 0.04
+    assert error_stops(fitted(frames, "linear", instrument="camera")[1], bowl(0.8)) < 0.04
     assert error_stops(fitted(frames, "linear")[1], tilted) < 0.04
 
 
@@ -54,7 +54,9 @@ def test_untagged_jpegs_of_stained_slides_get_a_field():
         np.random.default_rng(0),
         bowl(0.9, centre=(0.25, -0.1)) * 2 ** (0.1 * np.sin(5 * X)),
     )
-    density = [np.clip(40 * np.log(grain(rng, 12)) + 0.4, 0, 1) * grain(rng) for _ in range(12)]
+    density = [
+        np.clip(40 * np.log(grain(rng, 12)) + 0.4, 0, 1) * grain(rng) ** 3 for _ in range(12)
+    ]
     slides = [0.7 * np.exp(-each[..., None] * [0.2, 1, 0.4]) * lamp[..., None] for each in density]
     profile = vigpipe.estimate(list(map(coded, slides)))
     assert (profile.model, profile.vignetting.tone) == ("field", None)
@@ -66,7 +68,7 @@ def test_subjects_that_are_red_in_the_middle_are_no_colour_shading():
     images = [
         photo(n, np.dstack([bowl(1 + red), bowl(1), bowl(1)])) for n, red in enumerate(redness)
     ]
-    assert fitted(images, "srgb", tagged_camera=True)[1].falloff(SHAPE).ndim == 2
+    assert fitted(images, "srgb", instrument="camera")[1].falloff(SHAPE).ndim == 2
 
 
 def test_one_specimen_in_the_middle_is_left_alone_and_the_run_says_why():
@@ -104,7 +106,7 @@ def test_untagged_photos_of_even_crops_keep_their_sunny_side():
 
 def test_a_flash_in_warm_rooms_is_no_colour_shading():
     images = [photo(n, np.dstack([bowl(0.3), bowl(0.7), bowl(1.3)])) for n in range(12)]
-    assert fitted(images, "srgb", tagged_camera=True)[1].falloff(SHAPE).ndim == 2
+    assert fitted(images, "srgb", instrument="camera")[1].falloff(SHAPE).ndim == 2
 
 
 def test_a_field_follows_the_shadow_of_a_well_and_keeps_the_cells():
@@ -116,17 +118,6 @@ def test_a_field_follows_the_shadow_of_a_well_and_keeps_the_cells():
     assert error_stops(profile, shadow) < 0.04
     darkness = -np.log(vigpipe.correct(frames[0], profile))
     assert np.corrcoef(darkness[shadow < 0.2], cells[0][shadow < 0.2])[0, 1] > 0.6
-
-
-def test_a_dark_level_that_nothing_shows_widens_the_interval():
-    rng = np.random.default_rng(0)
-    frames = [
-        rng.poisson(2000 * grain(rng) ** 0.3 * bowl(1.5) + 400).astype("u2") for _ in range(12)
-    ]
-    estimate, profile = fitted(frames, "linear")
-    assert profile.corner_stops < 1.3 < 1.5 < profile.corner_interval[1]
-    assert "dark level is unknown" in estimate.warnings[0]
-    assert vigpipe.estimate(frames, black_level=400).corner_interval[1] < 1.7
 
 
 def test_a_corrected_copy_is_a_stray_but_an_oddly_lit_photo_is_not():

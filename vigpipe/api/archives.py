@@ -93,6 +93,7 @@ def _tags(image: Image, key: GroupKey, lens: GroupKey) -> dict[str, Any]:
         "aspect": key.aspect,
         "time": image.tags.time,
         "is_camera": image.tags.is_camera,
+        "instrument": image.tags.instrument,
         "setting": setting,
         "camera": None if key.raw else repr((key.camera, key.serial) if key.camera else key),
         "lens": repr(lens),

@@ -234,6 +234,7 @@ def _group(rows: list[Pixels]) -> tuple[LoadedGroup, str]:
         [each.tags["time"] for each in conditions if each.tags],
         tags.get("is_camera", False),
         setting=LensSetting(*tags["setting"]) if tags.get("setting") else None,
+        instrument=tags.get("instrument", "auto"),
     )
     camera = tags.get("camera", "") if sample.is_picture else None
     group = LoadedGroup(sample, size=len(rows), camera=camera, lens=tags.get("lens", ""))

@@ -16,8 +16,8 @@ class Finding:
     reason: str = ""
     """Why the fit corrects some images too little."""
     warnings: tuple[str, ...] = ()
-    has_specimen: bool = False
-    """Whether something bright in the middle of each frame may pass for the fall-off."""
+    shared: Floats | None = None
+    """The frames' median at each cell and their usual departure from it, as stored values."""
     lone_frame: Floats | None = None
     """Its cells' shown light, 1 at white, if the group is one scene whose values can overflow."""
 

@@ -15,7 +15,12 @@ OF_SAMPLES = (populations.find, stitched.find, specimen.find, overflow.find)
 """Before the fit. Each adds to the finding, and may leave images out."""
 OF_PROFILES = (specimen.limit, overflow.limit, holdout.limit)
 """After a cautious fit. Each may weaken the profile, and then gives the reason."""
-WARNINGS = (warnings.few_scenes, warnings.unknown_dark_level, seams.step_left)
+WARNINGS = (
+    warnings.few_scenes,
+    warnings.unknown_instrument,
+    warnings.unknown_dark_level,
+    seams.step_left,
+)
 """Each returns a warning with its remedy, or empty text."""
 
 

@@ -5,7 +5,7 @@ from vigpipe.optics.profile import Profile
 
 FEW_SCENES, VIEWS_A_SCENE = 5, 2
 """With fewer scenes, and this many images for each, the count of images misleads."""
-MATTERS_STOPS = 0.15
+MATTERS_STOPS = 0.3
 """A dark level matters if it may hide this much of the loss."""
 
 
@@ -22,11 +22,20 @@ def few_scenes(pooled: Pooled, profile: Profile) -> str:
     )
 
 
+def unknown_instrument(pooled: Pooled, profile: Profile) -> str:
+    if abs(pooled.microscope_chance - 0.5) > 0.25:
+        return ""
+    return (
+        "The images could be a camera's or a microscope's, and were taken for a "
+        f"{pooled.instrument.name}'s. Say which with --instrument."
+    )
+
+
 def unknown_dark_level(pooled: Pooled, profile: Profile) -> str:
-    hidden = pooled.doubtful_dark and profile.strength and pooled.hidden_stops(profile.corner_stops)
+    hidden = pooled.dark_range[1] if profile.strength else 0.0
     if hidden <= MATTERS_STOPS:
         return ""
     return (
-        f"The dark level is unknown, and may hide a further {hidden:.1f} stops of loss. Give "
+        f"The dark level is uncertain, and may hide a further {hidden:.1f} stops of loss. Give "
         "`black_level`, or dark frames as `darks`, in a config."
     )

@@ -68,6 +68,8 @@ class Estimate:
     """Why any profile from this evidence corrects some of the images too little."""
     scatter: float = 1.0
     scene_count: float = 0.0
+    instrument: str = ""
+    """Whose priors were used: a `camera`'s or a `microscope`'s."""
     held_out: HoldOut | None = None
     steps: Steps | None = None
     seam: tuple[Pair, Floats] | None = None
@@ -123,9 +125,8 @@ def fit_groups(
 def match(groups: Sequence[Group]) -> dict[Pair, Overlap]:
     """Of one group. The pairs that it already has are not tried again."""
     [sample] = (group.load() for group in groups)
-    return find_overlaps(
-        sample.measurements, tagged_camera=sample.tagged_camera, known=sample.overlaps
-    )
+    is_camera = sample.instrument == "camera"
+    return find_overlaps(sample.measurements, tagged_camera=is_camera, known=sample.overlaps)
 
 
 def tone(groups: Sequence[Group]) -> ToneCurve | None:
@@ -185,7 +186,10 @@ def combine(recipe: Recipe, groups: Sequence[Group]) -> list[Estimate]:
 
 
 def _fit(recipe: Recipe, group: Group) -> Estimate:
-    sample, finding = check_sample(group.load().without_overlay(), recipe)
+    sample = group.load().without_overlay()
+    if recipe.instrument != "auto":
+        sample = replace(sample, instrument=recipe.instrument)
+    sample, finding = check_sample(sample, recipe)
     if finding.refusal:
         pooled = unpooled(sample, recipe, group.tone, finding.refusal)
     else:
@@ -199,6 +203,7 @@ def _fit(recipe: Recipe, group: Group) -> Estimate:
         reason=finding.reason,
         scatter=pooled.scatter,
         scene_count=pooled.scenes,
+        instrument=pooled.instrument.name if pooled.likelihood else "",
         held_out=hold_out(profile, pooled.held_out),
         steps=seam_steps(pooled, profile),
         seam=widest_pair(sample),

@@ -71,12 +71,20 @@ class Basis:
             parts.append(down.T @ (weights[run].reshape(len(down), -1) @ across))
         return self._square(np.sum(parts, axis=0), layout.shape)
 
-    def of_cells(self, weights: Floats, values: Floats) -> tuple[Floats, Floats]:
-        """Bᵀ W B and Bᵀ W v, for planes of weights and values at the cells themselves."""
+    def gram_of_cells(self, weights: Floats) -> Floats:
+        """Bᵀ W B, for a plane of weights at the cells themselves."""
         down, across = (_products(weights.shape, axis, self.shape[axis]) for axis in (0, 1))
-        gram = self._square(down.T @ weights @ across, weights.shape)
-        down, across = map(_at_cells, weights.shape, self.shape)
-        return gram, (down.T @ (weights * values) @ across).ravel()
+        return self._square(down.T @ weights.astype(float) @ across, weights.shape)
+
+    def sums(self, planes: Floats) -> Floats:
+        """(plane, coefficient): Bᵀ v, for each of some planes of values at the cells."""
+        down, across = map(_at_cells, planes.shape[1:], self.shape)
+        return (down.T @ planes @ across).reshape(len(planes), -1).astype(float)
+
+    def nearest(self, planes: Floats) -> Floats:
+        """(plane, coefficient): the least-squares fit to each of some planes."""
+        down, across = map(spline_through, planes.shape[1:], self.shape)
+        return (down @ planes @ across.T).reshape(len(planes), -1)
 
     def _square(self, products: Floats, cells: tuple[int, ...]) -> Floats:
         return products.take(_square_places(cells, self.shape))
@@ -92,6 +100,13 @@ def _at_cells(cells: int, count: int, offset: int = 0) -> Floats:
     """(cell, spline) values along one axis, or with an offset their differences across it."""
     values = cubic_basis((2 * np.arange(cells) + 1) / cells - 1, count)
     return (values[offset:] - values[:-offset] if offset else values).astype(np.float32)
+
+
+@lru_cache(maxsize=64)
+def spline_through(cells: int, count: int) -> Floats:
+    """(spline, cell): least squares along one axis. A slight stiffness serves if cells are few."""
+    values, bends = _at_cells(cells, count).astype(float), np.diff(np.eye(count), 3, axis=0)
+    return np.linalg.solve(values.T @ values + 1e-3 * bends.T @ bends, values.T)
 
 
 @lru_cache(maxsize=256)

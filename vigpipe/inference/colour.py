@@ -1,4 +1,4 @@
-"""Colour shading: how much more one channel loses than another toward the corners.
+"""A camera's colour shading: how much more one channel loses than another toward the corners.
 
 It comes from the sensor's filters, so it is centred on the frame.
 """
@@ -17,10 +17,8 @@ from vigpipe.optics.arrays import Floats
 ColourShading: TypeAlias = tuple[tuple[float, float], ...]
 
 FEWEST_SCENES, MOST_IMAGES = 6, 48
-"""By judgement."""
-SCENES_ALIKE, PHOTOS_ALIKE = 30, 6
-"""Subjects differ in colour from their surroundings, so more scenes than this prove no more. For
-photos, nearly every scene must then show the shading. By trial."""
+"""Subjects differ in colour from their surroundings, so more scenes than the first prove no more:
+nearly every one must show the shading. By trial."""
 CLEAR, CLEAR_IN_OVERLAPS = 4.5, 2.4
 """Standard errors. By trial."""
 GARROTE = 1.8
@@ -43,8 +41,6 @@ def fit_colour(
     shares: Floats,
     points: Points | None,
     basis: Basis,
-    *,
-    camera: bool,
 ) -> ColourShading:
     """Each channel's factors of r² and r⁴, or nothing unless the evidence is clear."""
     channels = images[0].chroma.shape[2]
@@ -56,10 +52,9 @@ def fit_colour(
     if points and points.light.shape[3] == channels:
         terms, error = _from_overlaps(points, basis)
     if error.max() > DECISIVE_STOPS and shares[:MOST_IMAGES].sum() >= FEWEST_SCENES:
-        most_scenes = PHOTOS_ALIKE if camera else SCENES_ALIKE
-        terms, error = _from_gradients(images, pairs, shares, basis.aspect, most_scenes)
+        terms, error = _from_gradients(images, pairs, shares, basis.aspect)
         clear = CLEAR
-        if camera and np.ptp(terms.sum(axis=0)) > MOST_CAST_STOPS:
+        if np.ptp(terms.sum(axis=0)) > MOST_CAST_STOPS:
             return ()
     corner = terms.sum(axis=0)
     errors_away = np.max(np.abs(corner) / error)
@@ -85,7 +80,7 @@ def _from_overlaps(points: Points, basis: Basis) -> tuple[Floats, Floats]:
 
 
 def _from_gradients(
-    images: Sequence[Cells], pairs: Sequence[Pairs], shares: Floats, aspect: float, most_scenes: int
+    images: Sequence[Cells], pairs: Sequence[Pairs], shares: Floats, aspect: float
 ) -> tuple[Floats, Floats]:
     shares = shares[:MOST_IMAGES]
     parts = [_of_image(*image, aspect) for image in zip(images[:MOST_IMAGES], pairs, strict=False)]
@@ -97,7 +92,7 @@ def _from_gradients(
     agree = shares / (1 + (((own - centre) / (2 * spread)) ** 2).sum(axis=1)) ** 2
     agree /= np.maximum(precisions[:, 0, 0], np.median(precisions[:, 0, 0]))
     terms = np.linalg.solve(np.tensordot(agree, precisions, 1), np.tensordot(agree, scores, 1))
-    return terms, 1.25 * spread / np.sqrt(min(shares.sum(), most_scenes))
+    return terms, 1.25 * spread / np.sqrt(FEWEST_SCENES)
 
 
 def _of_image(cells: Cells, pairs: Pairs, aspect: float) -> tuple[Floats, Floats]:

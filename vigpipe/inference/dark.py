@@ -1,209 +1,168 @@
-"""Estimate the light that is added to every frame: a dark level, and uneven stray light.
+"""The posterior of the light that is added to every frame: a dark level, and uneven stray light.
 
-A frame is I = V S + P. The fall-off V acts alike on bright and dim scenes S, while P counts for
-more in dim ones. So if the dim and the bright parts of the frames pool to different surfaces,
-their difference in light is V alone, and what V leaves of the dim one is P.
+The frames' background is B = b V + P. It gives the fall-off's shape precisely, and its depth only
+once P is known. The log likelihoods of `evidence.levels` are summed over a grid of levels and of
+sizes of stray light.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from vigpipe.features.gradient.cells import Cells
-from vigpipe.features.gradient.noise import Pairs
 from vigpipe.inference.basis import Basis
-from vigpipe.inference.evidence.gradients import gradient_likelihood
-from vigpipe.inference.evidence.overlaps import Points, regress
-from vigpipe.inference.field import FieldFit, fit_field, lens_shapes
+from vigpipe.inference.evidence import levels as evidence
+from vigpipe.inference.evidence.contrast import contrast_likelihood
+from vigpipe.inference.evidence.overlaps import Points, overlap_likelihood
+from vigpipe.inference.field import loose_precision
 from vigpipe.inference.independence import scene_shares
 from vigpipe.inference.likelihood import Likelihood
-from vigpipe.optics.arrays import Floats, Mask
+from vigpipe.inference.stack import Stack
+from vigpipe.optics.arrays import Floats
+from vigpipe.optics.falloff import resampled
+from vigpipe.optics.geometry import Grid
 
-FEWEST_IMAGES, MOST_IMAGES = 6, 32
-"""In each of the two classes. By trial."""
-FEWEST_PAIRS = 0.15
-"""The share of a frame's pairs that makes it a member of a class. By judgement."""
-LEAST_CONTRAST = 1.5
-"""The bright class over the dim one, for their difference to stand out. By judgement."""
-CLASSES_APART = 75.0
-"""A chi-square of nine trends. Its error bars are rough, so frames with no dark level reach 55."""
-CLEAR = 50.0
-"""A chi-square of the objects against the background. By trial."""
-PLAUSIBLE = 6.63
-"""A rise in that chi-square: its 99% limit, since a few objects give only a rough error bar."""
-VISIBLE_STOPS = 0.03
-"""2%, about the least step that the eye sees in a mosaic."""
-GLARING = 0.15
-"""Stray light that is this share of the dim scenes' own needs no further test. By trial."""
-CLEAR_ERRORS, SURE_SHARE = 3.0, 0.15
-"""Overlaps must show a level by this many standard errors, and know it to this share of the
-dimmest light. By judgement."""
-DOUBTED = 0.5
-"""With no way to tell, this share of the dimmest light may be a dark level. By judgement."""
-LEVELS = 1 - np.geomspace(1, 0.01, 60)
-"""The dark levels that are tried, as shares of the background's dimmest place."""
+LEVEL_ODDS = (0.35, 0.45, 0.2)
+"""The prior chance that the level is near zero, anywhere from zero up to the background, or at any
+distance below the background on a log scale. The last takes in unlit backgrounds and, at a tenth of
+the density, negative levels. By judgement."""
+STRAY_ODDS = {0.03: 0.55, 0.1: 0.25, 0.3: 0.12, 1.0: 0.08}
+"""The size of uneven stray light, over the background's own unevenness, and its prior chance. By
+judgement: real plates showed the first three, and a real slide the last."""
 
 
 @dataclass(frozen=True, eq=False)
 class Dark:
-    """In units of light, above the black level that the frames were measured with."""
+    """In units of light, above the black level that the `stack` was measured with."""
 
-    level: float = 0.0
-    stray: Floats | None = None
-    """Coefficients of what is added beyond the level. Its mean is zero."""
-    doubt: float = 0.0
-    """The share of the light left in the frame's middle that could be a further dark level."""
+    stack: Stack
+    contrast: Likelihood
+    level: float
+    interval: tuple[float, float]
+    stray: float
+    """The size of uneven stray light."""
+    stray_chance: float
+    """How much likelier than not it is that this makes up much of the background's unevenness."""
 
-    def __bool__(self) -> bool:
-        return bool(self.level) or self.stray is not None
+    def allowed_for(self, gradients: Likelihood) -> Likelihood:
+        """With room for stray light, which is all of their evidence if the background is unlit."""
+        stops = (
+            self.stray
+            * self.stray_chance
+            / _lit(self.stack, self.stack.typical, self.level).mean()
+            / np.log(2)
+        )
+        return gradients.with_nuisance(stops * evidence.smooth_shapes(gradients.basis))
 
-    def at(self, places: Floats, basis: Basis) -> Floats | float:
-        return self.level + (0 if self.stray is None else basis.at_points(places) @ self.stray)
+    def corner_range(self) -> tuple[float, float]:
+        """The stops by which the corner loss may be less, and more, within the `interval`."""
+        low, middle, high = (
+            np.log2(lit.max() / lit[[0, -1]][:, [0, -1]]).mean()
+            for level in (self.interval[0], self.level, self.interval[1])
+            for lit in [_lit(self.stack, self.stack.typical, level)]
+        )
+        return float(middle - low), float(high - middle)
 
-    def taken_from(self, cells: Cells, basis: Basis) -> Cells:
-        stray = 0 if self.stray is None else basis.plane(cells.brightness.shape, self.stray)
-        return cells.less(np.float32(self.level) + stray)
+    def first_stray_light(self, points: Points | None) -> Floats | None:
+        """`stray_light` under the fall-off of the objects and overlaps, before the gradients'."""
+        basis = self.contrast.basis
+        prior = loose_precision(basis)
+        stray = self.stray_light(self.contrast.posterior_mean(prior))
+        for _ in range(2):
+            if points and stray is not None:
+                above = points.less(self.level + basis.at_points(points.places) @ stray)
+                seen = self.contrast + overlap_likelihood(above, basis)
+                stray = self.stray_light(seen.posterior_mean(prior))
+        return stray
+
+    def stray_light(self, loss: Floats) -> Floats | None:
+        """The coefficients of what a fall-off leaves of the background, if that would show."""
+        basis, stack = self.contrast.basis, self.stack
+        lit, falloff = stack.typical - self.level, np.exp2(-basis.plane(stack.shape, loss))
+        left = lit - falloff * lit.mean() / falloff.mean()
+        signal = max(1 - 4 * stack.background_error.var() / (left.var() + 1e-30), 0)
+        left *= self.stray_chance * signal
+        is_visible = left.std() > max(0.02 * lit.mean(), stack.least_noise)
+        return basis.nearest(left[None])[0] if is_visible else None
 
 
 def find_dark(
-    images: Sequence[Cells],
-    pairs: Sequence[Pairs],
-    objects: Likelihood | None,
-    points: Points | None,
-    basis: Basis,
-    loss: Floats,
+    stack: Stack, points: Points | None, basis: Basis, *, is_known: bool, is_signed: bool
 ) -> Dark:
-    """By the first test that finds one. `loss` is the fall-off as pooled with no dark level."""
-    verdicts = [_from_classes(images, pairs, basis, loss)]
-    if objects and not any(verdicts):
-        verdicts.append(_from_objects(images, objects, loss))
-    if points and not any(verdicts):
-        verdicts.append(_from_overlaps(points, basis, _dimmest(images)))
-    if told := [each for each in verdicts if each is not None]:
-        return told[-1]
-    middle = _light(images, [cells.usable for cells in images], basis, loss).max()
-    return Dark(doubt=min(DOUBTED * _dimmest(images) / float(middle), DOUBTED))
+    """If the level `is_known`, the frames were measured above it, and it is 0."""
+    levels, logs = (np.zeros(1), np.zeros(1)) if is_known else _prior(stack, is_signed)
+    if not is_known:
+        logs += evidence.of_noise(stack, levels) + evidence.of_frames(stack, levels)
+        logs += evidence.of_overlaps(points, basis, levels) if points else 0
+    contrast = contrast_likelihood(stack, basis)
+    lit = _lit(stack, stack.background, levels[:, None, None])
+    shares, odds = np.transpose(list(STRAY_ODDS.items()))
+    # Stray light shows only in as far as the frames share a plain background.
+    error = 1.5 * stack.background_error.std()
+    shared = np.sqrt(max(stack.background.var() - 5 * error**2, 0))
+    strays = shares * np.hypot(shared, stack.least_noise)
+    errors = np.hypot(strays, error) / lit.mean(axis=(1, 2))[:, None]
+    joint = evidence.of_contrast(contrast, basis.nearest(-np.log2(lit)), errors / np.log(2))
+    chances = _normalised(joint + logs[:, None] + np.log(odds))
+    level, low, high = _quantiles(levels, chances.sum(axis=1))
+    by_stray = chances.sum(axis=0)
+    stray, chance = np.exp(by_stray @ np.log(strays)), max(2 * by_stray[shares > 0.2].sum() - 1, 0)
+    return Dark(stack, contrast, level, (low, high), float(stray), float(chance))
 
 
-def _from_overlaps(points: Points, basis: Basis, most: float) -> Dark | None:
-    """A level P shrinks each step by 1 − P / light, so regress on the step over the light."""
-    shapes = points.design(basis) @ np.float32(lens_shapes(basis))
-    ridge, level, error = np.eye(shapes.shape[2] + 1), 0.0, np.inf
-    for _ in range(3):
-        above = points.less(level)
-        plain = regress(above, above.steps, shapes, ridge[1:, 1:], ridge[1:, 1:])
-        predicted = shapes @ np.float32(plain.fit) + plain.own
-        shrinking = -predicted * np.float32(most) / above.light.mean(axis=(2, 3))
-        found = regress(above, above.steps, np.dstack([shrinking, shapes]), ridge, ridge[:, 1:])
-        level = float(np.clip(level + most * found.fit[0], 0, 0.9 * most))
-        error = most * found.errors(points.frames, ridge)[0]
-    if error > SURE_SHARE * most:
-        return None
-    return Dark(level) if level > CLEAR_ERRORS * error else Dark()
+def dark_under_flat(images: Sequence[Cells], loss_at: Callable[[float], Floats]) -> float:
+    """The dark level, in units of light, of frames whose fall-off is given. 0 if they cannot tell.
+
+    `loss_at` gives the (y, x) loss in stops for a level, since a raw flat holds the level too. The
+    level is the one above which the background has the flat's shape, give or take the scenes' own.
+    """
+    stack = Stack.of(images, scene_shares(dict(enumerate(images)), {}))
+    levels, logs = _prior(stack, is_signed=False)
+    grid, misfits = Grid.of_pixels(stack.shape), []
+    for level in levels:
+        falloff = np.exp2(-resampled(loss_at(float(level)), grid))[stack.seen]
+        lit = stack.background[stack.seen] - level
+        misfits.append(np.var(lit - falloff * lit.mean() / falloff.mean()))
+    # The misfit is smooth, so it has few degrees of freedom, and fewer if the scenes are few.
+    logs += evidence.of_noise(stack, levels) + evidence.of_frames(stack, levels)
+    logs -= min(stack.scenes - 1, 8) * np.log(np.add(misfits, (stack.least_noise / 10) ** 2))
+    level, low, high = _quantiles(levels, _normalised(logs))
+    return 0.0 if low <= 0 <= high or stack.scenes < 2 else level
 
 
-def _from_classes(
-    images: Sequence[Cells], pairs: Sequence[Pairs], basis: Basis, loss: Floats
-) -> Dark | None:
-    """For scenes with dim and bright parts. None if they have not."""
-    flattened = [cells.stops - basis.plane(cells.stops.shape, loss) for cells in images]
-    darkness = np.concatenate(
-        [each[cells.usable][::7] for each, cells in zip(flattened, images, strict=True)]
-    )
-    middle = np.quantile(darkness, [0.1, 0.9]).mean()
-    dim, bright = (
-        _pool_class(images, pairs, [(each > middle) == is_dim for each in flattened], basis, loss)
-        for is_dim in (True, False)
-    )
-    if not (dim and bright) or (bright[1] < LEAST_CONTRAST * dim[1]).any():
-        return None
-    if not _differ(dim[0], bright[0]):
-        return Dark()
-
-    # Adding any multiple of V to P explains the frames equally well. Take the flattest P.
-    background, falloff = dim[1], bright[1] - dim[1]
-    level = float(
-        np.clip(
-            np.polyfit(falloff, background, 1)[1], 0, min(0.9 * background.min(), _dimmest(images))
-        )
-    )
-    stray = background - level - falloff * (background.mean() - level) / falloff.mean()
-    is_glaring = np.std(stray / (background - level)) > GLARING
-    is_uneven = is_glaring or _differ(_less(*dim, level), _less(*bright, level))
-    return Dark(level, basis.to_coefficients @ stray if is_uneven else None)
+def _prior(stack: Stack, is_signed: bool) -> tuple[Floats, Floats]:
+    """Levels in rising order, none above the dimmest frame's light, and their log chances."""
+    background = stack.background[stack.seen]
+    dimmest = (np.quantile(a[b], 0.05) for a, b in zip(stack.light, stack.measured, strict=True))
+    top = float(min(np.quantile(background, 0.02), *dimmest))
+    gaps = max(abs(top), np.ptp(background), stack.least_noise) * np.geomspace(4, 1e-3, 161)
+    if top > 0:
+        gaps = np.unique(np.r_[gaps, top * np.linspace(0.9, 1.1, 21)])[::-1]
+    edges = top - gaps
+    levels = (edges[1:] + edges[:-1]) / 2
+    near_zero, up_to_top, below_top = LEVEL_ODDS
+    chances = below_top * np.diff(np.log(gaps)) / np.log(gaps[-1] / gaps[0])
+    chances[levels < 0] /= 10
+    if top > 0:
+        chances += near_zero * np.diff(np.arctan(edges / (0.01 * top))) / np.pi
+        chances += up_to_top * np.diff(np.clip(edges / top, 0, 1))
+    if not is_signed:  # a level far below zero would have clipped the background
+        chances[levels < min(top, 0) - 3 * stack.least_noise] = 0
+    # Deep shading is rare: each 2 stops of it that a level implies make that e times less likely.
+    darker, brighter = np.maximum(np.quantile(background, [[0.1], [0.9]]) - levels, gaps[-1])
+    return levels, np.log(chances + 1e-300) - np.log2(brighter / darker) / 2
 
 
-def _from_objects(images: Sequence[Cells], objects: Likelihood, loss: Floats) -> Dark:
-    """For sparse objects: the level under which the background fades as the objects do."""
-    basis = objects.basis
-    background = _light(images, [cells.usable for cells in images], basis, loss)
-
-    def misfit(loss: Floats) -> float:
-        return float(loss @ (objects.precision @ loss - 2 * objects.score))
-
-    levels = LEVELS * min(background.min(), _dimmest(images))
-    misfits = [misfit(basis.to_coefficients @ -np.log2(background - level)) for level in levels]
-    if (
-        min(misfits) > misfit(fit_field(objects).coefficients) + 2 * CLEAR
-        and np.ptp(np.log2(background)) < VISIBLE_STOPS
-    ):
-        return Dark(float(background.mean()))  # the background holds no light at all
-    level = float(levels[np.argmin(misfits)]) if misfits[0] - min(misfits) > CLEAR / 4 else 0.0
-    highest = levels[np.less(misfits, min(misfits) + PLAUSIBLE)].max()
-    return Dark(level, doubt=float((highest - level) / (background.max() - level)))
+def _lit(stack: Stack, plane: Floats, level: Floats | float) -> Floats:
+    """A plane's light above a level, kept positive."""
+    return np.maximum(plane - level, max(stack.least_noise, float(np.ptp(plane))) / 100)
 
 
-def _pool_class(
-    images: Sequence[Cells],
-    pairs: Sequence[Pairs],
-    members: Sequence[Mask],
-    basis: Basis,
-    loss: Floats,
-) -> tuple[FieldFit, Floats] | None:
-    """The surface that some cells pool to, and their typical light at the basis's points."""
-    inside = [
-        own.layout.both(mask & cells.usable)
-        for cells, own, mask in zip(images, pairs, members, strict=True)
-    ]
-    chosen = [index for index, mask in enumerate(inside) if mask.mean() > FEWEST_PAIRS][
-        :MOST_IMAGES
-    ]
-    if len(chosen) < FEWEST_IMAGES:
-        return None
-    cells = [images[index] for index in chosen]
-    own = [replace(pairs[index], trust=pairs[index].trust * inside[index]) for index in chosen]
-    fit = fit_field(
-        gradient_likelihood(own, basis, scene_shares(dict(enumerate(cells)), {}), start=loss)[0]
-    )
-    return fit, _light(cells, [members[index] for index in chosen], basis, fit.coefficients)
+def _normalised(logs: Floats) -> Floats:
+    return np.exp(logs - np.logaddexp.reduce(logs, axis=None))
 
 
-def _light(images: Sequence[Cells], members: Sequence[Mask], basis: Basis, loss: Floats) -> Floats:
-    darkness = [
-        np.median((cells.stops - basis.plane(mask.shape, loss))[mask & cells.usable])
-        for cells, mask in zip(images, members, strict=True)
-    ]
-    return np.exp2(-np.median(darkness) - basis.to_values @ loss)
-
-
-def _less(fit: FieldFit, light: Floats, level: float) -> FieldFit:
-    """The surface that is left once a level is taken off its light."""
-    loss, growth = -np.log2(light - level), np.mean(light / (light - level))
-    return replace(
-        fit, coefficients=fit.basis.to_coefficients @ loss, covariance=fit.covariance * growth**2
-    )
-
-
-def _dimmest(images: Sequence[Cells]) -> float:
-    """No dark level lies above this."""
-    return float(min(np.quantile(cells.brightness[cells.usable], 0.05) for cells in images))
-
-
-def _differ(one: FieldFit, other: FieldFit) -> bool:
-    basis, apart = one.basis, one.coefficients - other.coefficients
-    values = basis.to_values - basis.to_values.mean(axis=0)
-    to_trends = np.linalg.pinv(values @ basis.trends) @ values
-    spread = to_trends @ (one.covariance + other.covariance) @ to_trends.T
-    chi_square = (to_trends @ apart) @ np.linalg.solve(spread, to_trends @ apart)
-    return bool(chi_square > CLASSES_APART and np.std(values @ apart) > VISIBLE_STOPS)
+def _quantiles(levels: Floats, chances: Floats) -> list[float]:
+    """The median, and the ends of the 95% interval."""
+    return np.interp((0.5, 0.025, 0.975), np.cumsum(chances) - chances / 2, levels).tolist()

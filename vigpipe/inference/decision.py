@@ -1,6 +1,7 @@
 """From the posterior to a profile: its interval, and how much of the estimate to correct."""
 
 from dataclasses import replace
+from math import hypot
 
 import numpy as np
 
@@ -28,8 +29,15 @@ def fit_profile(pooled: Pooled, recipe: Recipe) -> Profile:
     profile = decide(pooled.blank, posterior_of(pooled, recipe), recipe)
     if recipe.published:
         return _published(profile, pooled, recipe)
+    return _widened(profile, *pooled.dark_range)
+
+
+def _widened(profile: Profile, less: float, more: float) -> Profile:
+    """By the dark level's doubt. Any level leaves the background even, so it weakens nothing."""
     low, high = profile.corner_interval
-    return replace(profile, corner_interval=(low, high + pooled.hidden_stops(high)))
+    middle = min(max(profile.corner_stops, low), high)
+    low, high = middle - hypot(middle - low, less), middle + hypot(high - middle, more)
+    return replace(profile, corner_interval=(max(low, 0.0), high))
 
 
 def decide(blank: Profile, posterior: Posterior, recipe: Recipe) -> Profile:

@@ -15,8 +15,8 @@ LEAST_ERROR_STOPS = 0.06
 """Real frames of one lens differ by this much, with focus distance and exposure. By judgement."""
 
 
-def scatter_of(images: Sequence[Pairs], basis: Basis, loss: Floats) -> tuple[float, float]:
-    """How far images lie from `loss`: in their own error bars (at least 1), and in stops."""
+def scatter_of(images: Sequence[Pairs], basis: Basis, loss: Floats) -> float:
+    """How far images lie from `loss`, in their own error bars. At least 1."""
     bowl, corner = basis.trends[:, 0], float(np.ptp(basis.to_values @ loss))
     results = []
     for pairs in images[:: -(-len(images) // 32)]:  # enough for a quantile
@@ -24,7 +24,7 @@ def scatter_of(images: Sequence[Pairs], basis: Basis, loss: Floats) -> tuple[flo
         results.append(excess_of(pairs, expected, shape, corner))
     excess, error = np.abs(results).T
     # Seven in ten of a normal distribution lie within about one standard deviation.
-    return max(float(np.quantile(excess / error, 0.7)), 1.0), float(np.quantile(excess, 0.7))
+    return max(float(np.quantile(excess / error, 0.7)), 1.0)
 
 
 def excess_of(pairs: Pairs, expected: Floats, shape: Floats, corner: float) -> tuple[float, float]:

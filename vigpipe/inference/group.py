@@ -2,21 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from math import log2
 from statistics import mode
 
-from vigpipe.features.gradient.cells import Cells
-from vigpipe.features.gradient.noise import Pairs, weigh_pairs
-from vigpipe.inference import bias
+import numpy as np
+
 from vigpipe.inference.basis import Basis
 from vigpipe.inference.colour import fit_colour
 from vigpipe.inference.dark import Dark, find_dark
 from vigpipe.inference.departure import scatter_of
+from vigpipe.inference.detail import Detail, find_detail
 from vigpipe.inference.evidence.gradients import gradient_likelihood
-from vigpipe.inference.evidence.objects import has_lit_background, object_likelihood
 from vigpipe.inference.evidence.overlaps import Points, overlap_likelihood
-from vigpipe.inference.evidence.tone import undo_tone
-from vigpipe.inference.independence import time_blocks
+from vigpipe.inference.field import loose_precision
+from vigpipe.inference.instruments import CAMERA, Instrument, likelier, microscope_chance
+from vigpipe.inference.light import Light
 from vigpipe.inference.likelihood import Likelihood
 from vigpipe.inference.priors import LensSetting
 from vigpipe.inference.recipe import Recipe
@@ -27,17 +26,13 @@ from vigpipe.inference.scenes import (
     with_round_effect,
     with_scene_effect,
 )
-from vigpipe.inference.shadows import shared_shadow
 from vigpipe.methods import Statistics
-from vigpipe.optics.arrays import Floats, Integers
-from vigpipe.optics.falloff import Field
+from vigpipe.optics.arrays import Floats
 from vigpipe.optics.profile import Profile, Vignetting, with_vignetting
 from vigpipe.optics.tone import ToneCurve
 from vigpipe.runtime.parallel import parallel_map
 
 FEW_SCENES = 2
-MOST_HIDDEN_STOPS = 2.0
-"""Keeps an interval finite if the corners could be all dark level. By judgement."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,90 +53,83 @@ class Pooled:
     points: Sequence[Points] = ()
     """Those of the fit, and those held out."""
     scenes: float = 0.0
-    camera: bool = False
+    microscope_chance: float = 0.0
     setting: LensSetting | None = None
     turned: bool = False
     """Whether overlapping frames face enough ways for the sun not to pass for the lens."""
-    shadow: Field | None = None
+    detail: Detail | None = None
+    """What a field adds. Of the evidence, only `held_out` and `points` have its shadow in them."""
     statistics: Sequence[Statistics] = ()
     """A published method's own, for each image."""
     scatter: float = 1.0
     """How many times their own error bars the images lie from the group."""
-    doubtful_dark: float = 0.0
-    """The share of the light in the frame's middle that may be a dark level, for all one knows."""
-    has_dark_level: bool = False
-    """Whether the frames showed one that nobody had stated."""
+    dark_range: tuple[float, float] = (0.0, 0.0)
+    """The stops by which an unknown dark level may lower the corner loss, and raise it."""
 
-    def hidden_stops(self, seen_stops: float) -> float:
-        """A dark level P hides loss: corners that show V of the light have (V − P) / (1 − P)."""
-        seen = 2**-seen_stops
-        left = (seen - self.doubtful_dark) / (1 - self.doubtful_dark)
-        return max(log2(seen / max(left, seen / 2**MOST_HIDDEN_STOPS)), 0.0)
+    @property
+    def instrument(self) -> Instrument:
+        return likelier(self.microscope_chance)
 
-
-@dataclass(frozen=True, eq=False)
-class _Light:
-    """A sample's cells, pairs and points, all in one kind of light."""
-
-    cells: Sequence[Cells]
-    pairs: Sequence[Pairs]
-    points: Points | None
-    held_out: Points | None
-
-    @classmethod
-    def of(cls, sample: Sample, tone: ToneCurve | None) -> "_Light":
-        images = list(zip(sample.usable.values(), sample.pairs(), strict=True))
-        points = [sample.points(), sample.points(held_out=True)]
-        if tone:
-            images = parallel_map(lambda image: undo_tone(*image, tone), images)
-            points = [each and each.undone(tone) for each in points]
-        return cls([cells for cells, _ in images], [pairs for _, pairs in images], *points)
-
-    def less(self, dark: Dark, basis: Basis) -> "_Light":
-        cells = [dark.taken_from(each, basis) for each in self.cells]
-        points = (p and p.less(dark.at(p.places, basis)) for p in (self.points, self.held_out))
-        return _Light(cells, parallel_map(weigh_pairs, cells), *points)
+    @property
+    def camera(self) -> bool:
+        return self.instrument is CAMERA
 
 
 def pool_group(sample: Sample, recipe: Recipe, tone: ToneCurve | None = None) -> Pooled:
     if not sample.usable:
         problems = sorted(each.problem for each in sample.measurements)
         return unpooled(sample, recipe, tone, mode(problems))
-    basis, shares = sample.basis, sample.shares
-    blocks = time_blocks([sample.times[index] for index in sample.usable] if sample.times else [])
-    light, dark = _Light.of(sample, tone), Dark()
-    scenes, surface = _from_gradients(light, sample, blocks, recipe)
-
+    basis, chance = sample.basis, microscope_chance(sample)
+    camera = likelier(chance) is CAMERA
+    # A microscope has no camera's curve, and its plain backgrounds cannot show another.
+    tone = tone if camera or sample.moved else None
+    light, dark, detail, shadow = Light.of(sample, tone), None, None, np.zeros(basis.size)
     if _may_have_dark_level(sample, recipe):
-        objects = object_likelihood(light.cells, shares, basis)
-        if not sample.black_level_known:
-            dark = find_dark(light.cells, light.pairs, objects, light.points, basis, surface)
-        if dark:
-            light = light.less(dark, basis)
-            scenes, surface = _from_gradients(light, sample, blocks, recipe)
-        if objects:
-            scenes = scenes + objects if has_lit_background(light.cells) else objects
+        dark = find_dark(
+            light.stack,
+            light.points,
+            basis,
+            is_known=sample.black_level_known,
+            is_signed=sample.dtype.kind != "u",
+        )
+        stray = None if sample.black_level_known else dark.first_stray_light(light.points)
+        light = light.less(dark.level, stray, basis)
+    is_free = recipe.model == "field" or (recipe.model == "auto" and not camera)
+    has_free_colour = is_free and not camera  # a camera's scenes share a blue sky
+    if is_free and not recipe.published:
+        stray_chance = dark.stray_chance if dark else 0.0
+        detail = find_detail(light.stack, sample.aspect, stray_chance, in_colour=has_free_colour)
+    if detail:
+        light, shadow = light.without(detail.shadow), basis.nearest(detail.shadow[None])[0]
 
-    scatter, spread_stops = scatter_of(light.pairs, basis, surface)
-    camera = bias.is_camera(sample, spread_stops)
-    if tone and not camera and not light.points:
-        # A microscope has no camera's curve, and its plain backgrounds cannot show another.
-        return pool_group(sample, recipe)
+    scenes, surface = gradient_likelihood(
+        light.pairs,
+        basis,
+        light.shares,
+        light.blocks,
+        of_lens=not is_free or (recipe.model == "auto" and light.shares.sum() < FEW_SCENES),
+        of_photos=camera and sample.tagged_camera,
+    )
+    if dark:
+        scenes = dark.allowed_for(scenes) + dark.contrast.less(shadow)
     overlaps, held_out = parallel_map(
         lambda points: _from_overlaps(points, basis, camera) if points else None,
         (light.points, light.held_out),
     )
+    overlaps = overlaps and overlaps.less(shadow)
     likelihood = with_scene_effect(scenes, overlaps, camera=camera and not recipe.elliptical)
     for_field = with_round_effect(scenes)
     if overlaps:
         likelihood = likelihood + overlaps
         for_field = with_scene_effect(scenes, overlaps, camera=False) + overlaps
 
-    blank = _with_dark(_blank(sample, recipe, tone), dark, sample)
-    if not recipe.published:
-        colour = fit_colour(light.cells, light.pairs, shares, light.points, basis, camera=camera)
+    blank = _blank(sample, recipe, tone)
+    if dark and not sample.black_level_known:
+        loss = shadow + for_field.posterior_mean(loose_precision(basis))
+        blank = _with_dark(blank, dark, loss, sample)
+    if not (recipe.published or has_free_colour):
+        colour = fit_colour(light.cells, light.pairs, light.shares, light.points, basis)
         blank = with_vignetting(blank, colour=colour)
-    may_be_field = recipe.model == "field" or (recipe.model == "auto" and not camera)
     return Pooled(
         blank,
         likelihood,
@@ -150,15 +138,14 @@ def pool_group(sample: Sample, recipe: Recipe, tone: ToneCurve | None = None) ->
         overlaps=overlaps,
         held_out=held_out,
         points=[each for each in (light.points, light.held_out) if each],
-        scenes=float(shares.sum()),
-        camera=camera,
+        scenes=float(sample.shares.sum()),
+        microscope_chance=chance,
         setting=sample.setting,
         turned=bool(light.points and light.points.turned >= TURNED_SHARE),
-        shadow=shared_shadow(light.cells, basis, surface) if may_be_field else None,
+        detail=detail,
         statistics=[sample.measurements[index].statistics for index in sample.usable],
-        scatter=scatter,
-        doubtful_dark=dark.doubt,
-        has_dark_level=bool(dark),
+        scatter=scatter_of(light.pairs, basis, surface),
+        dark_range=dark.corner_range() if dark else (0.0, 0.0),
     )
 
 
@@ -178,24 +165,12 @@ def _blank(sample: Sample, recipe: Recipe, tone: ToneCurve | None) -> Profile:
     )
 
 
-def _with_dark(blank: Profile, dark: Dark, sample: Sample) -> Profile:
+def _with_dark(blank: Profile, dark: Dark, loss: Floats, sample: Sample) -> Profile:
     span = sample.encoding.white(sample.dtype) - sample.encoding.black_level
-    stray = None if dark.stray is None else sample.basis.field(dark.stray * span)
+    stray = dark.stray_light(loss)
     return with_vignetting(
-        replace(blank, black_level=blank.black_level + dark.level * span), stray=stray
-    )
-
-
-def _from_gradients(
-    light: _Light, sample: Sample, blocks: Integers | None, recipe: Recipe
-) -> tuple[Likelihood, Floats]:
-    return gradient_likelihood(
-        light.pairs,
-        sample.basis,
-        sample.shares,
-        blocks,
-        of_lens=recipe.model != "field",
-        of_photos=sample.tagged_camera,
+        replace(blank, black_level=blank.black_level + dark.level * span),
+        stray=None if stray is None else sample.basis.field(stray * span),
     )
 
 

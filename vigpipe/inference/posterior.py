@@ -1,5 +1,6 @@
 """The posterior: a shading, and the distribution of its loss from the middle to the corners."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from math import erf, log
@@ -8,6 +9,7 @@ import numpy as np
 
 from vigpipe.inference.field import FieldFit, fit_field
 from vigpipe.inference.group import Pooled
+from vigpipe.inference.instruments import Instrument
 from vigpipe.inference.likelihood import Likelihood
 from vigpipe.inference.radial import RadialFit, fit_radial
 from vigpipe.inference.recipe import Recipe
@@ -19,11 +21,8 @@ from vigpipe.optics.splines import cubic_basis, radial_basis
 
 BIAS_SHARE = 0.05
 """The share of a loss that stays unknown, as the response to light is not exact. By trial."""
-FIELD_ODDS, FIELD_MISFIT_STOPS, FEWEST_FOR_FIELD = 1000.0, 0.03, 5
-"""`auto` takes a field if it is this much likelier than a curve, this far from it, and shown by
-this many scenes. By judgement: odds past 100 are decisive (Kass and Raftery 1995)."""
-CAMERA_MISFIT_STOPS = 0.08
-"""For a camera only the overlaps of turned frames count. Real surveys miss a curve by half this."""
+FEWEST_FOR_FIELD = 3
+"""Scenes. With fewer, a field would follow their own light. By judgement."""
 
 _TRIED_STOPS = np.linspace(-2, 10, 1201)
 _Z = np.linspace(-6, 6, 601)
@@ -81,34 +80,37 @@ class Posterior:
 def posterior_of(pooled: Pooled, recipe: Recipe) -> Posterior:
     """Under the recipe's model. `auto` takes a field only where no curve will do."""
     assert pooled.likelihood
-    if recipe.model == "field" or (pooled.shadow and pooled.scenes >= FEWEST_FOR_FIELD):
+    if recipe.model == "field" or pooled.detail:
         return _of_field(pooled)
     prior = recipe.prior(pooled.setting)
-    fit = partial(fit_radial, prior=prior, elliptical=recipe.elliptical, camera=pooled.camera)
+    instrument = pooled.instrument
+    fit = partial(fit_radial, prior=prior, odds=recipe.geometry_odds(instrument))
+    # Only the overlaps of turned frames tell a camera's unevenness from the sun's.
+    telling = (pooled.overlaps if pooled.turned else None) if pooled.camera else pooled.for_field
+    if recipe.model == "auto" and telling and _needs_field(telling, fit, instrument):
+        return (
+            Posterior.of_field(fit_field(pooled.likelihood)) if pooled.camera else _of_field(pooled)
+        )
     radial = fit(pooled.likelihood)
-    if recipe.model == "auto" and not pooled.camera:
-        if _needs_field(pooled.likelihood, radial, FIELD_MISFIT_STOPS):
-            return _of_field(pooled)
-    elif recipe.model == "auto" and pooled.overlaps and pooled.turned:
-        by_overlaps = fit(pooled.overlaps)
-        if _needs_field(pooled.overlaps, by_overlaps, CAMERA_MISFIT_STOPS):
-            return Posterior.of_field(fit_field(pooled.likelihood))
     return Posterior.of_radial(radial, pooled.likelihood.basis.aspect)
 
 
 def _of_field(pooled: Pooled) -> Posterior:
     assert pooled.for_field
-    posterior = Posterior.of_field(fit_field(pooled.for_field))
-    if not pooled.shadow:
-        return posterior
-    curve = Vignetting(pooled.shadow, pooled.for_field.basis.aspect).curve()
-    return replace(posterior, shading=pooled.shadow, means=curve[None])
+    fit, aspect = fit_field(pooled.for_field), pooled.for_field.basis.aspect
+    if not pooled.detail:
+        return Posterior.of_field(fit)
+    shading = pooled.detail.added_to(fit.shading, aspect)
+    curve = Vignetting(shading, aspect).curve()
+    return replace(Posterior.of_field(fit), shading=shading, means=curve[None])
 
 
-def _needs_field(likelihood: Likelihood, radial: RadialFit, misfit_stops: float) -> bool:
+def _needs_field(
+    likelihood: Likelihood, fit: Callable[[Likelihood], RadialFit], instrument: Instrument
+) -> bool:
     if likelihood.scenes < FEWEST_FOR_FIELD:
         return False
-    field, grid = fit_field(likelihood), likelihood.basis.grid
+    field, radial, grid = fit_field(likelihood), fit(likelihood), likelihood.basis.grid
     apart = np.std(field.shading.stops(grid) - radial.shading.stops(grid))
-    log_odds = field.log_evidence - radial.log_evidence
-    return bool(log_odds > log(FIELD_ODDS) and apart > misfit_stops)
+    log_odds = field.log_evidence - radial.log_evidence + log(instrument.field_odds)
+    return bool(log_odds > 0 and apart > instrument.least_misfit_stops)

@@ -22,13 +22,6 @@ GEOMETRIES = np.array(
     [[0, 0, 0, 0], [0.03, 0.03, 0, 0], [0.2, 0.15, 0, 0], [0.08, 0.08, 0.12, 0.12]]
 )
 """The spread of centre x and y, stretch and shear: centred, nearly so, off-centre, elliptical."""
-USUAL_ODDS = (0.52, 0.3, 0.14, 0.04)
-ELLIPTICAL_ODDS = (0.05, 0.05, 0.05, 0.85)
-"""The prior chance of each of those. By trial, as are the spreads."""
-CAMERA_ODDS = (0.6, 0.398, 0.0015, 0.0005)
-"""A camera's lens is centred to a few percent, unless the image is cropped. By judgement."""
-STRONG_ODDS, STRONG_STOPS = (0.25, 0.25, 0.45, 0.05), (1.5, 3.0)
-"""A loss past these stops is seldom a lens's, but a lamp's, a tube's or a crop's. By trial."""
 STEPS, CONVERGED = 7, 0.1
 """The most steps, and the step in prior standard deviations that ends them. By judgement."""
 HOPELESS = 12.0
@@ -79,14 +72,9 @@ class _Step(NamedTuple):
     """After the move, the prior's share included."""
 
 
-def fit_radial(
-    likelihood: Likelihood,
-    prior: Mixture,
-    *,
-    elliptical: bool = False,
-    camera: bool = False,
-) -> RadialFit:
-    hypotheses = _hypotheses(prior, elliptical, camera)
+def fit_radial(likelihood: Likelihood, prior: Mixture, odds: tuple[float, ...]) -> RadialFit:
+    """`odds` are the prior chances of `GEOMETRIES`."""
+    hypotheses = _hypotheses(prior, odds)
     whiten, seen = _whitened(likelihood)
     for turn in range(STEPS):
         step = _gauss_newton(hypotheses, whiten, seen, likelihood.basis.grid)
@@ -112,16 +100,12 @@ def fit_radial(
     )
 
 
-def _hypotheses(prior: Mixture, elliptical: bool, camera: bool) -> _Hypotheses:
+def _hypotheses(prior: Mixture, odds: tuple[float, ...]) -> _Hypotheses:
     kind, shape = np.divmod(np.arange(len(GEOMETRIES) * len(prior.weights)), len(prior.weights))
-    odds = np.array(ELLIPTICAL_ODDS if elliptical else CAMERA_ODDS if camera else USUAL_ODDS)[kind]
-    if not (elliptical or camera):
-        strong = np.interp(prior.means[shape, -1], STRONG_STOPS, (0, 1))
-        odds += strong * (np.array(STRONG_ODDS)[kind] - odds)
     start = np.pad(prior.means[shape], [(0, 0), (0, 4)])
     roots = np.pad(prior.roots[shape], [(0, 0), (0, 4), (0, 4)])
     roots[:, KNOTS:, KNOTS:] = GEOMETRIES[kind][:, :, None] * np.eye(4)
-    log_prior = np.log(odds * prior.weights[shape])
+    log_prior = np.log(np.array(odds)[kind] * prior.weights[shape])
     return _Hypotheses(kind, log_prior, start, roots, np.zeros(start.shape))
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from vigpipe.inference.instruments import Instrument
 from vigpipe.inference.priors import LensSetting, Mixture, prior_for, vouched_prior_for
 from vigpipe.methods import METHODS
 
@@ -23,6 +24,9 @@ class Recipe:
     @property
     def elliptical(self) -> bool:
         return self.model in ("elliptical", "hypercosine")
+
+    def geometry_odds(self, instrument: Instrument) -> tuple[float, ...]:
+        return (0.05, 0.05, 0.05, 0.85) if self.elliptical else instrument.geometry_odds
 
     def prior(self, setting: LensSetting | None = None) -> Mixture:
         """Doing without caution is how a user says that there is a fall-off."""

@@ -1,6 +1,6 @@
 """A group's measured images, and what matching found among them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -40,11 +40,14 @@ class Sample:
     black_level_known: bool = False
     times: Sequence[str] = ()
     tagged_camera: bool = False
+    """Whether the tags name a camera body, which may yet be on a microscope."""
     overlaps: Mapping[Pair, Overlap] = field(default_factory=dict)
     setting: LensSetting | None = None
     """From the tags, unless the camera has corrected the lens."""
     overlay: Overlay | None = None
     """What `without_overlay` found, and took out of the measurements."""
+    instrument: str = "auto"
+    """`camera` or `microscope`, if the user or the tags say which."""
     _weighed: dict[Cells, Pairs] = field(default_factory=dict)
 
     @property
@@ -81,11 +84,12 @@ class Sample:
         cells = [(index, each.cells) for index, each in enumerate(self.measurements) if each.cells]
         return dict(sorted(cells, key=lambda image: image[1].brightness.tobytes()))
 
-    def pairs(self) -> list[Pairs]:
-        """Of each of `usable`. They are weighed once, and shared with copies of this sample."""
-        due = [cells for cells in self.usable.values() if cells not in self._weighed]
+    def pairs(self, images: Iterable[Cells] | None = None) -> list[Pairs]:
+        """Of some or all of `usable`. They are weighed once, and shared with copies of this."""
+        images = list(self.usable.values() if images is None else images)
+        due = [cells for cells in images if cells not in self._weighed]
         self._weighed.update(zip(due, parallel_map(weigh_pairs, due), strict=True))
-        return [self._weighed[cells] for cells in self.usable.values()]
+        return [self._weighed[cells] for cells in images]
 
     @cached_property
     def shares(self) -> Floats:
@@ -114,7 +118,9 @@ class Sample:
     def points(self, *, held_out: bool = False) -> Points | None:
         kept_out = set(self.held_out)
         chosen = {pair: each for pair, each in self.moved.items() if (pair in kept_out) == held_out}
-        return Points.of(chosen, same_exposure=not (self.tagged_camera or self.has_perspective))
+        return Points.of(
+            chosen, same_exposure=not (self.instrument == "camera" or self.has_perspective)
+        )
 
 
 def find_overlaps(

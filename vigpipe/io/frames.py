@@ -62,9 +62,20 @@ class Tags:
         >>> Tags("DJI", "FC6310").is_camera, Tags("Hamamatsu", "C11440").is_camera, Tags().is_camera
         (True, False, False)
         """
+        is_named = bool(self.make or self.camera or self.lens or self.focal_length)
+        return is_named and self.instrument != "microscope"
+
+    @property
+    def instrument(self) -> str:
+        """`camera` or `microscope`, or `auto` if the tags do not tell: a body may be on either.
+
+        >>> Tags("Sony", focal_length=24).instrument, Tags("Sony").instrument
+        ('camera', 'auto')
+        """
         if self.microscope or _INSTRUMENTS.search(f"{self.make} {self.camera}"):
-            return False
-        return bool(self.make or self.camera or self.lens or self.focal_length)
+            return "microscope"
+        is_multispectral = self.band and self.make
+        return "camera" if self.lens or self.focal_length or is_multispectral else "auto"
 
 
 @dataclass(frozen=True, slots=True)

@@ -50,6 +50,7 @@ def estimate(
         config.options,
         config.overlaps,
         config.tone_curve,
+        config.instrument,
     )
     estimated = (each for each in groups if groups.choices[each.key].is_estimate)
     lenses = by_lens(estimated, lambda group: group.stored_key)

@@ -36,6 +36,7 @@ class Fit:
     reason: str = ""
     """As `Estimate.reason`."""
     scene_count: float | None = None
+    instrument: str = ""
     overlap_stops: list[float] | None = None
     """The corner loss that the held-out pairs show, before and after the blind estimate."""
     held_out: dict[str, Any] | None = None
@@ -78,7 +79,7 @@ def combine(
 
 def _name(run: Run, samples: list[StoredSample]) -> str:
     config = run.config
-    recipe = config.method, config.model, config.cautious, config.options
+    recipe = config.method, config.model, config.cautious, config.options, config.instrument
     inputs = [(each.inputs, each.tone and each.tone.log_slopes) for each in samples]
     return digest(__version__, FIT_FORMAT, recipe, inputs) + ".json"
 
@@ -124,6 +125,7 @@ def _stored(sample: StoredSample, estimate: Estimate) -> Fit:
         scatter=rounded(estimate.scatter),
         evidence=estimate.evidence,
         reason=estimate.reason,
+        instrument=estimate.instrument,
         scene_count=rounded(estimate.scene_count),
         overlap_stops=rounded([held_out.before_stops, held_out.after_stops]) if held_out else None,
         held_out=asdict(held_out) if held_out else None,

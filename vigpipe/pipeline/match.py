@@ -18,7 +18,8 @@ def match(run: Run, function: Callable[..., Any], jobs: list[list[StoredSample]]
     tasks = {}
     for [sample] in jobs:
         group = digest(FORMAT, sample.group.key)
-        name = f"{group}-{digest(sample.names, sample.group.tags.is_camera)}.npz"
+        is_camera = sample.group.tags.instrument == "camera"
+        name = f"{group}-{digest(sample.names, is_camera)}.npz"
         tasks[name] = replace(sample, overlaps=earlier.get(group))
     run.cache.fill(FOLDER, _match, tasks, (function,), stage="match", few=0)
     return list(tasks)

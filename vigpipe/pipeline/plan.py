@@ -28,7 +28,7 @@ AT_ONCE = 8
 """Outputs in a bucket that are compared with their checksums at one time."""
 _SEEN_THROUGH_PROFILES = {
     *("write", "profiles", "metadata", "tolerance_stops", "max_megapixels"),
-    *("overlaps", "tone_curve", "aliases", "strength"),
+    *("overlaps", "tone_curve", "aliases", "strength", "instrument"),
 }
 """Settings that change an output only if they move its profile."""
 _UNFITTED = Treatment(status="skipped", reason="its group has not been fitted")

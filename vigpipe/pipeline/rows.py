@@ -61,6 +61,7 @@ GROUP_COLUMNS = (
     Column("frame_width", "int32", "commonest width", "pixels"),
     Column("image_count", "int64", "images in the group", "1"),
     Column("fitted_count", "int32", "images that its profile was fitted on", "1"),
+    Column("instrument", "T", "whose priors the estimate used: camera or microscope"),
     Column("scene_count", "float64", "different scenes that those images are worth", "1"),
     Column("overlap_before_stops", "float64", "corner loss that held-out overlaps show", "stops"),
     Column("overlap_after_stops", "float64", "the same after correction", "stops"),
@@ -188,6 +189,7 @@ def group_row(
         "blind_profile": fit.blind,
         "drift_stops": drift,
         "group_evidence": json.dumps(fit.evidence),
+        "instrument": fit.instrument,
         "group_sample": json.dumps(fit.sample),
     }
     if fit.scene_count is not None:

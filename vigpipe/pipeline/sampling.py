@@ -91,7 +91,8 @@ class StoredSample(Group):
         """For a digest: a result that was made from the sample changes only if these do."""
         group = self.group
         levels = vars(group.encoding), group.black_level_known
-        return [group.key, levels, group.tags.is_camera, self.frames, self.overlaps]
+        tags = group.tags.is_camera, group.tags.instrument
+        return [group.key, levels, tags, self.frames, self.overlaps]
 
     def load(self) -> Sample:
         key, workspace = self.group.key, self.workspace
@@ -107,4 +108,5 @@ class StoredSample(Group):
             self.group.tags.is_camera,
             load_overlaps(workspace, self.overlaps, self.names) if self.overlaps else {},
             None if key.lens_correction == "on" else LensSetting(key.focal_length, key.aperture),
+            instrument=self.group.tags.instrument,
         )

@@ -10,6 +10,7 @@ from vigpipe.optics.arrays import Floats, Integers, Mask
 from vigpipe.optics.compiling import kernel
 from vigpipe.optics.geometry import Grid
 from vigpipe.optics.thumbnail import Thumbnail
+from vigpipe.optics.transfer import LINEAR
 
 CELLS_ACROSS = 80
 SMALLEST_CELL_PX = 3
@@ -20,10 +21,10 @@ FEWEST_USABLE = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """Float32 planes of (row, column). A cell that cannot be used has a brightness of zero."""
+    """Float32 planes of (row, column). A cell that was not measured has a brightness of zero."""
 
     brightness: Floats
-    """Mean linear light."""
+    """Mean linear light. In linear data, a cell that is no brighter than black is negative."""
     chroma: Floats
     """(row, column, channel): each channel's stops above the brightness."""
     roughness: Floats
@@ -48,8 +49,8 @@ class Cells:
     def less(self, added: Floats | np.float32) -> "Cells":
         """Without some light that did not come through the lens."""
         light = self.brightness - added
-        usable = self.usable & (light > 0.02 * self.brightness)
-        growth = np.where(usable, self.brightness / np.where(usable, light, 1), 0)
+        usable = (self.brightness != 0) & (light > 0.02 * np.abs(self.brightness))
+        growth = np.where(usable, np.abs(self.brightness) / np.where(usable, light, 1), 0)
         return replace(
             self,
             brightness=np.where(usable, light, 0),
@@ -70,18 +71,24 @@ def measure_cells(thumbnail: Thumbnail, across: int = CELLS_ACROSS) -> Cells:
     means = np.zeros((*counts, channels), np.float32)
     scatter, contrast = np.zeros((2, *counts), np.float32)
     corners = _starts(height, counts[0], size), _starts(width, counts[1], size)
-    _summarise(thumbnail.light, thumbnail.usable, *corners, size, means, scatter, contrast)
+    whole = np.ones(counts, bool)
+    _summarise(thumbnail.light, thumbnail.usable, *corners, size, means, scatter, contrast, whole)
 
     brightness = means @ np.full(channels, 1 / channels, np.float32)
     step = thumbnail.level_step(brightness).astype(np.float32)
     usable = (brightness > np.maximum(step, 1e-30)) & np.isfinite(scatter + brightness)
     _check_usable(thumbnail, usable, brightness, contrast)
-    divisor = np.where(usable, brightness, np.inf)
+    measured = usable
+    if thumbnail.encoding.curve == LINEAR:  # the true dark level may lie lower still
+        measured = whole & np.isfinite(scatter + brightness)
+        just_below = -(scatter + step) / 100 - 1e-30
+        brightness = np.where(usable, brightness, np.minimum(brightness, just_below))
+    divisor = np.where(measured, np.abs(brightness), np.inf)
     return Cells(
-        brightness=np.where(usable, brightness, 0),
+        brightness=np.where(measured, brightness, 0),
         chroma=np.log2(np.clip(means / divisor[..., None], 0.02, 50)) * usable[..., None],
-        roughness=np.where(usable, scatter, 0) / divisor,
-        level_step=np.where(usable, step, 0) / divisor,
+        roughness=np.where(measured, scatter, 0) / divisor,
+        level_step=np.where(measured, step, 0) / divisor,
         contrast=np.where(np.isfinite(contrast), contrast, 0),
     )
 
@@ -112,6 +119,7 @@ def _summarise(
     means: Floats,
     scatter: Floats,
     contrast: Floats,
+    is_whole: Mask,
 ) -> None:
     channels, area, middle = light.shape[2], size * size, (size - 1) / 2
     moment = area * (area - 1) / 12
@@ -136,3 +144,4 @@ def _summarise(
             left_over = squares - total * total / area - (along_x**2 + along_y**2) / moment
             scatter[row, column] = np.sqrt(max(left_over, 0.0) / (area - 3)) / channels
             contrast[row, column] = (brightest - darkest) * whole / channels
+            is_whole[row, column] = whole
