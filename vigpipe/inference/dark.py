@@ -111,14 +111,16 @@ def find_dark(
     return Dark(stack, contrast, level, (low, high), float(stray), float(chance))
 
 
-def dark_under_flat(images: Sequence[Cells], loss_at: Callable[[float], Floats]) -> float:
+def dark_under_flat(
+    images: Sequence[Cells], loss_at: Callable[[float], Floats], *, is_signed: bool = False
+) -> float:
     """The dark level, in units of light, of frames whose fall-off is given. 0 if they cannot tell.
 
     `loss_at` gives the (y, x) loss in stops for a level, since a raw flat holds the level too. The
     level is the one above which the background has the flat's shape, give or take the scenes' own.
     """
     stack = Stack.of(images, scene_shares(dict(enumerate(images)), {}))
-    levels, logs = _prior(stack, is_signed=False)
+    levels, logs = _prior(stack, is_signed)
     grid, misfits = Grid.of_pixels(stack.shape), []
     for level in levels:
         falloff = np.exp2(-resampled(loss_at(float(level)), grid))[stack.seen]
