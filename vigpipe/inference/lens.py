@@ -174,7 +174,8 @@ def _shared(precisions: Floats, scores: Floats, *, camera: bool) -> tuple[Floats
     left = scores - precisions[:, :, :KNOTS] @ mean
     precision = np.sum(precisions[:, KNOTS:, KNOTS:] - gain @ cross.mT, axis=0)
     score = np.sum(left[:, KNOTS:] - np.einsum("gsk,gk->gs", gain, left[:, :KNOTS]), axis=0)
-    amounts = np.linalg.solve(precision + np.diag(scenes.lopsided_spreads() ** -2), score)
     # Under a microscope those shapes are the illumination's, and tell nothing of the scenes.
-    padded = (camera * np.pad(each, (RADIAL_TRENDS, 0)) for each in (precision, score))
-    return scenes.spreads_given(*padded, camera=camera)[:RADIAL_TRENDS], amounts
+    padded = [camera * np.pad(each, (RADIAL_TRENDS, 0)) for each in (precision, score)]
+    spreads = scenes.posterior_spreads(padded[0], padded[1], scenes.fitted_spreads(), camera=camera)
+    room = spreads[RADIAL_TRENDS:] if camera else scenes.lopsided_spreads()
+    return spreads[:RADIAL_TRENDS], np.linalg.solve(precision + np.diag(room**-2), score)
