@@ -58,11 +58,11 @@ class Targets:
     grouper: Grouper
     fits: Mapping[GroupKey, Fit] | None
     """None in an ingest, where every frame is stored as it is. In a dry run, the groups that
-    cannot be fitted without reading images are missing."""
+    cannot be fitted without reading images have no profile."""
     is_provisional: bool = False
     """Whether the fits lack images that could not be read just now."""
     to_estimate: frozenset[GroupKey] = frozenset()
-    """Those of the missing groups whose profiles will be estimates."""
+    """Those of them whose profiles will be estimates."""
     _digests: dict[object, str] = field(default_factory=dict)
 
     def of(self, record: Record) -> Target:
@@ -224,8 +224,9 @@ def plan(
         to_apply = {key: fit.to_apply() for key, fit in fits.items()}
         to_estimate = frozenset(
             key
-            for key in groups.by_key.keys() - fits.keys()
-            if groups.choices[key].is_estimate
+            for key, fit in fits.items()
+            if not fit.profile
+            and groups.choices[key].is_estimate
             and not (key.factory and groups.settings[key].factory)
         )
         targets = Targets(
