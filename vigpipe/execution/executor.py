@@ -136,7 +136,7 @@ class Executor:
         """`function(*shared, task)` for tasks that are each worth a batch. A `few` run here."""
         if total <= few:
             return (function(*shared, task) for task in tasks)
-        titled = title and (lambda batch: "; ".join(map(title, batch)))
+        titled = (lambda batch: "; ".join(map(title, batch))) if title else None
         batches = batched(tasks, 1 + total // MOST_BATCHES)
         results = self.map(
             _each, batches, (function, shared), stage=stage, total=total, title=titled

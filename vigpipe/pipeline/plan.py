@@ -136,9 +136,10 @@ class Targets:
 
     def _named_fits(self, key: GroupKey) -> dict[str, Fit]:
         """A group's, and those of its images that have another dark frame."""
-        fit = (self.fits or {}).get(key)
-        fits = {None: fit, **fit.by_capture} if fit else {}
-        return {_name_of(key, capture): each for capture, each in fits.items()}
+        if not (fit := (self.fits or {}).get(key)):
+            return {}
+        others = {_name_of(key, capture): each for capture, each in fit.by_capture.items()}
+        return {_name_of(key, None): fit, **others}
 
     @cached_property
     def _least_tolerance(self) -> float:

@@ -104,7 +104,7 @@ def run_stages(
         from vigpipe.pipeline.precompile import compiling_ahead
         from vigpipe.pipeline.write import write
 
-        groups, measured, unavailable = call(group, run, sources), set(), {}
+        groups, measured, unavailable = call(group, run, sources), set[str](), dict[str, str]()
         fits: dict[GroupKey, Fit] = {}
         with compiling_ahead(groups):
             for own, alike in groups.by_settings(run):  # only overrides make more than one

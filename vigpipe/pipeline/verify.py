@@ -40,6 +40,8 @@ DAMAGE = {
     "changed": "it is not as it was written",
     "misread": "it was made from a faulty reading of its source",
 }
+_FOUND_BEFORE: dict[str, Finding] = {"damage": "changed", "missing": "missing"}
+"""By the cause for which an output is already due."""
 _A_BATCH = 16
 
 
@@ -135,9 +137,9 @@ def _open_outputs(workspace: Workspace, ledger: Ledger) -> Iterator[_Outputs]:
             continue
         config, source, mirror = _config(workspace, kind), None, None
         if formats.is_image_name(first.entry.path):  # their outputs are read without them
-            source = FolderSource(workspace.records, round(config.max_megapixels * 1e6))
+            folder = FolderSource(workspace.records, round(config.max_megapixels * 1e6))
             yield _Outputs(
-                kind, [sink_for(source, workspace, config, kind, workspace.purpose)], None, None
+                kind, [sink_for(folder, workspace, config, kind, workspace.purpose)], None, None
             )
             continue
         with suppress(VigpipeError):
@@ -188,7 +190,7 @@ def _check(outputs: _Outputs, batch: list[Record]) -> list[tuple[Record, Finding
 def _finding(outputs: _Outputs, record: Record) -> Finding:
     output, item, [sink, *_] = record.output(outputs.kind), record.item(outputs.kind), outputs.sinks
     if not output.basis and output.cause != "retry":
-        return {"damage": "changed", "missing": "missing"}.get(output.cause, "due")
+        return _FOUND_BEFORE.get(output.cause, "due")
     if output.edited:
         return "edited"
     if not record.frames and not sink.mirrors_paths:

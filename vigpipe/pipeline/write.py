@@ -129,7 +129,7 @@ def _write_batch(
         list(in_steps(mapping(lambda record: done.append(write_one(record)), batch.records)))
     write_batch(store, batch.journal, done)
     failed = [each for each in done if each.output(targets.kind).failure]
-    unwritten = Counter(
+    unwritten = Counter[str](
         each.output(targets.kind).rewrite_cause
         for each in failed
         if not targets.of(each).is_refused

@@ -70,7 +70,7 @@ class Ledger:
 
     def __init__(self, store: Store) -> None:
         self.store, self._manifest = store, store.read_if_present(_MANIFEST)
-        empty = {"format": FORMAT, "reader": "", "parts": []}
+        empty: dict[str, Any] = {"format": FORMAT, "reader": "", "parts": []}
         try:
             manifest = empty if self._manifest is None else json.loads(self._manifest)
             parts = [Part(**each) for each in manifest["parts"]]

@@ -207,11 +207,13 @@ class _Unparsed(Sequence[T]):
 
 def frame_of(given: dict[str, Any]) -> Frame:
     tags = Tags(**given["tags"]) if "tags" in given else _NO_TAGS
-    return Frame(**given | {"shape": tuple(given["shape"]), "tags": tags})
+    given.update(shape=tuple(given["shape"]), tags=tags)
+    return Frame(**given)
 
 
 def outcome_of(given: dict[str, Any]) -> Outcome:
-    return Outcome(**given | {"ring_stops": tuple(given.get("ring_stops", ()))})
+    given["ring_stops"] = tuple(given.get("ring_stops", ()))
+    return Outcome(**given)
 
 
 def _without_defaults(value: Any) -> dict[str, Any]:
