@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 from vigpipe import __version__
@@ -121,12 +120,18 @@ def _write_batch(
 ) -> tuple[int, Counter[str], int]:
     """On a worker: the number that failed, the planned ones among them, and the number due."""
     done: list[Record] = []
-    write_one = partial(_write_entry, source, sink, targets)
     largest = max(each.pixels for each in batch.records)
     at_once = min(AT_ONCE, PIXELS_AT_ONCE // largest) if has_bucket else 1
-    mapping = partial(overlapped, at_once=at_once) if at_once > 1 else map
+
+    def keep(record: Record) -> None:
+        done.append(_write_entry(source, sink, targets, record))
+
     with suppress(Stopped):  # what is written is still recorded, and the executor then stops
-        list(in_steps(mapping(lambda record: done.append(write_one(record)), batch.records)))
+        if at_once > 1:
+            list(in_steps(overlapped(keep, batch.records, at_once)))
+        else:
+            for record in in_steps(batch.records):
+                done.append(_write_entry(source, sink, targets, record))
     write_batch(store, batch.journal, done)
     failed = [each for each in done if each.output(targets.kind).failure]
     unwritten = Counter[str](
@@ -155,12 +160,9 @@ def _write_entry(source: Source, sink: Sink | None, targets: Targets, record: Re
     profiles = tuple(sorted({each.profile for each in treatments} - {""}))
     item = replace(record.item(kind), profiles=profiles, written_by=__version__)
     outcomes: list[Outcome] = []
-    gaps: list[Gap] = []
 
     def correct(index: int, pixels: Pixels | Gap) -> Pixels | None:
         check_for_stop()
-        if isinstance(pixels, Gap):
-            gaps.append(pixels)
         outcome, corrected = correct_frame(
             pixels,
             treatments[index],
@@ -187,7 +189,9 @@ def _write_entry(source: Source, sink: Sink | None, targets: Targets, record: Re
             raise  # the fault lies in a server or in OUT, and would strike every image
         failure = str(fault) or "it does not fit in memory"
         return record.with_output(kind, basis="" if may_pass(fault) else basis, failure=failure)
-    lacks_frames = any(gap.is_fault for gap in gaps)  # which the next run may be able to read
+    # A frame that failed without being refused was unreadable, and the next run tries it again.
+    pairs = zip(outcomes, treatments, strict=False)
+    lacks_frames = any(made.status == "failed" != meant.status for made, meant in pairs)
     output = Output(
         item.place,
         receipt.size,

@@ -74,7 +74,11 @@ class DecoderErrors:
     def change(self, change: Change, *, allow_float: bool = False) -> Change:
         def checked(index: int, pixels: Any) -> Pixels | None:
             self.check()
-            changed = self._call(change, index, pixels)
+            try:
+                changed = change(index, pixels)
+            except Exception as error:
+                self._outside = error
+                raise
             dtypes = (pixels.dtype, "float32") if allow_float else (pixels.dtype,)
             if changed is None or (changed.shape == pixels.shape and changed.dtype in dtypes):
                 return changed
