@@ -8,11 +8,12 @@ import pytest
 from PIL import Image
 from scenes import bowl, photo
 
-from vigpipe.calibration.contributions import Contribution, by_setting, merged, weights
+from vigpipe.calibration.contributions import Contribution, by_setting, merged, shared_tone, weights
 from vigpipe.features.hashing import BYTES, SAME_BITS, perceptual_hash
 from vigpipe.inference.measure import measure
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.profile import Profile, Vignetting
+from vigpipe.optics.tone import ToneCurve
 from vigpipe.optics.transfer import Encoding
 from vigpipe.state.groups import GroupKey
 
@@ -101,6 +102,18 @@ def test_an_older_catalogues_images_are_known_by_their_times_or_their_out():
     assert image_count(library(older(time="09:00"), run("b", [1], time="09:00"))) == 1
     assert image_count(library(older(time="09:00"), run("b", [1], time="10:00"))) == 2
     assert [each.is_perceptual for each in library(older(), run("a", [1]))] == [True]
+
+
+def test_a_camera_has_the_mean_tone_curve_if_most_of_its_images_show_one():
+    def toned(count, contrast=None):
+        vignetting = Vignetting(tone=contrast and ToneCurve(contrast=contrast))
+        (each,) = run("a", [0])
+        return replace(
+            each, profile=replace(each.profile, image_count=count, vignetting=vignetting)
+        )
+
+    assert shared_tone([toned(30, 1.2), toned(10, 1.6), toned(20)]).contrast == pytest.approx(1.3)
+    assert shared_tone([toned(12, 1.2), toned(10), toned(10)]) is None
 
 
 def test_a_hash_survives_resizing_and_compression_and_tells_scenes_apart():

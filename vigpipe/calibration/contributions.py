@@ -12,6 +12,7 @@ import numpy as np
 from vigpipe.features import hashing
 from vigpipe.optics.arrays import Mask
 from vigpipe.optics.profile import Profile
+from vigpipe.optics.tone import ToneCurve
 from vigpipe.state.groups import GroupKey
 from vigpipe.state.lenses import by_lens
 
@@ -133,3 +134,19 @@ def weights(setting: Sequence[Contribution]) -> list[float]:
             holders[one] += one.shared_with(other)
             holders[other] += other.shared_with(one)
     return [float(np.mean(1 / holders[each])) for each in setting]
+
+
+def shared_tone(contributions: Sequence[Contribution]) -> ToneCurve | None:
+    """The mean of one camera's tone curves, if most of its images were found to have one."""
+    curves = [
+        (tone, each.profile.image_count)
+        for each in contributions
+        if (tone := each.profile.vignetting.tone)
+    ]
+    counts = [count for _, count in curves]
+    if 2 * sum(counts) <= sum(each.profile.image_count for each in contributions):
+        return None
+    *log_slopes, contrast = np.average(
+        [[*tone.log_slopes, tone.contrast] for tone, _ in curves], axis=0, weights=counts
+    )
+    return ToneCurve(tuple(log_slopes), contrast)

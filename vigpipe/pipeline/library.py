@@ -12,9 +12,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from vigpipe import __version__
-from vigpipe.calibration.contributions import Contribution, by_setting, merged, weights
+from vigpipe.calibration.contributions import Contribution, by_setting, merged, shared_tone, weights
 from vigpipe.errors import NoEstimateError, VigpipeError
 from vigpipe.estimation.driver import BREAKDOWNS
+from vigpipe.exchange.settings import grouped
 from vigpipe.features import hashing
 from vigpipe.inference.decision import NO_FALLOFF
 from vigpipe.inference.lens import Known, combine
@@ -187,8 +188,16 @@ def _fitted(held: list[Contribution], before: list[LibraryGroup]) -> Iterator[Li
             yield from same
             continue
         shares = list(map(weights, lens))
+        cameras = grouped(chain.from_iterable(lens), lambda each: each.key.camera)
+        tones = {camera: shared_tone(own) for camera, own in cameras.items()}
         known = [
-            Known(each.profile, *each.setting, each.evidence, str(each.archive), weight)
+            Known(
+                with_vignetting(each.profile, tone=tones[each.key.camera]),
+                *each.setting,
+                each.evidence,
+                str(each.archive),
+                weight,
+            )
             for setting, own in zip(lens, shares, strict=True)
             for each, weight in zip(setting, own, strict=True)
         ]
