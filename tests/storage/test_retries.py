@@ -8,7 +8,7 @@ import pytest
 from vigpipe.errors import OutageError, VigpipeError
 from vigpipe.runtime.cancellation import Stopped, stopping_when
 from vigpipe.storage import clients, open_store, remote, retries
-from vigpipe.storage.listing import Listing
+from vigpipe.storage.listing import BucketListing
 from vigpipe.storage.lock import hold
 
 FAILURES = 500, 429, "busy", "timeout", "reset", "cut", "stall", "cut and stall"
@@ -73,7 +73,7 @@ def test_a_listing_in_another_order_neither_skips_nor_repeats(order, can_seek, c
                 raise OutageError(cuts.pop())
             yield found[start : start + chunk_size]
 
-    listing, paths = Listing(SimpleNamespace(list=pages), "", 2, can_seek=can_seek), ""
+    listing, paths = BucketListing(SimpleNamespace(list=pages), "", 2, can_seek=can_seek), ""
     while page := retries.retried("list", "bucket", listing.next_page):
         paths += "".join(found["path"] for found in page)
     assert (paths, cuts) == (order, [])

@@ -108,10 +108,10 @@ class Sources:
                 return self.profiles[name].match(request), tuple(misses)
             except NoEstimateError as refusal:
                 misses.append(f"{file_name(name)}: " * (len(names) > 1) + str(refusal))
-        return None if names else Estimate().match(request), tuple(misses)
+        return None if names else EstimateSource().match(request), tuple(misses)
 
 
-class Estimate:
+class EstimateSource:
     """The word `estimate`, which is also what a run does with no `profiles`."""
 
     version = None
@@ -130,7 +130,7 @@ def _open(source: str, config: Config) -> ProfileSource:
             return Catalogue(name, place, hashlib.sha256(found.root).hexdigest(), config.aliases)
         if not place.exists():
             if source in ("estimate", "lensfun"):
-                return Estimate() if source == "estimate" else Lensfun.installed()
+                return EstimateSource() if source == "estimate" else Lensfun.installed()
             raise VigpipeError(
                 f"profiles: {place.location} does not exist, and is not `lensfun` or `estimate`"
             )

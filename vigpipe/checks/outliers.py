@@ -1,11 +1,11 @@
-"""Hold one image against its group's profile: at a glance, and in full if that raises a doubt."""
+"""Compare one image with its group's profile: a quick screening, and a full check if in doubt."""
 
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from vigpipe.checks.screening import BLOWN, glance, taps_of
+from vigpipe.checks.screening import BLOWN, screen, taps_of
 from vigpipe.errors import NoEstimateError
 from vigpipe.features.gradient.cells import measure_cells
 from vigpipe.features.gradient.noise import Pairs, weigh_pairs
@@ -32,12 +32,12 @@ mistake 2 in 640 for strays, and catch about half of the true ones."""
 FEWEST_TO_JUDGE = 5
 """Images that a group needs, for one of them to be the odd one. By judgement."""
 DOUBTFUL, DOUBTFUL_IF_WEAK = 4.0, 2.0
-"""Standard errors at a glance from which an image is checked in full, and the same if it shows
+"""Standard errors in screening from which an image is checked in full, and the same if it shows
 under half of the fall-off. By trial: about one everyday photo in ten is."""
 LARGE_PHOTO_PIXELS = 500_000
 """A larger one is always checked in full, which then costs little beside decoding it."""
-FEWEST_GLANCED, DIMMEST_LEVEL = 0.25, 8
-"""A glance needs this share of its cells to be this many levels above black. By judgement."""
+FEWEST_SCREENED, DIMMEST_LEVEL = 0.25, 8
+"""Screening needs this share of its cells to be this many levels above black. By judgement."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -53,7 +53,7 @@ class Check:
 
 def check_image(image: Pixels, encoding: Encoding, profile: Profile, scatter: float = 1.0) -> Check:
     """`scatter` is how many times their own error bars the group's images lie from it."""
-    if check := _at_a_glance(with_channels(image), encoding, profile):
+    if check := _screened(with_channels(image), encoding, profile):
         own, expected = check.corner_stops, profile.vignetting.corner_stops
         most = DOUBTFUL_IF_WEAK if own < expected / 2 else DOUBTFUL
         if abs(own - expected) < most * check.error_stops * scatter:
@@ -61,22 +61,22 @@ def check_image(image: Pixels, encoding: Encoding, profile: Profile, scatter: fl
     return _in_full(image, encoding, profile)
 
 
-def _at_a_glance(image: Pixels, encoding: Encoding, profile: Profile) -> Check | None:
-    setup = _glancing(profile, encoding, image.shape, image.dtype)
+def _screened(image: Pixels, encoding: Encoding, profile: Profile) -> Check | None:
+    setup = _screening(profile, encoding, image.shape, image.dtype)
     if setup is None:
         return None
     rings, corner = np.empty(RINGS), profile.vignetting.corner_stops
-    excess, precision, share = glance(np.ascontiguousarray(image), *setup, rings)
-    if share < FEWEST_GLANCED:
+    excess, precision, share = screen(np.ascontiguousarray(image), *setup, rings)
+    if share < FEWEST_SCREENED:
         return None
     return Check(corner + excess, error_of(precision, corner), tuple(rings.tolist()))
 
 
 @lru_cache(maxsize=16)
-def _glancing(
+def _screening(
     profile: Profile, encoding: Encoding, shape: tuple[int, int, int], dtype: np.dtype
 ) -> tuple[Floats, float, Integers, Integers, Floats] | None:
-    """What `glance` needs beside the image. None for frames that it does not serve."""
+    """What `screen` needs beside the image. None for frames that it does not serve."""
     vignetting, taps = profile.vignetting, taps_of(shape[:2])
     if not taps or dtype not in (np.uint8, np.uint16) or encoding.alpha or vignetting.overlay:
         return None

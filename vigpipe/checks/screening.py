@@ -37,7 +37,7 @@ def taps_of(shape: tuple[int, int]) -> tuple[Integers, Integers] | None:
     return down.astype(np.uint32).reshape(-1, 2), along.astype(np.uint32).reshape(-1, 2)
 
 
-def glance(
+def screen(
     stored: Pixels,
     table: Floats,
     least_light: float,

@@ -33,7 +33,7 @@ _GROUND = np.array(
 
 
 @dataclass(frozen=True)
-class Lens:
+class DemoLens:
     name: str
     focal_length: float
     aperture: float
@@ -45,9 +45,9 @@ class Lens:
 
 
 LENSES = (
-    Lens("Wide 16mm", 16, 2.8, Radial("off-axis", (0.95,))),
-    Lens("Fast 50mm", 50, 1.4, Radial("polynomial", (-0.45, -0.25, 0.15))),
-    Lens("Tele 135mm", 135, 4, Radial("polynomial", (-0.15, -0.05, -0.1))),
+    DemoLens("Wide 16mm", 16, 2.8, Radial("off-axis", (0.95,))),
+    DemoLens("Fast 50mm", 50, 1.4, Radial("polynomial", (-0.45, -0.25, 0.15))),
+    DemoLens("Tele 135mm", 135, 4, Radial("polynomial", (-0.15, -0.05, -0.1))),
 )
 
 
@@ -97,7 +97,7 @@ def _noise(rng: np.random.Generator, shape: tuple[int, int], scale_px: int) -> F
     return np.asarray(Image.fromarray(coarse).resize(shape[::-1], Image.Resampling.BICUBIC))
 
 
-def _jpeg(light: Floats, lens: Lens) -> bytes:
+def _jpeg(light: Floats, lens: DemoLens) -> bytes:
     names, exif, data = ExifTags.Base, Image.Exif(), io.BytesIO()
     exif.update({names.Make: "Demo", names.Model: "Demo Camera"})
     settings: dict[int, str | float] = {

@@ -12,12 +12,12 @@ import tifffile
 
 from vigpipe.exchange.documents import Document
 from vigpipe.exchange.planes import for_stored_values
-from vigpipe.exchange.refit import Sample
+from vigpipe.exchange.refit import SampledLoss
 from vigpipe.exchange.settings import grouped
 from vigpipe.optics.arrays import Floats
 
 
-def write(samples: list[Sample]) -> Iterator[Document]:
+def write(samples: list[SampledLoss]) -> Iterator[Document]:
     """A pair of files for each set of groups that differ only in their band."""
     for bands in grouped(samples, lambda each: each.source.stack or each).values():
         bands.sort(key=lambda each: each.source.channel)

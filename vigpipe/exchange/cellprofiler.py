@@ -7,11 +7,11 @@ import numpy as np
 
 from vigpipe.exchange.documents import Document
 from vigpipe.exchange.planes import for_stored_values
-from vigpipe.exchange.refit import Sample
+from vigpipe.exchange.refit import SampledLoss
 from vigpipe.optics.arrays import Floats
 
 
-def write(samples: list[Sample]) -> Iterator[Document]:
+def write(samples: list[SampledLoss]) -> Iterator[Document]:
     """For each profile a function to divide by and, if it has a dark level, one to subtract."""
     for sample in samples:
         flat, dark, entry = for_stored_values(sample)

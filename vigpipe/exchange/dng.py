@@ -8,7 +8,7 @@ import numpy as np
 from scipy.interpolate import RegularGridInterpolator
 
 from vigpipe.exchange.documents import Document, Exported
-from vigpipe.exchange.refit import Rings, Sample, as_gain, fit_rings
+from vigpipe.exchange.refit import Rings, SampledLoss, as_gain, fit_rings
 from vigpipe.optics.arrays import with_channels
 from vigpipe.optics.geometry import Grid
 from vigpipe.optics.profile import sensor_stops
@@ -24,7 +24,7 @@ _WHOLE_IMAGE = (0, 0, 300_000, 300_000)
 """Readers clip this to the image. An empty rectangle should do too, but Adobe's SDK refuses it."""
 
 
-def write(samples: list[Sample]) -> Iterator[Document]:
+def write(samples: list[SampledLoss]) -> Iterator[Document]:
     """A list of one opcode for each profile: FixVignetteRadial where it fits, else GainMap."""
     for sample in samples:
         rings = fit_rings(sample, (as_gain,), terms=5)
@@ -46,7 +46,7 @@ def _radial(rings: Rings, aspect: float) -> bytes:
     return struct.pack(">7d", *coefficients, (1 + x / half_width) / 2, (1 + y / half_height) / 2)
 
 
-def _gain_map(sample: Sample) -> tuple[bytes, Exported]:
+def _gain_map(sample: SampledLoss) -> tuple[bytes, Exported]:
     nodes = np.linspace(-1, 1, MAP_POINTS)
     stops = with_channels(
         sensor_stops(sample.source.profile, Grid(nodes, nodes, sample.grid.aspect))

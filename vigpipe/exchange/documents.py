@@ -12,7 +12,7 @@ import numpy as np
 
 from vigpipe.exchange import Format
 from vigpipe.exchange.lens import LensProfile
-from vigpipe.exchange.refit import Sample
+from vigpipe.exchange.refit import SampledLoss
 from vigpipe.optics.arrays import Floats
 from vigpipe.optics.profile import Vignetting
 
@@ -48,7 +48,7 @@ class Export:
 class Exported:
     """One profile as a format holds it."""
 
-    sample: Sample
+    sample: SampledLoss
     stops: Floats
     """The loss that a reader will correct at the sample's points."""
     warnings: list[str] = field(default_factory=list)
@@ -67,11 +67,11 @@ class Document:
 
 def assemble(
     profiles: Sequence[LensProfile],
-    write: Callable[[list[Sample]], Iterable[Document]],
+    write: Callable[[list[SampledLoss]], Iterable[Document]],
     format: Format,
 ) -> Export:
     """Run a format's `write` on every profile that it can hold."""
-    samples = [Sample.of(profile) for profile in profiles]
+    samples = [SampledLoss.of(profile) for profile in profiles]
     notes = {
         sample: Note(sample.source.group, "", ErrorStops(), (f"not exported: {obstacle}",))
         for sample in samples
@@ -86,7 +86,7 @@ def assemble(
     return Export(files, tuple(notes[sample] for sample in samples), format.advice)
 
 
-def _obstacle(sample: Sample, format: Format) -> str:
+def _obstacle(sample: SampledLoss, format: Format) -> str:
     if not np.isfinite(sample.stops).all():
         return "the profile is not finite"
     if not (sample.stops.any() or format.takes_every_group):

@@ -8,7 +8,7 @@ import tifffile
 
 from vigpipe.exchange.documents import Document, Exported
 from vigpipe.exchange.lens import LensProfile
-from vigpipe.exchange.refit import Sample
+from vigpipe.exchange.refit import SampledLoss
 from vigpipe.optics.arrays import Floats, with_channels
 from vigpipe.optics.geometry import Grid
 from vigpipe.optics.profile import sensor_stops
@@ -18,7 +18,7 @@ LEVELS = 2**16
 """V keeps 16 significant bits: far more than any profile has, and few enough to compress."""
 
 
-def write(samples: list[Sample]) -> Iterator[Document]:
+def write(samples: list[SampledLoss]) -> Iterator[Document]:
     """A linear float32 TIFF at full size for each profile."""
     for sample in samples:
         light, file = _render(sample.source, sample.stops.shape[2]), io.BytesIO()

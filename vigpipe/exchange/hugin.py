@@ -7,7 +7,7 @@ import numpy as np
 
 from vigpipe.exchange.documents import Document, Exported
 from vigpipe.exchange.lens import LensProfile
-from vigpipe.exchange.refit import Rings, Sample, fit_rings
+from vigpipe.exchange.refit import Rings, SampledLoss, fit_rings
 from vigpipe.optics.profile import Profile
 
 FULL_FRAME_DIAGONAL_MM = hypot(36, 24)
@@ -19,7 +19,7 @@ _CAMERA_RESPONSE, _CAMERA_CONTRAST = np.array([-3.687, -0.492, 0.011, 0.068, 0.0
 _DIVIDE_BY_RADIAL = 5
 
 
-def write(samples: list[Sample]) -> Iterator[Document]:
+def write(samples: list[SampledLoss]) -> Iterator[Document]:
     """A project for each profile, which renders `image.tif` with only its vignetting removed."""
     for sample in samples:
         source, rings = sample.source, fit_rings(sample)

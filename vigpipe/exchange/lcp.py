@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element, SubElement
 import numpy as np
 
 from vigpipe.exchange.documents import Document, Exported
-from vigpipe.exchange.refit import Rings, Sample, as_falloff, as_gain, fit_rings
+from vigpipe.exchange.refit import Rings, SampledLoss, as_falloff, as_gain, fit_rings
 from vigpipe.exchange.settings import Setting, grouped, settings_of, with_predicted
 from vigpipe.optics.arrays import Floats
 
@@ -20,7 +20,7 @@ _NAMESPACES = {
 }
 
 
-def write(samples: list[Sample]) -> Iterator[Document]:
+def write(samples: list[SampledLoss]) -> Iterator[Document]:
     """A file for each lens on each camera, with RAW and developed images apart."""
     for settings in grouped(settings_of(samples), _file_key).values():
         tags, entries = settings[0].tags, []

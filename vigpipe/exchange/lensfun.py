@@ -13,7 +13,7 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import DefusedXMLParser
 
 from vigpipe.errors import VigpipeError
-from vigpipe.exchange.lensfun_database import Calibration, Camera, Database, Lens
+from vigpipe.exchange.lensfun_database import Calibration, Camera, Database, LensEntry
 
 INFINITY_M = 1000
 OWN_NAME = "vigpipe"
@@ -48,7 +48,7 @@ def _camera(element: Element) -> Camera:
     )
 
 
-def _lens(element: Element) -> Lens:
+def _lens(element: Element) -> LensEntry:
     aspect = 0.0
     if ratio := element.findtext("aspect-ratio"):
         width, _, height = ratio.partition(":")
@@ -57,7 +57,7 @@ def _lens(element: Element) -> Lens:
     centre = next((each.attrib for each in element.findall("center")), {})
     x, y = (_finite(centre.get(axis, "0"), "center", element) for axis in "xy")
     calibrations = element.findall("calibration/vignetting[@model='pa']")
-    return Lens(
+    return LensEntry(
         makers=_texts(element, "maker"),
         models=_texts(element, "model"),
         mounts=_texts(element, "mount"),

@@ -57,7 +57,7 @@ class Calibration:
 
 
 @dataclass(frozen=True)
-class Lens:
+class LensEntry:
     makers: tuple[str, ...]
     models: tuple[str, ...]
     mounts: tuple[str, ...]
@@ -80,7 +80,7 @@ class Lens:
 @dataclass(frozen=True)
 class Database:
     cameras: tuple[Camera, ...]
-    lenses: tuple[Lens, ...]
+    lenses: tuple[LensEntry, ...]
 
     def shading(
         self,
@@ -121,7 +121,7 @@ class Database:
                 reasons.append(f"lens {entry.name!r} {error}")
         raise NoEstimateError(reasons[0])
 
-    def _entries(self, body: Camera | None, make: str, name: str) -> list[Lens]:
+    def _entries(self, body: Camera | None, make: str, name: str) -> list[LensEntry]:
         """A lens's entries that have vignetting: one for each sensor it was calibrated on."""
         mounted = [lens for lens in self.lenses if body and body.mount in lens.mounts]
         found = [lens for lens in mounted if _spelt(name) in lens.names]
@@ -163,7 +163,7 @@ def _spellings(makers: Iterable[str], models: Iterable[str]) -> set[str]:
     return bare | {prefix + name for prefix in prefixes for name in bare}
 
 
-def _is_named(lens: Lens, make: str, name: str) -> bool:
+def _is_named(lens: LensEntry, make: str, name: str) -> bool:
     """Whether `name` means this lens on another mount. A bare `50mm f/1.8` could be anyone's."""
     if spelling(name) not in lens.names:
         return False
@@ -171,7 +171,7 @@ def _is_named(lens: Lens, make: str, name: str) -> bool:
     return own_brand or not re.fullmatch(r"[\d.-]+(mm)?(f[\d.-]+)?", spelling(name))
 
 
-def _reworded(name: str, lenses: Iterable[Lens], *, is_mounted: bool) -> list[Lens]:
+def _reworded(name: str, lenses: Iterable[LensEntry], *, is_mounted: bool) -> list[LensEntry]:
     """Those with the same words in any order. A name of numbers alone needs the camera's mount."""
     wanted = _words(name)
     if not any(isinstance(word, str) for word in wanted):
@@ -200,13 +200,13 @@ def _words(name: str) -> frozenset[str | float]:
     return frozenset(float(number) if number else word for number, word in found) - _IDLE_WORDS
 
 
-def _rival_makers(one: Lens, other: Lens) -> bool:
+def _rival_makers(one: LensEntry, other: LensEntry) -> bool:
     """Whether two entries share a name only once their makers are left out."""
     same_model = spelling(one.name) == spelling(other.name)
     return not same_model and {*map(spelling, one.makers)}.isdisjoint(map(spelling, other.makers))
 
 
-def _radius_scale(lens: Lens, body: Camera | None, crop_factor: float, aspect: float) -> float:
+def _radius_scale(lens: LensEntry, body: Camera | None, crop_factor: float, aspect: float) -> float:
     """The image's half-diagonal in those of the sensor that the lens was calibrated on."""
     scale = lens.crop_factor / crop_factor
     if not any(calibration.crop_factor_known for calibration in lens.calibrations):
@@ -226,7 +226,7 @@ def _radius_scale(lens: Lens, body: Camera | None, crop_factor: float, aspect: f
     return 1.0 if same_sensor and body and body.crop_factor == lens.crop_factor else scale
 
 
-def _of_band(lens: Lens, band: str) -> list[Calibration]:
+def _of_band(lens: LensEntry, band: str) -> list[Calibration]:
     fitting = [
         each
         for each in lens.calibrations

@@ -21,7 +21,7 @@ from vigpipe.exchange.lensfun_installed import (
     set_text,
     without_vignetting,
 )
-from vigpipe.exchange.refit import Sample, fit_rings
+from vigpipe.exchange.refit import SampledLoss, fit_rings
 from vigpipe.exchange.settings import SAME_CROP, Setting, grouped, settings_of, with_predicted
 
 DISTANCES_M = (0.25, 0.5, 1, 2, 4, 10, INFINITY_M)
@@ -35,7 +35,7 @@ NO_DATABASE = (
 REPLACED = "lensfun keeps one entry for a lens on one sensor size, so it will use the curves of {}"
 
 
-def write(samples: list[Sample]) -> Iterator[Document]:
+def write(samples: list[SampledLoss]) -> Iterator[Document]:
     """One database, and one more for each body, band or crop that would collide in it."""
     installed = Installed.load()
     for variant, settings in grouped(settings_of(samples), lambda each: each.variant).items():

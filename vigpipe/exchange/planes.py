@@ -4,7 +4,7 @@ import numpy as np
 
 from vigpipe.exchange.documents import Exported
 from vigpipe.exchange.lens import LensProfile
-from vigpipe.exchange.refit import Sample
+from vigpipe.exchange.refit import SampledLoss
 from vigpipe.optics.arrays import Floats, with_channels
 from vigpipe.optics.falloff import resampled
 from vigpipe.optics.geometry import Grid
@@ -14,7 +14,7 @@ REFERENCE_LIGHT = 0.5
 """Where dividing encoded values is made exact: about a slide's background."""
 
 
-def for_stored_values(sample: Sample) -> tuple[Floats, Floats, Exported]:
+def for_stored_values(sample: SampledLoss) -> tuple[Floats, Floats, Exported]:
     """(y, x, colour) flat and dark fields, for a program that does not decode the values."""
     source, profile, warnings = sample.source, sample.source.profile, []
     flat = with_channels(profile.falloff(source.shape))

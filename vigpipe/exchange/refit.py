@@ -22,7 +22,7 @@ Reading: TypeAlias = Callable[[Floats, Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class SampledLoss:
     """A profile's loss at pixels spread over its frame, from corner to corner."""
 
     source: LensProfile
@@ -33,7 +33,7 @@ class Sample:
     """(row, column, channel), in sensor light if the profile has a tone curve to tell that."""
 
     @classmethod
-    def of(cls, source: LensProfile, side: int = SAMPLES_PER_SIDE) -> "Sample":
+    def of(cls, source: LensProfile, side: int = SAMPLES_PER_SIDE) -> "SampledLoss":
         rows, columns = (
             np.linspace(0, count - 1, min(count, side)).round().astype(int)
             for count in source.shape
@@ -75,7 +75,7 @@ def as_gain(squared_radius: Floats, coefficients: Floats) -> Floats:
 
 
 def fit_rings(
-    sample: Sample,
+    sample: SampledLoss,
     readings: Sequence[Reading] = (as_falloff,),
     *,
     terms: int = 3,
@@ -112,7 +112,7 @@ def fit_rings(
     return Rings(best[:terms], geometry(best), target + farthest, _losses(sample, stretch))
 
 
-def _losses(sample: Sample, keeps_stretch: bool) -> list[str]:
+def _losses(sample: SampledLoss, keeps_stretch: bool) -> list[str]:
     profile = sample.source.profile
     geometry = profile.vignetting.geometry
     lost = {

@@ -11,7 +11,7 @@ from typing import TypeVar
 import numpy as np
 
 from vigpipe.exchange.lens import LensProfile, printable, spelling
-from vigpipe.exchange.refit import Sample
+from vigpipe.exchange.refit import SampledLoss
 
 UNKNOWN = "Unknown"
 STAND_INS = {"focal_length": 50.0, "aperture": 8.0, "crop_factor": 1.0}
@@ -32,7 +32,7 @@ _Key = TypeVar("_Key", bound=Hashable)
 
 @dataclass(eq=False)
 class Setting:
-    sample: Sample
+    sample: SampledLoss
     tags: LensProfile
     """The sample's source, with every name and number that these formats need filled in."""
     unknown: list[str]
@@ -54,7 +54,7 @@ class Setting:
         return round(self.tags.focal_length, 2), round(self.tags.aperture, 2)
 
 
-def settings_of(samples: list[Sample]) -> list[Setting]:
+def settings_of(samples: list[SampledLoss]) -> list[Setting]:
     """A setting for each sample. Those that a reader could not tell apart differ in `variant`."""
     settings = [_filled_in(sample) for sample in samples]
     for of_camera in grouped(settings, lambda setting: setting.camera).values():
@@ -90,7 +90,7 @@ def with_predicted(seen: list[Setting], focal_lengths: Iterable[float] = ()) -> 
     settings = list(seen)
     for (mm, number), profile in zip(grid, tags.predict(grid), strict=True):
         own = replace(tags, profile=profile, focal_length=mm, aperture=number)
-        settings.append(Setting(Sample.of(own, GRID_SAMPLES_PER_SIDE), own, like.unknown))
+        settings.append(Setting(SampledLoss.of(own, GRID_SAMPLES_PER_SIDE), own, like.unknown))
     return sorted(settings, key=lambda setting: setting.key)
 
 
@@ -101,7 +101,7 @@ def grouped(items: Iterable[_Item], key: Callable[[_Item], _Key]) -> dict[_Key, 
     return groups
 
 
-def _filled_in(sample: Sample) -> Setting:
+def _filled_in(sample: SampledLoss) -> Setting:
     source = sample.source
     names = {name: printable(getattr(source, name)) for name in ("make", "camera", "lens")}
     unknown = {name: UNKNOWN for name, text in names.items() if not spelling(text)} | {

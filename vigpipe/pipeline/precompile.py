@@ -63,13 +63,17 @@ def compile_for_writing(dtype: str, transfer: str, top: float = 1.0) -> None:
 
 
 def compile_all() -> None:
-    from vigpipe.api.fitting import estimate
+    from vigpipe.estimation.loaded import fit_sample
+    from vigpipe.inference.measure import measure
+    from vigpipe.inference.recipe import Recipe
+    from vigpipe.inference.sample import Sample
     from vigpipe.optics.thumbnail import make_thumbnail
 
     for dtype, transfer in (kind.split(":") for kind in USUAL_KINDS):
-        scene = _frame(dtype, (160, 300))
-        estimate([scene[:, :240], scene[:, 60:]], transfer=transfer)
-        make_thumbnail(_frame(dtype, (1000, 1500)), Encoding(transfer))  # large ones have their own
+        scene, encoding = _frame(dtype, (160, 300)), Encoding(transfer)
+        measured = [measure(each, encoding, "auto") for each in (scene[:, :240], scene[:, 60:])]
+        fit_sample(Sample(measured, 1.5, encoding, scene.dtype), Recipe())
+        make_thumbnail(_frame(dtype, (1000, 1500)), encoding)  # large ones have their own
         for top in 1.0, 0.5:
             compile_for_writing(dtype, transfer, top)
 

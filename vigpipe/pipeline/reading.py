@@ -34,7 +34,7 @@ _AGAIN = "run again to bring the results up to date"
 
 
 @dataclass(frozen=True, eq=False)
-class Reader:
+class CorrectingReader:
     """It holds all that it needs, so a later run on OUT does not change what it reads."""
 
     source: Source
@@ -85,7 +85,7 @@ def read_corrected(out: Store, origin: Store | None, settings: str, group: str |
     _check_unchanged(source, records)
     names = {name for each in records.values() for name in each.output("none").profiles}
     profiles = {name: load_profile(workspace, name) for name in names}
-    reader = Reader(source, profiles)
+    reader = CorrectingReader(source, profiles)
     if isinstance(source, ZarrSource):
         blocks = {path: partial(reader.block, record) for path, record in records.items()}
         return open_on_reading(source, group, blocks)
@@ -101,7 +101,7 @@ def _check_unchanged(source: Source, records: Mapping[str, Record]) -> None:
 
 
 def _of_folder(
-    reader: Reader, records: Mapping[str, Record], group: str | None, as_type: str | None
+    reader: CorrectingReader, records: Mapping[str, Record], group: str | None, as_type: str | None
 ) -> Any:
     """As `write: zarr` lays them out: the commonest shape, or the one that `group` names."""
     by_shape: dict[str, list[tuple[Record, int]]] = defaultdict(list)
@@ -119,7 +119,7 @@ def _of_folder(
     place = (0,) * len(first.shape)
     graph: dict[Any, Any] = dict(shared.dask) | {
         (token, at, *place): (
-            partial(Reader.frame, record=record, index=index, dtype=dtype),
+            partial(CorrectingReader.frame, record=record, index=index, dtype=dtype),
             shared.key,
         )
         for at, (record, index) in enumerate(by_shape[name])

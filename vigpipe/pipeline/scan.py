@@ -16,7 +16,7 @@ from vigpipe.pipeline.identity import check_same_archive
 from vigpipe.pipeline.opening import Run
 from vigpipe.pipeline.outputs import Events, Safeguards, check_rewrite_limit
 from vigpipe.state.ledger import ROWS_A_PART, Part, read_batch, read_part, write_batch, write_part
-from vigpipe.state.listing import Difference, Listing, open_listing
+from vigpipe.state.listing import EntryChange, Listing, open_listing
 from vigpipe.state.records import Cause, Record
 from vigpipe.state.summary import counted
 from vigpipe.state.workspace import digest
@@ -144,7 +144,7 @@ class _Revision:
     number: int
     part: Part | None
     """None for a new one."""
-    differences: list[Difference] = field(default_factory=list)
+    differences: list[EntryChange] = field(default_factory=list)
     arrivals: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
     """New paths, by the file that holds their headers."""
 

@@ -39,7 +39,7 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Lens:
+class LensSection:
     title: str
     image_count: int
     numbers: list[int]
@@ -48,12 +48,12 @@ class Lens:
 
 
 @dataclass(frozen=True)
-class Contents:
+class PageContents:
     rows: list[Row]
     """The most urgent first."""
     left_out: list[GroupResult]
     verdicts: Counter[Verdict]
-    lenses: list[Lens]
+    lenses: list[LensSection]
     lenses_left_out: int
 
     @property
@@ -67,7 +67,7 @@ class Contents:
 
 def choose_contents(
     results: Sequence[GroupResult], workspace: Workspace, max_gain: float
-) -> Contents:
+) -> PageContents:
     reviews = sorted(map(Review.of, results), key=lambda each: each.urgency)
     listed, examples = reviews[:MOST_LISTED], 2 if len(reviews) <= FEW_GROUPS else 1
     doubtful = [each for each in listed if each.verdict.is_doubtful and each.result.group.sample]
@@ -87,7 +87,7 @@ def choose_contents(
     ]
     lenses = by_lens((each for each in results if each.profile), lambda e: e.group.stored_key)
     lenses.sort(key=lambda lens: -sum(each.group.count for each in lens))
-    return Contents(
+    return PageContents(
         rows,
         [each.result for each in reviews[MOST_LISTED:]],
         Counter(each.verdict for each in reviews),
@@ -96,9 +96,9 @@ def choose_contents(
     )
 
 
-def _lens(groups: list[GroupResult]) -> Lens:
+def _lens(groups: list[GroupResult]) -> LensSection:
     largest = max(groups, key=lambda each: each.group.count)
-    return Lens(
+    return LensSection(
         largest.group.lens_title,
         sum(each.group.count for each in groups),
         sorted(each.group.number for each in groups),

@@ -44,7 +44,7 @@ CREATE VIEW outputs AS SELECT known.*, held.size AS held_size
 _SAME_ENTRY = "(k.version, k.size, k.skip, k.fail) = (l.version, l.size, l.skip, l.fail)"
 
 
-class Difference(NamedTuple):
+class EntryChange(NamedTuple):
     """Something that has happened to a known entry."""
 
     path: str
@@ -141,7 +141,7 @@ class Listing:
 
     def differences(
         self, renamed: Iterable[str], *, prune: bool
-    ) -> tuple[Iterator[tuple[int, list[Difference]]], int]:
+    ) -> tuple[Iterator[tuple[int, list[EntryChange]]], int]:
         """By the index of their part, and the number of those. The headers must be read first."""
         self._tables.execute(
             "INSERT INTO changes SELECT part, path, 'header', file "
@@ -160,7 +160,7 @@ class Listing:
             self._note("prune", f"unlisted WHERE {gone}")
         rows = self._tables.execute("SELECT * FROM changes ORDER BY part, rowid")
         by_part = groupby(rows, lambda row: row[0])
-        differences = ((part, [Difference(*row[1:]) for row in own]) for part, own in by_part)
+        differences = ((part, [EntryChange(*row[1:]) for row in own]) for part, own in by_part)
         return differences, self._count("(SELECT DISTINCT part FROM changes)")
 
     def _note_vanished(self, renamed: Iterable[str]) -> None:

@@ -9,7 +9,7 @@ from vigpipe.errors import OutageError
 Page: TypeAlias = Sequence[dict[str, Any]]
 
 
-class Listing:
+class BucketListing:
     """`can_seek` says that the store lists in the order of its keys' bytes, and from any key."""
 
     def __init__(self, client: Any, folder: str, page_keys: int, *, can_seek: bool) -> None:

@@ -26,7 +26,7 @@ from vigpipe.storage.base import (
     join,
 )
 from vigpipe.storage.clients import client_for
-from vigpipe.storage.listing import Listing
+from vigpipe.storage.listing import BucketListing
 from vigpipe.storage.media_types import media_type
 from vigpipe.storage.overlap import read_ahead
 from vigpipe.storage.ranged import RangedReader
@@ -116,7 +116,7 @@ class ObjectStore(Store):
     def _pages(self, prefix: str) -> Iterator[Sequence[Stored]]:
         folder = self.child(prefix).prefix
         start = len(self.prefix) + 1 if self.prefix else 0
-        listing = Listing(self.client, folder, _PAGE_KEYS, can_seek=self.scheme != "az")
+        listing = BucketListing(self.client, folder, _PAGE_KEYS, can_seek=self.scheme != "az")
         while page := self._retried("list", prefix, listing.next_page):
             yield [_stored(each["path"][start:], each) for each in page if each["path"] != folder]
 

@@ -9,7 +9,7 @@ import numpy as np
 from vigpipe.errors import ImageError, UnavailableError
 from vigpipe.io.protocols import Change, Gap
 from vigpipe.io.zarr import fingerprints, grid, versions
-from vigpipe.io.zarr.grid import Box, Grid, Index
+from vigpipe.io.zarr.grid import Box, ChunkGrid, Index
 from vigpipe.io.zarr.stack import Stack
 from vigpipe.optics.arrays import Pixels
 
@@ -115,7 +115,7 @@ class Block:
                 tile = axes.framed(grid.cell_box(index, self.array.objects))
                 plane[grid.slices(tile)] = self.stack.fill
 
-    def _read(self, places: list[tuple[Index, Box]], cells: Grid) -> Iterator[Pixels | Gap]:
+    def _read(self, places: list[tuple[Index, Box]], cells: ChunkGrid) -> Iterator[Pixels | Gap]:
         """Parts of planes. Those that follow each other in one cell are decoded together."""
         stack = self.stack
 

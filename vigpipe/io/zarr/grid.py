@@ -12,7 +12,7 @@ Box: TypeAlias = tuple[range, ...]
 
 
 @dataclass(frozen=True)
-class Grid:
+class ChunkGrid:
     """An array's chunks, each cut further into cells of `steps`.
 
     >>> list(Grid((7,), chunks=(5,), steps=(3,)))
@@ -48,8 +48,8 @@ class Grid:
         return range(start, min(start + step, first + chunk, self.shape[axis]))
 
 
-def even_grid(shape: Index, steps: Index) -> Grid:
-    return Grid(shape, steps, steps)
+def even_grid(shape: Index, steps: Index) -> ChunkGrid:
+    return ChunkGrid(shape, steps, steps)
 
 
 def covering(span: range, step: int) -> range:

@@ -30,7 +30,7 @@ LARGEST_ROW_BYTES = 2**30
 """Of the planes that share their chunks, which a worker holds at once."""
 
 
-class Layout(NamedTuple):
+class ChunkLayout(NamedTuple):
     chunks: Index
     shards: Index | None = None
 
@@ -46,7 +46,7 @@ def choose_layout(
     together: Index,
     *,
     ome_dims: Sequence[str] = (),
-) -> Layout:
+) -> ChunkLayout:
     """`together` is the planes along each counting axis that the source stores in one piece."""
     plane, is_ome = axes.framed(source.shape), bool(ome_dims)
     plane_bytes = prod(plane) * source.dtype.itemsize
@@ -56,25 +56,30 @@ def choose_layout(
     if settings.chunks is not None or settings.shards is not None:
         return _as_configured(source, ome_dims or source.dims, axes, settings, single)
     if settings.plane_by_plane:
-        return Layout(single)
+        return ChunkLayout(single)
     if source.shards and prod(axes.counted(source.shards)) <= MOST_PLANES_AN_OBJECT:
         if prod(axes.counted(source.chunks)) * plane_bytes <= LARGEST_ROW_BYTES:
-            return Layout(source.chunks, source.shards)
-        return Layout(
+            return ChunkLayout(source.chunks, source.shards)
+        return ChunkLayout(
             axes.in_array_order(axes.counted(single), axes.framed(source.chunks)), source.shards
         )
     can_shard = source.node.zarr_format == 3
     if plane_bytes > SMALL_PLANE_BYTES or (is_ome and not can_shard):
-        return Layout(single)
+        return ChunkLayout(single)
     planes = min(OBJECT_BYTES // plane_bytes, GATHERED_PLANES)
     gathered = axes.in_array_order(_gathered(source.shape, axes, together, planes), tile)
     if gathered == single:
-        return Layout(single)
-    return Layout(single, gathered) if can_shard else Layout(gathered)
+        return ChunkLayout(single)
+    return ChunkLayout(single, gathered) if can_shard else ChunkLayout(gathered)
 
 
 def output_array(
-    source: Array, store: Store, layout: Layout, settings: OutputSettings, *, nested: bool = False
+    source: Array,
+    store: Store,
+    layout: ChunkLayout,
+    settings: OutputSettings,
+    *,
+    nested: bool = False,
 ) -> Array:
     """The same array, stored anew. Flat keys spare a disk two folders a chunk."""
     node, dtype = source.node, settings.dtype or source.dtype
@@ -126,7 +131,7 @@ def _gathered(shape: Index, axes: Axes, together: Index, planes: int) -> Index:
 
 def _as_configured(
     source: Array, names: Sequence[str], axes: Axes, settings: OutputSettings, single: Index
-) -> Layout:
+) -> ChunkLayout:
     chunks = _lengths("chunks", settings.chunks, names, axes, single)
     shards = None
     if settings.shards:
@@ -140,7 +145,7 @@ def _as_configured(
             raise VigpipeError(f"output: shards of {shards} do not hold whole chunks of {chunks}")
     elif settings.shards is None and source.shards:
         shards = _rounded_up(source.shards, chunks)
-    layout = Layout(chunks, shards)
+    layout = ChunkLayout(chunks, shards)
     row = map(max, chunks, axes.in_array_order(axes.counted(chunks), axes.framed(source.shape)))
     if prod(axes.counted(chunks)) > 1 and prod(row) * source.dtype.itemsize > LARGEST_ROW_BYTES:
         raise VigpipeError(

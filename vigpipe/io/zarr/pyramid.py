@@ -8,7 +8,7 @@ import numpy as np
 
 from vigpipe.io.zarr.array import Array
 from vigpipe.io.zarr.grid import Box, Index, single
-from vigpipe.io.zarr.layout import Layout
+from vigpipe.io.zarr.layout import ChunkLayout
 from vigpipe.io.zarr.stack import Stack
 from vigpipe.optics.arrays import Pixels
 
@@ -30,7 +30,7 @@ def level_planes(
             yield number, at, smaller if is_changed else stack.plane_of(level, at)
 
 
-def level_layout(stack: Stack, level: Array) -> Layout:
+def level_layout(stack: Stack, level: Array) -> ChunkLayout:
     """The full resolution's, cut down to the level, and so that no object spans two blocks."""
     axes, base = stack.axes, stack.layout
     counts, shape = axes.counted(level.shape), axes.framed(level.shape)
@@ -42,10 +42,10 @@ def level_layout(stack: Stack, level: Array) -> Layout:
     tile = tuple(map(min, axes.framed(base.chunks), shape))
     chunks = axes.in_array_order(deep, tile)
     if not base.shards:
-        return Layout(chunks)
+        return ChunkLayout(chunks)
     across = map(min, axes.framed(base.shards), shape)
     sides = [-(-side // step) * step for side, step in zip(across, tile, strict=True)]
-    return Layout(chunks, axes.in_array_order(deepest, sides))
+    return ChunkLayout(chunks, axes.in_array_order(deepest, sides))
 
 
 def shrink(frame: Pixels, shape: Index) -> Pixels:

@@ -12,8 +12,8 @@ from vigpipe.io.axes import Axes
 from vigpipe.io.zarr import grid
 from vigpipe.io.zarr.array import Array
 from vigpipe.io.zarr.coordinates import Coordinate
-from vigpipe.io.zarr.grid import Box, Grid, Index
-from vigpipe.io.zarr.layout import Layout, choose_layout
+from vigpipe.io.zarr.grid import Box, ChunkGrid, Index
+from vigpipe.io.zarr.layout import ChunkLayout, choose_layout
 from vigpipe.io.zarr.settings import OutputSettings
 from vigpipe.io.zarr.stamp import Stamp, from_ranges
 from vigpipe.io.zarr.values import Values, values_of
@@ -107,12 +107,12 @@ class Stack:
         return from_ranges(self.stamp.missing, prod(self.counts)).reshape(self.counts)
 
     @cached_property
-    def layout(self) -> Layout:
+    def layout(self) -> ChunkLayout:
         together = self.pieces.steps
         return choose_layout(self.array, self.axes, self.output, together, ome_dims=self.ome_dims)
 
     @cached_property
-    def pieces(self) -> Grid:
+    def pieces(self) -> ChunkGrid:
         """One chunk's worth of planes, or an even share of it if that is too much."""
         chunk = self.axes.counted(self.array.chunks)
         # A piece smaller than one chunk would save no memory: the chunk is decoded whole.
@@ -124,19 +124,19 @@ class Stack:
             shares = -(-length // max(planes, 1))
             steps.insert(0, -(-length // shares))
             planes //= steps[0]
-        return Grid(self.counts, chunk, tuple(steps))
+        return ChunkGrid(self.counts, chunk, tuple(steps))
 
     @cached_property
-    def blocks(self) -> Grid:
+    def blocks(self) -> ChunkGrid:
         """Along each axis the pieces, or as many whole objects as one piece holds."""
         chunks, steps = list(self.pieces.chunks), list(self.pieces.steps)
         for axis, length in enumerate(self.axes.counted(self.layout.objects)):
             if length > 1:
                 chunks[axis] = steps[axis] = length * max(steps[axis] // length, 1)
-        return Grid(self.counts, tuple(chunks), tuple(steps))
+        return ChunkGrid(self.counts, tuple(chunks), tuple(steps))
 
     @cached_property
-    def reads(self) -> Grid:
+    def reads(self) -> ChunkGrid:
         """As many pieces of a block as half the room holds, so that the next can be under way."""
         steps = list(self.pieces.steps)
         for axis in reversed(range(len(steps))):

@@ -27,7 +27,7 @@ def full_checks(monkeypatch):
 
 
 @pytest.mark.parametrize("corner_stops", [1.2, 1.5, 1.9])
-def test_a_glance_reads_the_corner_loss(corner_stops, full_checks):
+def test_screening_reads_the_corner_loss(corner_stops, full_checks):
     frames = [frame(seed, bowl(corner_stops), dark=500) for seed in range(12)]
     checks = [check_image(each, Encoding(black_level=500), PROFILE) for each in frames]
     assert np.median([each.corner_stops for each in checks]) == pytest.approx(corner_stops, abs=0.1)
