@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
+import cv2
 import numpy as np
 
 from vigpipe.calibration import flat_light
@@ -15,13 +16,14 @@ from vigpipe.calibration.smoothing import shared_part, without_noise
 from vigpipe.calibration.stacking import combine
 from vigpipe.config import Config, Settings
 from vigpipe.errors import NoEstimateError, VigpipeError
-from vigpipe.estimation.loaded import fit_sample
 from vigpipe.grouping.images import encoding_of
 from vigpipe.grouping.names import exposure_in
-from vigpipe.inference.recipe import Recipe
+from vigpipe.inference.dark import dark_under_flat
+from vigpipe.inference.sample import Sample
 from vigpipe.optics.arrays import Floats, Pixels, with_channels
 from vigpipe.optics.falloff import Flat, resampled
 from vigpipe.optics.geometry import Grid
+from vigpipe.optics.models import LEAST_LIGHT
 from vigpipe.optics.mosaic import is_mosaic
 from vigpipe.optics.transfer import LINEAR, Encoding
 from vigpipe.state.summary import counted
@@ -105,9 +107,7 @@ def _profile(selection: Selection, request: Request, lacks_black: bool, images: 
         selection.frames.combined(_combined, part, _levels(part, request))
         for part in selection.parts
     ]
-    black, is_sure = group.encoding.black_level, True
-    if lacks_black:
-        black, is_sure = _offset(parts[0], images)
+    black = _offset(parts[0], images.load()) if lacks_black else group.encoding.black_level
     stops: Floats = np.zeros((), np.float32)
     filled, white = 0, group.encoding.white(group.key.dtype)
     for part, combined in zip(selection.parts, parts, strict=True):
@@ -128,7 +128,8 @@ def _profile(selection: Selection, request: Request, lacks_black: bool, images: 
             "The flat field holds floats in the camera's levels, so the dark frame was taken off "
             "it. If that had been done already, divide it by its peak."
         )
-    if not is_sure and group.key.dtype == "uint16":  # such cameras add a hundred levels or more
+    # 16-bit cameras add a hundred levels or more.
+    if lacks_black and not black and group.key.dtype == "uint16":
         remarks.append(
             "No dark level is known, and the images do not show one, so a camera's offset would be "
             "multiplied too. Give `darks`, or `black_level`, which may be 0."
@@ -236,11 +237,21 @@ def _light(shot: Shot, repeats: Repeats, pixels: Pixels, levels: _Levels) -> _Co
     return _Combined(light, per_level, is_float and values is not None)
 
 
-def _offset(flat: _Combined, images: Images) -> tuple[float, bool]:
-    """The camera's offset in stored levels, and whether the images show it."""
-    blind = fit_sample(images.load(), Recipe()).profile
-    level = blind.black_level if blind else 0.0
-    return level, bool(level)
+def _offset(flat: _Combined, sample: Sample) -> float:
+    """The camera's offset in stored levels. Zero if the images do not show one."""
+    cells, white = list(sample.usable.values()), sample.encoding.white(sample.dtype)
+    if len(cells) < 2:
+        return 0.0
+    height, width = cells[0].brightness.shape
+    small = cv2.resize(flat.light, (width, height), interpolation=cv2.INTER_AREA)
+    coarse = replace(flat, light=with_channels(small))
+
+    def loss_at(level: float) -> Floats:
+        return -np.log2(np.maximum(coarse.less(level * white).mean(axis=2), LEAST_LIGHT))
+
+    is_signed = sample.dtype.kind != "u"
+    level = float(f"{white * dark_under_flat(cells, loss_at, is_signed=is_signed):.4g}")
+    return level if is_signed else max(level, 0.0)
 
 
 def _falloff(flat: _Combined, offset: float, unit: float, images: Images) -> tuple[Floats, int]:
