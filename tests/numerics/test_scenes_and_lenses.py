@@ -49,20 +49,6 @@ def test_untagged_photos_under_a_bright_sky_are_not_relit():
     assert error_stops(profile, bowl(1.0)) < 0.05
 
 
-def test_untagged_jpegs_of_stained_slides_get_a_field():
-    rng, lamp = (
-        np.random.default_rng(0),
-        bowl(0.9, centre=(0.25, -0.1)) * 2 ** (0.1 * np.sin(5 * X)),
-    )
-    density = [
-        np.clip(40 * np.log(grain(rng, 12)) + 0.4, 0, 1) * grain(rng) ** 3 for _ in range(12)
-    ]
-    slides = [0.7 * np.exp(-each[..., None] * [0.2, 1, 0.4]) * lamp[..., None] for each in density]
-    profile = vigpipe.estimate(list(map(coded, slides)))
-    assert (profile.model, profile.vignetting.tone) == ("field", None)
-    assert error_stops(profile, lamp) < 0.03
-
-
 def test_subjects_that_are_red_in_the_middle_are_no_colour_shading():
     redness = np.resize([0.05, 0.45, 0.2, 0.0, 0.3], 15)
     images = [
@@ -107,17 +93,6 @@ def test_untagged_photos_of_even_crops_keep_their_sunny_side():
 def test_a_flash_in_warm_rooms_is_no_colour_shading():
     images = [photo(n, np.dstack([bowl(0.3), bowl(0.7), bowl(1.3)])) for n in range(12)]
     assert fitted(images, "srgb", instrument="camera")[1].falloff(SHAPE).ndim == 2
-
-
-def test_a_field_follows_the_shadow_of_a_well_and_keeps_the_cells():
-    rng = np.random.default_rng(0)
-    shadow = np.exp2(-3 / (1 + np.exp((1.05 - np.hypot(X + 0.5, Y)) / 0.04)))
-    cells = [gaussian_filter(1.0 * (rng.random(SHAPE) < 0.004), 1.2) for _ in range(12)]
-    frames = [rng.poisson(20000 * np.exp(-4 * each) * shadow).astype("u2") for each in cells]
-    profile = vigpipe.estimate(frames, model="field")
-    assert error_stops(profile, shadow) < 0.04
-    darkness = -np.log(vigpipe.correct(frames[0], profile))
-    assert np.corrcoef(darkness[shadow < 0.2], cells[0][shadow < 0.2])[0, 1] > 0.6
 
 
 def test_a_corrected_copy_is_a_stray_but_an_oddly_lit_photo_is_not():

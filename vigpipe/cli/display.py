@@ -63,6 +63,9 @@ def show_summary(summary: Summary) -> None:
             show_table([header, *map(_group_row, groups)])
         if len(summary.groups) > len(groups):
             say(f"and {counted(len(summary.groups) - len(groups), 'smaller group')}")
+        for name in sorted({group.instrument for group in groups} - {""}):
+            numbers = [str(group.number) for group in groups if group.instrument == name]
+            say(f"Fitted as a {name}: group{'s' * (len(numbers) > 1)} {', '.join(numbers)}")
         say()
     _show_lines(summary.all_notes(), "notes")
     warnings = (f"Group {group.number}: {text}" for group in groups for text in group.warnings())

@@ -13,6 +13,7 @@ import numpy as np
 from vigpipe.features.gradient.cells import Cells
 from vigpipe.inference.basis import Basis
 from vigpipe.inference.evidence import levels as evidence
+from vigpipe.inference.evidence.classes import Classes
 from vigpipe.inference.evidence.contrast import contrast_likelihood
 from vigpipe.inference.evidence.overlaps import Points, overlap_likelihood
 from vigpipe.inference.field import loose_precision
@@ -38,6 +39,7 @@ class Dark:
 
     stack: Stack
     contrast: Likelihood
+    classes: Classes | None
     level: float
     interval: tuple[float, float]
     stray: float
@@ -47,13 +49,9 @@ class Dark:
 
     def allowed_for(self, gradients: Likelihood) -> Likelihood:
         """With room for stray light, which is all of their evidence if the background is unlit."""
-        stops = (
-            self.stray
-            * self.stray_chance
-            / _lit(self.stack, self.stack.typical, self.level).mean()
-            / np.log(2)
-        )
-        return gradients.with_nuisance(stops * evidence.smooth_shapes(gradients.basis))
+        light = self.classes.bright.light if self.classes else self.stack.typical
+        share = self.stray * self.stray_chance / _lit(self.stack, light, self.level).mean()
+        return gradients.with_nuisance(share / np.log(2) * evidence.smooth_shapes(gradients.basis))
 
     def corner_range(self) -> tuple[float, float]:
         """The stops by which the corner loss may be less, and more, within the `interval`."""
@@ -65,21 +63,25 @@ class Dark:
         return float(middle - low), float(high - middle)
 
     def first_stray_light(self, points: Points | None) -> Floats | None:
-        """`stray_light` under the fall-off of the objects and overlaps, before the gradients'."""
+        """`stray_light` under the fall-off of the objects, bright parts and overlaps."""
         basis = self.contrast.basis
-        prior = loose_precision(basis)
-        stray = self.stray_light(self.contrast.posterior_mean(prior))
+        prior, unaffected = (
+            loose_precision(basis),
+            _unaffected(self.contrast, self.classes, self.level),
+        )
+        stray = self.stray_light(unaffected.posterior_mean(prior))
         for _ in range(2):
             if points and stray is not None:
                 above = points.less(self.level + basis.at_points(points.places) @ stray)
-                seen = self.contrast + overlap_likelihood(above, basis)
+                seen = unaffected + overlap_likelihood(above, basis)
                 stray = self.stray_light(seen.posterior_mean(prior))
         return stray
 
     def stray_light(self, loss: Floats) -> Floats | None:
         """The coefficients of what a fall-off leaves of the background, if that would show."""
         basis, stack = self.contrast.basis, self.stack
-        lit, falloff = stack.typical - self.level, np.exp2(-basis.plane(stack.shape, loss))
+        dim = self.classes.dim_light(stack.shape) if self.classes else stack.typical
+        lit, falloff = dim - self.level, np.exp2(-basis.plane(stack.shape, loss))
         left = lit - falloff * lit.mean() / falloff.mean()
         signal = max(1 - 4 * stack.background_error.var() / (left.var() + 1e-30), 0)
         left *= self.stray_chance * signal
@@ -103,12 +105,19 @@ def find_dark(
     shared = np.sqrt(max(stack.background.var() - 5 * error**2, 0))
     strays = shares * np.hypot(shared, stack.least_noise)
     errors = np.hypot(strays, error) / lit.mean(axis=(1, 2))[:, None]
-    joint = evidence.of_contrast(contrast, basis.nearest(-np.log2(lit)), errors / np.log(2))
-    chances = _normalised(joint + logs[:, None] + np.log(odds))
-    level, low, high = _quantiles(levels, chances.sum(axis=1))
-    by_stray = chances.sum(axis=0)
+    losses = basis.nearest(-np.log2(lit))
+
+    def posterior(seen: Likelihood) -> Floats:
+        joint = evidence.of_contrast(seen, losses, errors / np.log(2))
+        return _normalised(joint + logs[:, None] + np.log(odds))
+
+    classes = None if is_known else Classes.of(stack, basis)
+    if classes:
+        logs += np.logaddexp.reduce(classes.of_levels(levels, strays) + np.log(odds), axis=1)
+    level, low, high = _quantiles(levels, posterior(contrast).sum(axis=1))
+    by_stray = posterior(_unaffected(contrast, classes, level)).sum(axis=0)
     stray, chance = np.exp(by_stray @ np.log(strays)), max(2 * by_stray[shares > 0.2].sum() - 1, 0)
-    return Dark(stack, contrast, level, (low, high), float(stray), float(chance))
+    return Dark(stack, contrast, classes, level, (low, high), float(stray), float(chance))
 
 
 def dark_under_flat(
@@ -131,6 +140,11 @@ def dark_under_flat(
     logs -= min(stack.scenes - 1, 8) * np.log(np.add(misfits, (stack.least_noise / 10) ** 2))
     level, low, high = _quantiles(levels, _normalised(logs))
     return 0.0 if low <= 0 <= high or stack.scenes < 2 else level
+
+
+def _unaffected(contrast: Likelihood, classes: Classes | None, level: float) -> Likelihood:
+    """The evidence of the fall-off that stray light barely touches."""
+    return contrast + classes.bright_above(level) if classes else contrast
 
 
 def _prior(stack: Stack, is_signed: bool) -> tuple[Floats, Floats]:

@@ -277,6 +277,7 @@ def _result(workspace: Workspace, group: ImageGroup, fit: Fit, tally: GroupTally
         most_clipped=round(tally.most_clipped, 4),
         drift_stops=_drift_stops(seen),
         scene_count=fit.scene_count,
+        instrument=fit.instrument,
         overlap_stops=fit.overlap_stops,
         step_stops=fit.step_stops,
         parts=applied_parts(profile) if profile else [],

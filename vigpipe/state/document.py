@@ -15,6 +15,7 @@ _GROUP_KEYS = {
     "corner_stops": "corner_stops",
     "corner_interval": "interval",
     "model": "model",
+    "instrument": "instrument",
     "origin": "origin",
     "darks": "darks",
     "reason": "reason",

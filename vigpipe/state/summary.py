@@ -46,6 +46,8 @@ class GroupSummary:
     """The dark frames that were chosen for its images."""
     step_stops: Sequence[float] | None = None
     """The step in brightness where a stage's tiles meet, before and after."""
+    instrument: str = ""
+    """Whose priors the estimate used: `camera` or `microscope`. Empty if none was made."""
 
     @property
     def overlap_check(self) -> str:
