@@ -8,7 +8,7 @@ import simplejpeg
 import yaml
 
 from vigpipe.config import Override
-from vigpipe.optics.profile import with_vignetting
+from vigpipe.optics.profile import with_strength, with_vignetting
 from vigpipe.optics.transfer import SRGB
 from vigpipe.report import render
 from vigpipe.report.contents import MOST_DOUBTFUL_PICTURED, MOST_LISTED
@@ -174,6 +174,15 @@ def test_doubtful_groups_come_first_with_their_verdicts_and_pictures(survey, par
     assert ["<img" in row for row in rows] == [True] * 14 + [False]
     assert all('class="chart"' in row for row in rows[1:])
     assert "{strength: 0.6, where:" in parse(f"<p>{rows[7].partition('>')[2]}").text
+
+
+def test_a_strength_that_the_config_sets_is_no_new_doubt(survey):
+    def weakened(share):
+        result = variant(largest(survey), 0, (0.65, 1.4), corner_stops=share)
+        return Review.of(replace(result, profile=with_strength(result.profile, share)))
+
+    assert "strength: 0.6," in weakened(0.6).override
+    assert not weakened(0).verdict.is_doubtful
 
 
 @pytest.mark.parametrize("name", ["50", "no", 'a"}, skip: true} # \\', "镜头\u202e\U0001f4f7\n"])

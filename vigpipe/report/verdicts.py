@@ -27,6 +27,7 @@ class Verdict(Enum):
     UNCERTAIN = "Uncertain", f"Its interval is wider than {WIDE_INTERVAL_STOPS} stops."
     OK = "OK", "No check found a problem."
     FLAT = "No vignetting", "There is too little fall-off to correct."
+    OFF = "Switched off", "The config sets its strength to 0."
 
     def __init__(self, label: str, meaning: str) -> None:
         self.label, self.meaning = label, meaning
@@ -62,11 +63,12 @@ class Review:
     @property
     def override(self) -> str:
         """An item for the config's `overrides`. Empty if no tags pick the group out."""
-        group, where = self.result.summary, self.result.group.where
+        group, profile, where = self.result.summary, self.result.profile, self.result.group.where
         action = "skip: true"
-        if self.verdict in (Verdict.UNCERTAIN, Verdict.CLIPPED) and group.interval:
+        if self.verdict in (Verdict.UNCERTAIN, Verdict.CLIPPED) and profile and group.interval:
             # Towards the low end of the interval, which is unlikely to overcorrect.
-            strength = floor(10 * group.interval[0] / (group.corner_stops or 1)) / 10
+            in_full = (group.corner_stops or 1) / profile.set_strength
+            strength = floor(10 * group.interval[0] / in_full) / 10
             action = f"strength: {min(max(strength, 0.5), 0.9)}"
         tags = ", ".join(f"{name}: {_yaml(value)}" for name, value in where.items())
         is_possible = 0 < len(tags) < LONGEST_OVERRIDE
@@ -77,6 +79,8 @@ def _verdict(result: GroupResult, width_stops: float) -> Verdict:
     group, profile = result.summary, result.profile
     if profile is None:
         return Verdict.FAILED
+    if not profile.set_strength:
+        return Verdict.OFF
     if not profile.strength:
         return Verdict.FLAT if profile.corner_interval[1] < SLIGHT_STOPS else Verdict.WITHHELD
     low, high = result.blind.corner_interval if result.blind else (0, float("inf"))
