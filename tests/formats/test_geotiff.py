@@ -100,9 +100,7 @@ def test_gdal_reads_a_corrected_cog_over_http_with_its_sources_mask(tmp_path, we
     source = geotiff((100 * light() * falloff).astype("u2"), mask=VALID, compress="deflate")
     (tmp_path / "in/a.tif").write_bytes(source)
 
-    vigpipe.run(
-        tmp_path / "in", tmp_path / "out", profiles=str(tmp_path / "flat.tif"), black_level=0
-    )
+    vigpipe.run(tmp_path / "in", tmp_path / "out", profiles=str(tmp_path / "flat.tif"))
 
     before, after = levels(f"{web}/in/a.tif"), levels(f"{web}/out/files/a.tif")
     assert len(after) == 3

@@ -38,7 +38,7 @@ def test_a_run_corrects_each_format_once_and_skips_calibration_files(tmp_path, m
     flat = "in/Shading_20X.tif"
     tifffile.imwrite(flat, FALLOFF.astype("f4"))
 
-    found = vigpipe.run("in", "out", profiles=flat, black_level=0).catalogue
+    found = vigpipe.run("in", "out", profiles=flat).catalogue
 
     assert sorted(found.status.values) == ["corrected"] * 24 + ["skipped"], set(found.reason.values)
     for name in FILES:
@@ -54,13 +54,13 @@ def test_a_run_corrects_each_format_once_and_skips_calibration_files(tmp_path, m
     lost.write_bytes(chunk[::-1])
     assert main(["verify", "out"]) == 1
     shutil.rmtree("out/files/c.lif.ome.zarr")
-    vigpipe.run("in", "out", profiles=flat, black_level=0)
+    vigpipe.run("in", "out", profiles=flat)
     assert kept.stat().st_mtime_ns == written and lost.read_bytes() == chunk
     assert (tmp_path / "out/files/c.lif.ome.zarr/zarr.json").exists()
 
     assert main(["verify", "out"]) == 0
 
-    again = vigpipe.run("out/files/a.nd2.ome.zarr", "twice", profiles=flat, black_level=0).catalogue
+    again = vigpipe.run("out/files/a.nd2.ome.zarr", "twice", profiles=flat).catalogue
     assert set(again.status.values) == {"unchanged"}
 
 
