@@ -1,5 +1,7 @@
 """The joint fit of a lens, on made-up evidence whose truth is known, and against dense NumPy."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -10,7 +12,9 @@ from vigpipe.inference.group import Pooled
 from vigpipe.inference.lens import Known, combine, evidence_of, fit_lens
 from vigpipe.inference.likelihood import Likelihood
 from vigpipe.inference.recipe import Recipe
-from vigpipe.optics.profile import Profile
+from vigpipe.optics.falloff import Radial
+from vigpipe.optics.geometry import Geometry
+from vigpipe.optics.profile import Profile, with_vignetting
 
 BASIS = basis_of(1.5)
 BOWL, SHAPES = BASIS.trends[:, 0], scenes.shapes(BASIS)
@@ -37,7 +41,7 @@ def group(setting, loss, error_stops=0.15, count=1, **more):
 def camera_group(likelihood):
     blank = Profile(method="auto", transfer="srgb")
     allowed = scenes.with_scene_effect(likelihood, None, camera=True)
-    return Pooled(blank, allowed, of_scenes=likelihood, scenes=likelihood.scenes, camera=True)
+    return Pooled(blank, allowed, of_scenes=likelihood, scenes=likelihood.scenes)
 
 
 def zoom(rng, settings=SETTINGS, **more):
@@ -156,3 +160,47 @@ def test_a_specimen_that_the_overlaps_belie_counts_for_little():
     specimen, overlaps = seen(1.6 * BOWL, 0.01, 50), seen(BOWL, 0.04, 50)
     both = scenes.with_scene_effect(specimen, overlaps, camera=False) + overlaps
     assert both.along(BOWL)[0] == pytest.approx(1, abs=0.08)
+
+
+def test_a_low_sun_does_not_move_a_cameras_centre():
+    profile = fit_profile(camera_group(seen(BOWL + 0.7 * BASIS.trends[:, 3], 0.01, 100)), Recipe())
+    assert abs(profile.vignetting.geometry.centre_x) < 0.02
+
+
+def test_the_less_sure_an_estimate_is_the_less_is_corrected_with_no_jump():
+    errors = np.geomspace(0.02, 0.6, 14)
+    profiles = [fit_profile(camera_group(seen(1.2 * BOWL, each)), Recipe()) for each in errors]
+    steps = np.diff([each.corner_stops for each in profiles])
+    assert (steps < 0.005).all() and (steps > -0.25).all()
+    assert profiles[0].strength == 1 and 0.3 < profiles[-1].strength < 0.7
+
+
+def test_a_lens_is_least_sure_where_it_loses_most():
+    def stops(focal):
+        return 2.5 if focal < 30 else 0.3
+
+    known = [group(each, stops(each[0]) * BOWL, 0.3) for each in SETTINGS]
+    wide, long = (np.diff(combine(known)[focal, 8].vignetting.margins[::20]) for focal in (18, 55))
+    assert wide > 1.5 * long
+
+
+def test_a_setting_with_few_photos_takes_its_centre_from_its_body():
+    def off_centre(known, x):
+        shading = Radial("spline", (0.0,) * 8, Geometry(centre_x=x))
+        return replace(known, profile=with_vignetting(known.profile, shading=shading))
+
+    known = [
+        off_centre(group((18, 4), BOWL, 0.03, 30), 0.03),
+        off_centre(group((35, 4), BOWL, 0.03, 20), 0.01),
+        group((24, 4), BOWL),
+        group((24, 4), BOWL, body="another"),
+    ]
+    centres = [each.vignetting.geometry.centre_x for each in fit_lens(known, Recipe())]
+    assert centres == [0.03, 0.01, 0.03, 0]
+
+
+def test_an_unknown_dark_level_still_widens_the_interval():
+    sure = zoom(np.random.default_rng(0), SETTINGS[:2])
+    unsure = [replace(each, evidence=each.evidence | {"dark_range": [0, 1]}) for each in sure]
+    low, high = combine(sure)[18, 4].corner_interval
+    assert combine(unsure)[18, 4].corner_interval == pytest.approx((low, high + 0.75), abs=0.15)

@@ -5,7 +5,12 @@ import pytest
 from scenes import bowl, offsets, photo, shoot
 
 import vigpipe
+from vigpipe.features.gradient.noise import weigh_pairs
+from vigpipe.inference.basis import basis_of
+from vigpipe.inference.evidence.gradients import gradient_likelihood
+from vigpipe.inference.measure import measure
 from vigpipe.inference.priors import BAND_EDGES_STOPS, LensSetting, prior_for
+from vigpipe.optics.transfer import Encoding
 
 
 def thin_evidence(seed, corner_stops):
@@ -55,3 +60,35 @@ def test_a_run_takes_the_aperture_from_the_tags(tmp_path):
         return results.profiles[0].corner_stops
 
     assert corner_stops(1.4) > corner_stops(11) + 0.02
+
+
+def test_one_photos_interval_is_no_narrower_than_that_of_three_like_it():
+    def width(images):
+        return np.ptp(vigpipe.estimate(images, overlaps=False, tone_curve=False).corner_interval)
+
+    images = [photo(seed, bowl(stops)) for seed, stops in enumerate((0.8, 1.0, 1.2))]
+    assert min(map(width, images)) > width(images)
+
+
+def evidence(images, **options):
+    """What photos add up to if each is weighed alone, as at a zoom's many settings."""
+    basis = basis_of(1.5)
+    cells = (measure(image, Encoding("srgb"), "auto", preview=False).cells for image in images)
+    first, *others = (
+        gradient_likelihood([weigh_pairs(each)], basis, np.ones(1), of_lens=True, **options)[0]
+        for each in cells
+    )
+    return sum(others, first).along(basis.trends[:, 0])
+
+
+def test_thin_evidence_does_not_keep_the_priors_pull():
+    found, _ = evidence(thin_evidence(seed, 3.0) for seed in range(12))
+    assert found == pytest.approx(3.0, abs=0.3)
+
+
+def test_a_smooth_photo_may_be_lit_unevenly_and_a_busy_one_understates_its_loss():
+    grain = np.random.default_rng(0).normal(1, 0.01, (*bowl(1).shape, 3))
+    plain = np.uint8(200 * grain * bowl(1)[..., None] ** 0.45)
+    assert evidence([plain])[1] < 0.05 < evidence([plain], of_photos=True)[1]
+    busy = [photo(seed, bowl(0.6)) for seed in range(12)]
+    assert evidence(busy, of_photos=True)[0] > evidence(busy)[0] + 0.01

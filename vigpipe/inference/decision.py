@@ -29,10 +29,10 @@ def fit_profile(pooled: Pooled, recipe: Recipe) -> Profile:
     profile = decide(pooled.blank, posterior_of(pooled, recipe), recipe)
     if recipe.published:
         return _published(profile, pooled, recipe)
-    return _widened(profile, *pooled.dark_range)
+    return widened(profile, *pooled.dark_range)
 
 
-def _widened(profile: Profile, less: float, more: float) -> Profile:
+def widened(profile: Profile, less: float, more: float) -> Profile:
     """By the dark level's doubt. Any level leaves the background even, so it weakens nothing."""
     low, high = profile.corner_interval
     middle = min(max(profile.corner_stops, low), high)
