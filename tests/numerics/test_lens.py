@@ -152,18 +152,19 @@ def test_scenes_that_share_a_lopsided_light_may_share_a_bowl_too():
         return fit_profile(camera_group(seen(loss, 0.01, 100)), Recipe())
 
     plain, glinting = fitted(0), fitted(1)
-    assert 0.25 < width(plain) < width(glinting) / 1.5
-    assert glinting.corner_stops == pytest.approx(1, abs=0.15)
+    assert 0.33 < width(plain) < width(glinting) / 1.5
+    assert glinting.corner_stops == pytest.approx(1, abs=0.06)
 
 
 def test_a_specimen_that_the_overlaps_belie_counts_for_little():
     specimen, overlaps = seen(1.6 * BOWL, 0.01, 50), seen(BOWL, 0.04, 50)
     both = scenes.with_scene_effect(specimen, overlaps, camera=False) + overlaps
     assert both.along(BOWL)[0] == pytest.approx(1, abs=0.08)
+    assert scenes.corner_doubt_stops(specimen, camera=False) < 0.04  # with nothing to belie it
 
 
 def test_a_low_sun_does_not_move_a_cameras_centre():
-    profile = fit_profile(camera_group(seen(BOWL + 0.7 * BASIS.trends[:, 3], 0.01, 100)), Recipe())
+    profile = fit_profile(camera_group(seen(BOWL + 1.4 * BASIS.trends[:, 3], 0.01, 100)), Recipe())
     assert abs(profile.vignetting.geometry.centre_x) < 0.02
 
 
@@ -171,7 +172,7 @@ def test_the_less_sure_an_estimate_is_the_less_is_corrected_with_no_jump():
     errors = np.geomspace(0.02, 0.6, 14)
     profiles = [fit_profile(camera_group(seen(1.2 * BOWL, each)), Recipe()) for each in errors]
     steps = np.diff([each.corner_stops for each in profiles])
-    assert (steps < 0.005).all() and (steps > -0.25).all()
+    assert (steps < 0.02).all() and (steps > -0.25).all()
     assert profiles[0].strength == 1 and 0.3 < profiles[-1].strength < 0.7
 
 

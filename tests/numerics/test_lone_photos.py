@@ -82,8 +82,8 @@ def evidence(images, **options):
 
 
 def test_thin_evidence_does_not_keep_the_priors_pull():
-    found, _ = evidence(thin_evidence(seed, 3.0) for seed in range(12))
-    assert found == pytest.approx(3.0, abs=0.3)
+    found, _ = evidence(thin_evidence(seed, 5.0) for seed in range(8))
+    assert found == pytest.approx(5.0, abs=0.25)
 
 
 def test_a_smooth_photo_may_be_lit_unevenly_and_a_busy_one_understates_its_loss():

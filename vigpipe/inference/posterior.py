@@ -13,6 +13,7 @@ from vigpipe.inference.instruments import Instrument
 from vigpipe.inference.likelihood import Likelihood
 from vigpipe.inference.radial import RadialFit, fit_radial
 from vigpipe.inference.recipe import Recipe
+from vigpipe.inference.scenes import corner_doubt_stops
 from vigpipe.optics.arrays import Floats
 from vigpipe.optics.falloff import Shading
 from vigpipe.optics.geometry import Grid
@@ -91,8 +92,11 @@ def posterior_of(pooled: Pooled, recipe: Recipe) -> Posterior:
         return (
             Posterior.of_field(fit_field(pooled.likelihood)) if pooled.camera else _of_field(pooled)
         )
-    radial = fit(pooled.likelihood)
-    return Posterior.of_radial(radial, pooled.likelihood.basis.aspect)
+    posterior = Posterior.of_radial(fit(pooled.likelihood), pooled.likelihood.basis.aspect)
+    if pooled.overlaps or not pooled.of_scenes:
+        return posterior
+    doubt = corner_doubt_stops(pooled.of_scenes, camera=pooled.camera and not recipe.elliptical)
+    return replace(posterior, variances=posterior.variances + (doubt * CURVE_RADII**2) ** 2)
 
 
 def _of_field(pooled: Pooled) -> Posterior:

@@ -72,7 +72,29 @@ def round_shapes() -> Floats:
 def with_scene_effect(
     scenes: Likelihood, overlaps: Likelihood | None, *, camera: bool
 ) -> Likelihood:
-    """The scenes' evidence on the lens, with what they share integrated out."""
+    """The scenes' evidence on the lens, with what they share integrated out.
+
+    With no overlaps, only the prior on lenses could tell the round shapes from the lens, and it
+    would bend an unusual lens to a usual one. So those are left for `corner_doubt_stops`.
+    """
+    spreads, basis = _spreads(scenes, overlaps, camera), scenes.basis
+    shared = (shapes(basis) * spreads)[:, 0 if overlaps else RADIAL_TRENDS :]
+    return scenes.with_nuisance(np.hstack([shared, _blotches(basis, spreads[-1])]))
+
+
+def corner_doubt_stops(scenes: Likelihood, *, camera: bool) -> float:
+    """The standard deviation of the bowl that the scenes share, where nothing overlaps."""
+    return float(_spreads(scenes, None, camera)[0])
+
+
+def with_round_effect(scenes: Likelihood) -> Likelihood:
+    """For a free field: its shape is taken as the scenes show it, and only its depth is doubted."""
+    shared = shapes(scenes.basis) * _spreads(scenes, None, camera=False)
+    return scenes.with_nuisance(shared[:, :RADIAL_TRENDS])
+
+
+def _spreads(scenes: Likelihood, overlaps: Likelihood | None, camera: bool) -> Floats:
+    """How much of each shape to allow for, in stops."""
     basis, spreads = scenes.basis, fitted_spreads()
     precision, score = np.zeros((len(spreads), len(spreads))), np.zeros(len(spreads))
     if camera or overlaps:  # else any shape may be the illumination's
@@ -81,20 +103,6 @@ def with_scene_effect(
         gain = np.linalg.solve(both.precision + lens, pulled).T
         precision = shapes(basis).T @ pulled - gain @ pulled
         score = scenes.score @ shapes(basis) - gain @ both.score
-    spreads = spreads_given(precision, score, camera=camera)
-    return scenes.with_nuisance(np.hstack([shapes(basis) * spreads, _blotches(basis, spreads[-1])]))
-
-
-def with_round_effect(scenes: Likelihood) -> Likelihood:
-    """For a free field: its shape is taken as the scenes show it, and only its depth is doubted."""
-    count = len(fitted_spreads())
-    spreads = spreads_given(np.zeros((count, count)), np.zeros(count), camera=False)
-    return scenes.with_nuisance((shapes(scenes.basis) * spreads)[:, :RADIAL_TRENDS])
-
-
-def spreads_given(precision: Floats, score: Floats, *, camera: bool) -> Floats:
-    """How much of each shape to allow for, in stops, given a likelihood of the shapes' amounts."""
-    spreads = fitted_spreads()
     spreads = posterior_spreads(precision, score, spreads, camera=camera)
     return np.r_[spreads[:RADIAL_TRENDS], lopsided_spreads()] if camera else spreads
 
