@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from vigpipe.inference import scenes
-from vigpipe.inference.decision import decide
+from vigpipe.inference.decision import decide, widened
 from vigpipe.inference.group import Pooled
 from vigpipe.inference.likelihood import Likelihood
 from vigpipe.inference.posterior import Posterior
@@ -64,7 +64,11 @@ def evidence_of(pooled: Pooled, profile: Profile, recipe: Recipe) -> dict[str, A
         }
 
     shapes = np.hstack([knots, scenes.shapes(basis)[:, RADIAL_TRENDS:]])
-    evidence = {"camera": pooled.camera, "scenes": document(pooled.of_scenes, shapes)}
+    evidence: dict[str, Any] = {
+        "camera": pooled.camera,
+        "dark_range": list(map(float, pooled.dark_range)),
+    }
+    evidence |= {"scenes": document(pooled.of_scenes, shapes)}
     return evidence | (document(pooled.overlaps, knots) if pooled.overlaps else {})
 
 
@@ -103,7 +107,8 @@ def combine(
 
 
 def _like(group: Known, setting: tuple[float, float], image_count: int) -> Known:
-    return Known(replace(group.profile, image_count=image_count), *setting, body=group.body)
+    profile = replace(group.profile, image_count=image_count)
+    return replace(group, profile=profile, focal_length=setting[0], aperture=setting[1])
 
 
 def _fit(members: Sequence[Known], wanted: Sequence[Known], recipe: Recipe) -> list[Profile]:
@@ -122,7 +127,8 @@ def _fit(members: Sequence[Known], wanted: Sequence[Known], recipe: Recipe) -> l
         losses = tuple((surface.weights @ surface.means[:, at]).tolist())
         shading = Radial("spline", losses, centred_as.vignetting.geometry)
         fit = RadialFit(surface.weights, surface.means[:, at], surface.covariances[:, at], shading)
-        profiles.append(decide(own, Posterior.of_radial(fit, own.vignetting.aspect), recipe))
+        profile = decide(own, Posterior.of_radial(fit, own.vignetting.aspect), recipe)
+        profiles.append(widened(profile, *each.evidence.get("dark_range", (0.0, 0.0))))
     return profiles
 
 
