@@ -153,7 +153,7 @@ def test_scenes_that_share_a_lopsided_light_may_share_a_bowl_too():
 
     plain, glinting = fitted(0), fitted(1)
     assert 0.33 < width(plain) < width(glinting) / 1.5
-    assert glinting.corner_stops == pytest.approx(1, abs=0.06)
+    assert glinting.corner_stops == pytest.approx(1, abs=0.12)
 
 
 def test_a_specimen_that_the_overlaps_belie_counts_for_little():

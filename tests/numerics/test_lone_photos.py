@@ -92,3 +92,10 @@ def test_a_smooth_photo_may_be_lit_unevenly_and_a_busy_one_understates_its_loss(
     assert evidence([plain])[1] < 0.05 < evidence([plain], of_photos=True)[1]
     busy = [photo(seed, bowl(0.6)) for seed in range(12)]
     assert evidence(busy, of_photos=True)[0] > evidence(busy)[0] + 0.01
+
+
+def test_doubt_about_corners_that_hold_no_image_weakens_nothing():
+    is_lit = np.hypot(*offsets()) < 0.5
+    images = [photo(seed, bowl(3.5) * is_lit) for seed in range(8)]
+    profile = vigpipe.estimate(images, overlaps=False, tone_curve=False)
+    assert np.ptp(profile.corner_interval) > 1 and profile.strength > 0.95

@@ -194,12 +194,12 @@ def _fit(recipe: Recipe, group: Group) -> Estimate:
         pooled = unpooled(sample, recipe, group.tone, finding.refusal)
     else:
         pooled = pool_group(sample, recipe, group.tone)
-    fitted = fit_profile(pooled, recipe)
+    fitted = fit_profile(pooled, recipe, sample.lit_radius)
     profile, warnings = check_profile(fitted, Fitted(pooled, finding, recipe))
     is_withheld = fitted.strength and not profile.strength
     return Estimate(
         profile,
-        evidence={} if is_withheld else evidence_of(pooled, profile, recipe),
+        evidence={} if is_withheld else evidence_of(pooled, profile, recipe, sample.lit_radius),
         reason=finding.reason,
         scatter=pooled.scatter,
         scene_count=pooled.scenes,

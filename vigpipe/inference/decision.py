@@ -13,7 +13,7 @@ from vigpipe.inference.recipe import Recipe
 from vigpipe.methods import METHODS
 from vigpipe.optics.falloff import Radial
 from vigpipe.optics.models import MODELS
-from vigpipe.optics.profile import Profile, corrected_curve, with_vignetting
+from vigpipe.optics.profile import CURVE_RADII, Profile, corrected_curve, with_vignetting
 
 NEGLIGIBLE_STOPS = 0.04
 """A corner loss that nobody would see: 3%."""
@@ -23,10 +23,10 @@ then get worse, and half of the error goes."""
 NO_FALLOFF = "no clear fall-off"
 
 
-def fit_profile(pooled: Pooled, recipe: Recipe) -> Profile:
+def fit_profile(pooled: Pooled, recipe: Recipe, lit_radius: float = 1.0) -> Profile:
     if pooled.likelihood is None:
         return _without_estimate(pooled.blank, pooled.blank.reason)
-    profile = decide(pooled.blank, posterior_of(pooled, recipe), recipe)
+    profile = decide(pooled.blank, posterior_of(pooled, recipe), recipe, lit_radius)
     if recipe.published:
         return _published(profile, pooled, recipe)
     return widened(profile, *pooled.dark_range)
@@ -40,7 +40,7 @@ def widened(profile: Profile, less: float, more: float) -> Profile:
     return replace(profile, corner_interval=(max(low, 0.0), high))
 
 
-def decide(blank: Profile, posterior: Posterior, recipe: Recipe) -> Profile:
+def decide(blank: Profile, posterior: Posterior, recipe: Recipe, lit_radius: float) -> Profile:
     """`blank` with the posterior's shading and 95% interval, and the strength that costs least."""
     low = max(posterior.corner_quantile(0.025), 0.0)
     high = max(posterior.corner_quantile(0.975), NEGLIGIBLE_STOPS)
@@ -56,19 +56,24 @@ def decide(blank: Profile, posterior: Posterior, recipe: Recipe) -> Profile:
     if not np.isfinite([profile.corner_stops, low, high]).all():
         raise FloatingPointError("the estimate is not finite")
     if recipe.cautious and not recipe.published:
-        return _with_caution(profile, posterior, recipe)
+        return _with_caution(profile, posterior, recipe, lit_radius)
     return profile
 
 
-def _with_caution(profile: Profile, posterior: Posterior, recipe: Recipe) -> Profile:
+def _with_caution(
+    profile: Profile, posterior: Posterior, recipe: Recipe, lit_radius: float
+) -> Profile:
     """An excess of d stops costs exp(a d) − a d − 1: the LINEX loss (Zellner 1986).
 
     That grows exponentially with too much gain, and linearly with too little. Nobody sees a
     negligible excess, so d counts from there; and a loss that is likely negligible is left alone.
+    The cost is that at `lit_radius`, since no gain does harm where there is no image.
     """
     if min(posterior.corner_quantile(0.5), profile.corner_stops) < NEGLIGIBLE_STOPS:
         return replace(profile, strength=0.0, reason=NO_FALLOFF)
-    strength = (posterior.least_cost_stops(AVERSION) + NEGLIGIBLE_STOPS) / profile.corner_stops
+    at = int(np.abs(CURVE_RADII - lit_radius).argmin())
+    whole = max(float(corrected_curve(profile)[at]), NEGLIGIBLE_STOPS)
+    strength = (posterior.least_cost_stops(AVERSION, at) + NEGLIGIBLE_STOPS) / whole
     if round(strength, 2) >= 1 or not METHODS[recipe.method].holds_back:
         return profile
     reason = f"the evidence is thin, so {strength:.0%} of the estimated loss is corrected"

@@ -44,7 +44,9 @@ class Known:
     body: str = ""
 
 
-def evidence_of(pooled: Pooled, profile: Profile, recipe: Recipe) -> dict[str, Any]:
+def evidence_of(
+    pooled: Pooled, profile: Profile, recipe: Recipe, lit_radius: float = 1.0
+) -> dict[str, Any]:
     """A group's likelihoods as a JSON document, with no prior in them, so that they add up.
 
     `scenes` is over the losses at `RADIAL_KNOTS` and then the scenes' shapes that are not round.
@@ -66,6 +68,7 @@ def evidence_of(pooled: Pooled, profile: Profile, recipe: Recipe) -> dict[str, A
     shapes = np.hstack([knots, scenes.shapes(basis)[:, RADIAL_TRENDS:]])
     evidence: dict[str, Any] = {
         "camera": pooled.camera,
+        "lit_radius": lit_radius,
         "dark_range": list(map(float, pooled.dark_range)),
     }
     evidence |= {"scenes": document(pooled.of_scenes, shapes)}
@@ -127,7 +130,8 @@ def _fit(members: Sequence[Known], wanted: Sequence[Known], recipe: Recipe) -> l
         losses = tuple((surface.weights @ surface.means[:, at]).tolist())
         shading = Radial("spline", losses, centred_as.vignetting.geometry)
         fit = RadialFit(surface.weights, surface.means[:, at], surface.covariances[:, at], shading)
-        profile = decide(own, Posterior.of_radial(fit, own.vignetting.aspect), recipe)
+        posterior = Posterior.of_radial(fit, own.vignetting.aspect)
+        profile = decide(own, posterior, recipe, each.evidence.get("lit_radius", 1.0))
         profiles.append(widened(profile, *each.evidence.get("dark_range", (0.0, 0.0))))
     return profiles
 

@@ -56,11 +56,11 @@ class Posterior:
         return cls(fit.shading, np.ones(1), (along @ fit.coefficients)[None], variances[None])
 
     def corner_quantile(self, share: float) -> float:
-        return float(np.interp(share, self._corner_below(BIAS_SHARE), _TRIED_STOPS))
+        return float(np.interp(share, self._below(-1, BIAS_SHARE), _TRIED_STOPS))
 
-    def least_cost_stops(self, aversion: float) -> float:
-        """−ln E exp(−a c) / a, for the corner loss c that a gain can mend: none below 0."""
-        chances = np.diff(self._corner_below(0.0), prepend=0, append=1)
+    def least_cost_stops(self, aversion: float, at: int) -> float:
+        """−ln E exp(−a c) / a, for the loss c at one of `CURVE_RADII`, counted from 0."""
+        chances = np.diff(self._below(at, 0.0), prepend=0, append=1)
         middles = np.r_[_TRIED_STOPS[0], _TRIED_STOPS] + np.diff(_TRIED_STOPS[:2]) / 2
         return float(-np.log(chances @ np.exp(-aversion * np.maximum(middles, 0))) / aversion)
 
@@ -70,11 +70,11 @@ class Posterior:
         variance = self.weights @ (self.variances + (self.means - mean) ** 2)
         return 1.96 * np.sqrt(variance + (BIAS_SHARE * mean) ** 2)
 
-    def _corner_below(self, bias_share: float) -> Floats:
-        """The chance that the corner loss is below each of `_TRIED_STOPS`."""
-        corner = self.means[:, -1]
-        spread = np.sqrt(self.variances[:, -1] + (bias_share * corner) ** 2 + 1e-6)
-        z = (_TRIED_STOPS[:, None] - corner) / spread
+    def _below(self, at: int, bias_share: float) -> Floats:
+        """The chance that the loss at one radius is below each of `_TRIED_STOPS`."""
+        means = self.means[:, at]
+        spread = np.sqrt(self.variances[:, at] + (bias_share * means) ** 2 + 1e-6)
+        z = (_TRIED_STOPS[:, None] - means) / spread
         return np.interp(z, _Z, _BELOW_Z, left=0) @ self.weights
 
 

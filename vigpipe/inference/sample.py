@@ -18,6 +18,7 @@ from vigpipe.inference.measure import Measurement
 from vigpipe.inference.overlays import beside_overlay, find_overlay
 from vigpipe.inference.priors import LensSetting
 from vigpipe.optics.arrays import Floats
+from vigpipe.optics.geometry import radius
 from vigpipe.optics.overlay import Overlay
 from vigpipe.optics.saturation import shared_white_level
 from vigpipe.optics.transfer import LINEAR, Encoding
@@ -95,6 +96,14 @@ class Sample:
     def shares(self) -> Floats:
         """How much of a scene each of `usable` is."""
         return scene_shares(self.usable, self.matched)
+
+    @cached_property
+    def lit_radius(self) -> float:
+        """How far out the images show anything: short of 1 for a fisheye or an eyepiece."""
+        if len(self.usable) < 2:  # one image's corners may be blown or dark by chance
+            return 1.0
+        grids = ((cells.grid(self.aspect), cells.usable) for cells in self.usable.values())
+        return max(float(radius(grid.x, grid.y)[usable].max()) for grid, usable in grids)
 
     @cached_property
     def matched(self) -> dict[Pair, Overlap]:
