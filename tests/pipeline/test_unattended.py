@@ -159,7 +159,8 @@ def test_a_restored_file_that_is_out_of_reach_for_a_night_is_not_written_again(a
     Path("in/1.tif").touch()
     with monkeypatch.context() as patch:
         withhold(patch, "1.tif", "fingerprint")
-        ask("run", "in", "out", *FLAT, status=1)
+        night = ask("run", "in", "out", *FLAT, status=1)
+    assert night["groups"][0]["image_count"] == 4 and night["counts"]["failed"] == 1
     told = ask("run", "in", "out", *FLAT)
     assert told["counts"]["corrected"] == 4 and told["outputs"] == {"new": 0, "rewritten": 0}
 

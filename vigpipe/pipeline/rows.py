@@ -135,8 +135,8 @@ def image_rows(record: Record, kind: str, grouper: Grouper) -> Iterator[tuple[Im
             is_mirrored = kind == "zarr" and place == entry.path
             reason = NOT_MIRRORED if is_mirrored else REMOVED + "; its output stays" * bool(place)
             row |= {"status": "skipped", "reason": reason}
-        elif output.failure:
-            row |= {"status": "failed", "reason": output.failure}
+        elif failure := record.problem or output.failure:
+            row |= {"status": "failed", "reason": failure}
         elif not output.outcomes:
             row |= {"status": "skipped", "reason": "no run has looked at it since it was listed"}
         elif output.edited:

@@ -105,20 +105,20 @@ def _read_headers(run: Run, listing: Listing, folder: str) -> bool:
         results = run.executor.map(_describe, batches, shared, stage="scan", total=count)
     else:
         results = (_describe(*shared, batch) for batch in batches)
-    for key, records, all_were_available in results:
+    for key, records in results:
         listing.add_headers(key, records)
-        is_complete &= all_were_available
+        is_complete &= not any(each.unavailable or each.entry.fail_because for each in records)
     return is_complete
 
 
 def _describe(
     source: Source, store: Store, folder: str, batch: list[tuple[Entry, bool]]
-) -> tuple[str, list[Record], bool]:
+) -> tuple[str, list[Record]]:
     """On a worker."""
     images = [entry for entry, _ in batch if not (entry.skip_because or entry.fail_because)]
     headers: dict[Entry, Sequence[Frame] | Exception]
     headers = dict(zip(images, in_steps(source.describe(images)), strict=True))
-    records, all_were_available = [], not any(entry.fail_because for entry, _ in batch)
+    records = []
     for entry, needs_fingerprint in batch:
         try:
             if isinstance(frames := headers.get(entry, ()), Exception):
@@ -130,11 +130,10 @@ def _describe(
         except OutageError:
             raise  # no fault of this image
         except (ImageError, StorageError) as error:
-            records.append(Record(entry, problem=str(error)))
-            all_were_available &= not may_pass(error)
+            records.append(Record(entry, problem=str(error), unavailable=may_pass(error)))
     key = f"{folder}/{digest([(entry.path, entry.version) for entry, _ in batch])}.gz"
     write_batch(store, key, records)
-    return key, records, all_were_available
+    return key, records
 
 
 @dataclass
@@ -214,7 +213,9 @@ def _with_header(known: Record, read: Record) -> Record:
     """An entry whose content is as before keeps its first version, and so all that rests on it."""
     if known.outputs and (problem := read.problem or read.entry.fail_because):
         # Whether it has changed is told once it can be read.
-        return replace(known, frames=(), problem=problem, removed=False, absent=False, reread=False)
+        frames = known.frames if read.unavailable and not known.removed else ()
+        failed = replace(known, frames=frames, problem=problem, unavailable=read.unavailable)
+        return replace(failed, removed=False, absent=False, reread=False)
     record, version = replace(read, outputs=known.outputs), read.entry.version
     if version == known.entry.version or "" != read.fingerprint == known.fingerprint:
         known_as = "" if known.version == version else known.version

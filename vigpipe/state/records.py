@@ -92,6 +92,8 @@ class Record:
     frames: Sequence[Frame] = ()
     problem: str = ""
     """Why its header could not be read."""
+    unavailable: bool = False
+    """Whether that may pass. A known image then keeps its frames, and its place in a sample."""
     removed: bool = False
     outputs: dict[str, Output] = field(default_factory=dict)
     """By the kind of sink. `none` holds the checks of a run that wrote nothing."""
@@ -131,7 +133,7 @@ class Record:
 
     @property
     def is_image(self) -> bool:
-        return bool(self.frames) and not (self.removed or self.absent)
+        return bool(self.frames) and not (self.removed or self.absent or self.problem)
 
     def is_due(self, kind: str) -> bool:
         return self.is_image and not self.output(kind).basis
