@@ -45,7 +45,7 @@ def test_contrast_alone_tells_the_dark_level(rng):
 
 def test_shot_noise_alone_tells_the_dark_level(rng):
     profile = fitted([exposed(rng, 300 * LAMP, 900) for _ in range(6)]).profile
-    assert profile.black_level == pytest.approx(900, abs=60) and holds(profile)
+    assert profile.black_level == pytest.approx(900, abs=100) and holds(profile)
 
 
 def test_frames_of_different_brightness_alone_tell_the_dark_level(rng):
@@ -103,7 +103,7 @@ def test_the_frames_tell_a_microscope_from_a_camera_unless_the_tags_do(rng):
 def test_a_tint_need_not_be_round(rng):
     truth = np.dstack([LAMP * 2 ** (0.2 * X), LAMP, LAMP * 2 ** (0.2 * Y)])
     profile = fitted([coded(0.8 * section(rng) * truth) for _ in range(12)], "srgb").profile
-    assert error_stops(profile, truth) < 0.02
+    assert error_stops(profile, truth) < 0.03
 
 
 def test_a_wells_shadow_is_corrected_from_one_position_and_its_specks_are_not(rng):

@@ -14,6 +14,7 @@ from vigpipe.features.gradient.noise import Pairs
 from vigpipe.inference.departure import VISIBLE_STOPS
 from vigpipe.inference.recipe import Recipe
 from vigpipe.inference.sample import Sample
+from vigpipe.inference.stack import MOST_FRAMES
 from vigpipe.optics.arrays import Floats, Mask
 from vigpipe.optics.geometry import Grid
 from vigpipe.runtime.parallel import parallel_map
@@ -36,6 +37,11 @@ def find(sample: Sample, finding: Finding, recipe: Recipe) -> tuple[Sample, Find
     shares = sample.shares
     if shares.sum() < 2 * FEWEST_SCENES:
         return sample, finding
+    if len(shares) > 2 * MOST_FRAMES and not (sample.tagged_camera or sample.is_picture):
+        # A microscope's fit weighs only so many frames, and its channels differ plainly.
+        trial = _without(sample, set(list(sample.usable)[MOST_FRAMES:]))
+        if find(trial, finding, recipe)[1] is finding:
+            return sample, finding
     fits = parallel_map(lambda pairs: _trends(pairs, sample.aspect), sample.pairs())
     trends, errors = np.array(fits).transpose(1, 2, 0)
     is_photo = sample.tagged_camera and sample.is_picture

@@ -38,7 +38,9 @@ def find(sample: Sample, finding: Finding, recipe: Recipe) -> tuple[Sample, Find
     if sample.instrument == "camera" or recipe.model != "auto":
         return sample, finding
     stack = Stack.of(list(sample.usable.values()), sample.shares)
-    frames = np.array([stack.smoothed(each) for each in stack.light[:24]])
+    mean = stack.light.sum(axis=0) / np.maximum(stack.measured.sum(axis=0), 1)
+    filled = np.where(stack.measured, stack.light, mean)
+    frames = np.array([stack.smoothed(each) for each in filled[:24]])
     grid = Grid.of_pixels(stack.shape, sample.aspect)
     edges = np.abs(np.median(frames[:, radius(grid.x, grid.y) > 0.65], axis=1)) + stack.least_noise
     frames *= np.median(edges) / edges[:, None, None]

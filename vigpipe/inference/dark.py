@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from vigpipe.features.gradient.cells import Cells
-from vigpipe.inference.basis import Basis
 from vigpipe.inference.evidence import levels as evidence
 from vigpipe.inference.evidence.classes import Classes
 from vigpipe.inference.evidence.contrast import contrast_likelihood
@@ -19,6 +18,7 @@ from vigpipe.inference.evidence.overlaps import Points, overlap_likelihood
 from vigpipe.inference.field import loose_precision
 from vigpipe.inference.independence import scene_shares
 from vigpipe.inference.likelihood import Likelihood
+from vigpipe.inference.sample import Sample
 from vigpipe.inference.stack import Stack
 from vigpipe.optics.arrays import Floats
 from vigpipe.optics.falloff import resampled
@@ -89,10 +89,9 @@ class Dark:
         return basis.nearest(left[None])[0] if is_visible else None
 
 
-def find_dark(
-    stack: Stack, points: Points | None, basis: Basis, *, is_known: bool, is_signed: bool
-) -> Dark:
-    """If the level `is_known`, the frames were measured above it, and it is 0."""
+def find_dark(sample: Sample, stack: Stack, points: Points | None) -> Dark:
+    """If the sample's level is known, its frames were measured above it, and the level is 0."""
+    basis, is_known, is_signed = sample.basis, sample.black_level_known, sample.dtype.kind != "u"
     levels, logs = (np.zeros(1), np.zeros(1)) if is_known else _prior(stack, is_signed)
     if not is_known:
         logs += evidence.of_noise(stack, levels) + evidence.of_frames(stack, levels)
@@ -111,7 +110,7 @@ def find_dark(
         joint = evidence.of_contrast(seen, losses, errors / np.log(2))
         return _normalised(joint + logs[:, None] + np.log(odds))
 
-    classes = None if is_known else Classes.of(stack, basis)
+    classes = None if is_known else Classes.of(stack, basis, sample.pairs)
     if classes:
         logs += np.logaddexp.reduce(classes.of_levels(levels, strays) + np.log(odds), axis=1)
     level, low, high = _quantiles(levels, posterior(contrast).sum(axis=1))
@@ -180,5 +179,5 @@ def _normalised(logs: Floats) -> Floats:
 
 
 def _quantiles(levels: Floats, chances: Floats) -> list[float]:
-    """The median, and the ends of the 95% interval."""
-    return np.interp((0.5, 0.025, 0.975), np.cumsum(chances) - chances / 2, levels).tolist()
+    """A level a little under the median, as too high a one overcorrects; and the 95% interval."""
+    return np.interp((0.42, 0.025, 0.975), np.cumsum(chances) - chances / 2, levels).tolist()

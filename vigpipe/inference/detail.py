@@ -46,6 +46,8 @@ def find_detail(
     stack: Stack, aspect: float, stray_chance: float, *, in_colour: bool
 ) -> Detail | None:
     """None if none would show. What is likely to be stray light is no shadow."""
+    if len(stack.cells) < 4:  # too few to split, and so to know the noise
+        return None
     stops = np.array([each.stops for each in stack.cells])
     broad, shadow = _pattern(stops, stack, aspect)
     # The trends of a deep shadow are steep too, and the gradients would take them for a scene's.

@@ -85,13 +85,7 @@ def pool_group(sample: Sample, recipe: Recipe, tone: ToneCurve | None = None) ->
     tone = tone if camera or sample.moved else None
     light, dark, detail, shadow = Light.of(sample, tone), None, None, np.zeros(basis.size)
     if _may_have_dark_level(sample, recipe):
-        dark = find_dark(
-            light.stack,
-            light.points,
-            basis,
-            is_known=sample.black_level_known,
-            is_signed=sample.dtype.kind != "u",
-        )
+        dark = find_dark(sample, light.stack, light.points)
         stray = None if sample.black_level_known else dark.first_stray_light(light.points)
         light = light.less(dark.level, stray, basis)
     is_free = recipe.model == "field" or (recipe.model == "auto" and not camera)

@@ -4,11 +4,13 @@ Fall-off acts alike on both, while added light counts for more in the dim parts.
 the two are pooled apart, and the right dark level makes the two surfaces agree.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from vigpipe.features.gradient.noise import weigh_pairs
+from vigpipe.features.gradient.cells import Cells
+from vigpipe.features.gradient.noise import Pairs
 from vigpipe.inference.basis import Basis
 from vigpipe.inference.evidence.gradients import gradient_likelihood
 from vigpipe.inference.evidence.levels import of_contrast
@@ -16,7 +18,6 @@ from vigpipe.inference.field import loose_precision
 from vigpipe.inference.likelihood import Likelihood
 from vigpipe.inference.stack import Stack
 from vigpipe.optics.arrays import Floats
-from vigpipe.runtime.parallel import parallel_map
 
 MOST_FRAMES, FEWEST_PAIRS = 16, 0.15
 """In a class, and the share of a frame's pairs that makes it worth the time."""
@@ -41,7 +42,9 @@ class Classes:
     bright: _Class
 
     @classmethod
-    def of(cls, stack: Stack, basis: Basis) -> "Classes | None":
+    def of(
+        cls, stack: Stack, basis: Basis, weigh: Callable[[list[Cells]], list[Pairs]]
+    ) -> "Classes | None":
         """None if few frames have bright regions, as where small objects lie on a plain ground."""
         usable, stops = stack.light > 0, np.array([each.stops for each in stack.cells])
         mean = stack.smoothed((stops * usable).sum(axis=0) / np.maximum(usable.sum(axis=0), 1))
@@ -54,15 +57,11 @@ class Classes:
             if len(frames) < 4:
                 return None
             members.append((mask, frames))
-        due = sorted({*members[0][1], *members[1][1]})
-        weighed = dict(
-            zip(due, parallel_map(lambda i: weigh_pairs(stack.cells[i]), due), strict=True)
-        )
 
         def pooled(mask: np.ndarray, frames: np.ndarray) -> _Class:
             pairs = [
-                replace(weighed[i], trust=weighed[i].trust * weighed[i].layout.both(mask[i]))
-                for i in frames
+                replace(own, trust=own.trust * own.layout.both(mask[index]))
+                for index, own in zip(frames, weigh([stack.cells[i] for i in frames]), strict=True)
             ]
             likelihood, surface = gradient_likelihood(pairs, basis, stack.shares[frames])
             # One scene's two classes are lit differently, which about doubles their errors.

@@ -58,6 +58,7 @@ def contrast_likelihood(stack: Stack, basis: Basis) -> Likelihood:
     pulls = np.sqrt(stack.shares)[:, None] * scores @ shapes
     scatter = np.sum(pulls @ ridge_inverse(shapes.T @ found.precision @ shapes) * pulls)
     variance = max(scatter / shapes.shape[1] * len(pulls) / max(len(pulls) - 1, 1), 1)
+    variance /= max(1 - 1 / stack.scenes, 1e-9)  # one scene's objects may be brighter anywhere
     # Blown highlights hide the tallest objects, and most of all where the light is strongest.
     blown = 1 - stack.measured[:, stack.measured.any(axis=0)].mean()
     variance *= 1 + (blown / 0.03) ** 2

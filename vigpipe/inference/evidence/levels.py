@@ -17,10 +17,11 @@ from vigpipe.inference.likelihood import TAIL, Likelihood
 from vigpipe.inference.stack import Stack
 from vigpipe.optics.arrays import Floats
 
-EXPONENTS = ((0.45, 0.0, 0.07), (0.3, -0.8, 1.2), (0.25, 0.55, 0.35))
-"""The chance, mean and spread of ln α, for a response that grows as (value − P)^α. In theory α is
-1. Read noise and a drifting offset lower it. Texture that passes for noise raises it: real cells
-that had been shrunk gave 2."""
+NOISE_EXPONENTS = ((0.45, 0.0, 0.07), (0.25, -0.8, 1.2), (0.2, 0.5, 0.35), (0.1, 0.69, 0.07))
+"""The chance, mean and spread of ln α, for a variance that grows as (value − P)^α. In theory α is
+1. Read noise lowers it. Fine texture raises it to 2, which real cells that had been shrunk gave."""
+DEPTH_EXPONENTS = ((0.8, 0.0, 0.07), (0.2, -1.0, 0.8))
+"""The same for the depth of a frame's shading. An offset that drifts lowers it."""
 
 
 def of_contrast(contrast: Likelihood, losses: Floats, errors: Floats) -> Floats:
@@ -31,8 +32,11 @@ def of_contrast(contrast: Likelihood, losses: Floats, errors: Floats) -> Floats:
     of larger errors, log |I + SᵀAS|, chooses among strays but not among levels.
     """
     basis = contrast.basis
-    losses, shapes = losses @ _to_trends(basis), smooth_shapes(basis)
-    contrast = contrast.with_nuisance(np.linalg.cholesky(smooth_covariance(basis, 0.05, 0.2, 0)))
+    broad, shapes = losses @ _to_trends(basis), smooth_shapes(basis)
+    # The objects may show the background's detail, if that is a shadow, or any other.
+    detail = np.linalg.cholesky(smooth_covariance(basis, 0.05, 0.2, 0))
+    contrast = contrast.with_nuisance(np.c_[detail, np.median(losses - broad, axis=0)])
+    losses = broad
     strengths, directions = np.linalg.eigh(shapes.T @ contrast.precision @ shapes)
     left = contrast.score - losses @ contrast.precision
     pulls, variances = (left @ shapes @ directions)[:, None], errors[..., None] ** 2
@@ -48,7 +52,7 @@ def of_noise(stack: Stack, levels: Floats) -> Floats:
     zones = np.s_[1::3, 1::3]
     inside = scipy.ndimage.minimum_filter(stack.seen, 3)[zones]
     variances = scipy.ndimage.uniform_filter(stack.lower_mean(stack.noise**2), 3)[zones]
-    return _of_response(stack.background[zones][inside], variances[inside], levels)
+    return _of_response(stack.background[zones][inside], variances[inside], levels, NOISE_EXPONENTS)
 
 
 def of_frames(stack: Stack, levels: Floats) -> Floats:
@@ -60,7 +64,7 @@ def of_frames(stack: Stack, levels: Floats) -> Floats:
     )
     means, depths, _, _ = _robust_lines(shape, planes, measured)
     # A patch of haze changes a frame's mean and its depth together, and by about as much.
-    return _of_response(means, depths, levels, shared_error=3)
+    return _of_response(means, depths, levels, DEPTH_EXPONENTS, shared_error=3)
 
 
 def of_overlaps(points: Points, basis: Basis, levels: Floats) -> Floats:
@@ -98,7 +102,11 @@ def _to_trends(basis: Basis) -> Floats:
 
 
 def _of_response(
-    light: Floats, response: Floats, levels: Floats, shared_error: float = 0
+    light: Floats,
+    response: Floats,
+    levels: Floats,
+    exponents: tuple[tuple[float, ...], ...],
+    shared_error: float = 0,
 ) -> Floats:
     """The response's growth, its slope over its value, is α / (light − P). α is summed out.
 
@@ -117,11 +125,14 @@ def _of_response(
     error = (error + shared_error * weights @ misfits**2) / (weights @ light**2)
     step = 0.03
     logs = np.arange(-5, 2, step)
-    chance, mean, spread = np.transpose(EXPONENTS)[..., None]
+    chance, mean, spread = np.transpose(exponents)[..., None]
     prior = np.sum(chance / spread * student((logs - mean) / spread), axis=0)
     expected = np.exp(logs) / np.maximum(middle - levels, 1e-30)[:, None]
     scale = np.hypot(error / typical, step * expected)
-    return np.log((student((slope / typical - expected) / scale) / scale) @ prior + 1e-300)
+    growth = slope / typical
+    density = (student((growth - expected) / scale) / scale) @ (prior / prior.sum())
+    # One response in thirty has nothing to do with the light, and may then have any growth.
+    return np.log(density + 1 / 30 / (abs(growth) + error / typical + 1e-30))
 
 
 def _robust_lines(x: Floats, y: Floats, counted: Floats) -> tuple[Floats, Floats, Floats, Floats]:
