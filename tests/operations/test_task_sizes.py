@@ -2,13 +2,14 @@
 
 from collections import defaultdict
 
+import dask
 import numpy as np
 import pytest
 import tifffile
 import xarray
 import zarr
 from dask.utils import key_split
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_worker
 from operations.archives import SHAPE, add_photos
 from scenes import bowl
 
@@ -20,7 +21,9 @@ from vigpipe.execution.executor import Executor
 @pytest.fixture(scope="module")
 def scheduler():
     where = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
-    with LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **where) as cluster:
+    with dask.config.set({"distributed.scheduler.work-stealing": False}):
+        cluster = LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **where)
+    with cluster:
         yield cluster.scheduler_address
 
 
@@ -98,15 +101,16 @@ class Counted:
 
 
 def length(shared, batch):
-    return len(batch)
+    return len(batch), get_worker().name
 
 
-def test_a_worker_gets_and_unpickles_shared_data_once(scheduler, sent):
+def test_each_worker_gets_and_unpickles_shared_data_once(scheduler, sent):
     executor = Executor(load_config(scheduler=scheduler))
     batches = [[0] * size for size in range(1, 21)]
     results = list(executor.map(length, batches, (Counted(),), stage="count", total=210))
+    lengths, workers = zip(*results, strict=True)
     executor.close()
-    assert sorted(results) == list(range(1, 21)) and executor.done == {"count": 210}
-    assert 1 <= Counted.loads <= 2
+    assert sorted(lengths) == list(range(1, 21)) and executor.done == {"count": 210}
+    assert Counted.loads == len(set(workers)) == 2
     assert len(sent["count"]) == 20 and max(sent["count"]) < 2000
     assert len(sent["count-shared"]) == 1 and sent["count-shared"][0] > 100_000

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sized
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from functools import partial
-from itertools import islice
+from itertools import count, islice
 from queue import Empty, SimpleQueue
 from threading import Lock
 from typing import Any, NamedTuple
@@ -29,7 +29,9 @@ LEAST_WINDOW = 8
 
 
 class Job(NamedTuple):
-    stage: str
+    name: str
+    """The stage and a token, as a Dask collection has. Dask spreads a group of tasks with such
+    keys over all workers, where it would send single ones to those that hold `function`."""
     function: Future
     """Of a `_Pickled`. Each batch's task depends on it, so Dask copies it to a worker once."""
 
@@ -38,15 +40,17 @@ class Submitter:
     def __init__(self, client: Client) -> None:
         self._client = client
         self._abandoned: list[Future] = []
+        self._numbers = count()
         self._threads, self._polled, self._last_had_workers = 0, -POLL_SECONDS, 0.0
 
     def send(self, stage: str, function: Callable[[Any], Any]) -> Job:
         """As a task. Scattered data would need a worker now, and be lost when that one dies."""
         self._last_had_workers = time.monotonic()
-        pickled, key = cloudpickle.dumps(function), f"{stage}-shared-{uuid4().hex}"
+        pickled, token = cloudpickle.dumps(function), uuid4().hex
         with self._connected(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")  # it advises sending it once
-            return Job(stage, self._client.submit(_Pickled, pickled, key=key))
+            shared = self._client.submit(_Pickled, pickled, key=(f"{stage}-shared-{token}", 0))
+        return Job(f"{stage}-{token}", shared)
 
     def map(self, job: Job, batches: Iterator[Sized]) -> Iterator[tuple[int, Any]]:
         """Each batch's length and result. A new batch is submitted for each that ends.
@@ -98,7 +102,7 @@ class Submitter:
 
     def _submit(self, job: Job, batch: Sized) -> Future:
         # As an argument, the batch would be searched for futures and tasks.
-        task, key = partial(_run_batch, batch), f"{job.stage}-{uuid4().hex}"
+        task, key = partial(_run_batch, batch), (job.name, next(self._numbers))
         with self._connected():
             return self._client.submit(task, job.function, key=key)
 
