@@ -26,7 +26,7 @@ from .artifacts import publish_archives
 from .monitor import monitored
 from .parameters import redacting_flow, refuse_secrets, shown
 from .running import WITH_FAILURES, stopped, unchained
-from .server import wait_for_server, when_reachable
+from .server import retrying, when_reachable
 from .tasks import Stages
 
 Result = dict[str, Any]
@@ -76,6 +76,8 @@ def correct_archives(
 
 
 def _places(archives: Sequence[dict[str, Any]]) -> list[tuple[str, str]]:
+    if not archives:
+        raise VigpipeError("the list of archives is empty")
     for number, each in enumerate(archives, 1):
         are_places = all(isinstance(place, str | os.PathLike) for place in each.values())
         if each.keys() != {"source", "out"} or not are_places:
@@ -92,6 +94,7 @@ def _side_by_side(
 ) -> list[Result]:
     """On a signal, the runs under way stop at their next image, and this waits for them."""
     leaving = Event()
+    progress("archives", 0, len(runs))
     with stopping_when(leaving.is_set), ThreadPoolExecutor(limit, "vigpipe-archive") as threads:
         try:
             # The context holds the parent flow run and the shared pool.
@@ -108,13 +111,13 @@ def _subflow(
     source: str, out: str, config: str | Path | None, settings: dict[str, Any] | None
 ) -> Result:
     check_for_stop()
-    wait_for_server()
     try:
-        return correct_archive(source, out, config, settings)
+        # A busy server on SQLite may refuse to create the subflow for minutes.
+        return retrying(lambda: correct_archive(source, out, config, settings))
     except (VigpipeError, CancelledRun) as error:
         cause = str(error)
     except (Exception, Abort) as error:
-        cause = f"{type(error).__name__}; see the subflow's log"
+        cause = f"{type(error).__name__}; see the log of its subflow, or of the Prefect server"
     get_run_logger().error("%s: %s", shown(source), cause)
     return {"source": shown(source), "out": shown(out), "error": cause}
 

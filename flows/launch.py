@@ -17,7 +17,7 @@ from vigpipe.runtime.cancellation import Stopped
 from vigpipe.state.summary import Summary
 
 from .archive import correct_archive
-from .running import Watcher, watcher
+from .running import Caller, current_caller
 from .server import reaching_server
 
 STARTUP_SECONDS = 180
@@ -28,10 +28,10 @@ def run_as_flow(
     source: str, out: str, config: str | None, overrides: dict[str, Any], progress: Progress | None
 ) -> Summary:
     """On the configured server, or else on a temporary one."""
-    watching = Watcher(progress)
+    caller = Caller(progress)
     _silence_console()
     with ExitStack() as stack:
-        stack.callback(watcher.reset, watcher.set(watching))
+        stack.callback(current_caller.reset, current_caller.set(caller))
         if not get_current_settings().api.url:
             stack.enter_context(_temporary_server())
         with reaching_server():
@@ -39,9 +39,9 @@ def run_as_flow(
                 correct_archive(source, out, config, overrides)
             except CancelledRun:
                 raise Stopped from None
-    if watching.summary is None:
+    if caller.summary is None:
         raise VigpipeError("Prefect ended the flow run early; the same command goes on from here")
-    return watching.summary
+    return caller.summary
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from prefect import get_run_logger
 from prefect.artifacts import create_progress_artifact, update_progress_artifact
 from prefect.client.orchestration import get_client
 from prefect.client.schemas import StateType
+from prefect.context import FlowRunContext
 from prefect.exceptions import ObjectNotFound
 from prefect.runtime import flow_run
 
@@ -22,13 +23,15 @@ from vigpipe.runtime.cancellation import stopping_when
 
 from .server import SERVER_FAULTS, wait_for_server, without_retries
 
-POLL_SECONDS = 1.0
+POLL_SECONDS, SUBFLOW_POLL_SECONDS = 1.0, 10.0
+"""Subflows are many, and their parent's poll stops them too."""
 
 
 @contextmanager
 def monitored(also: Progress | None) -> Iterator[Progress]:
     """Inside a flow. The block is stopped if the flow run is cancelled."""
     monitor = _Monitor()
+    seconds = SUBFLOW_POLL_SECONDS if _is_subflow() else POLL_SECONDS
 
     def progress(stage: str, done: int, total: int) -> None:
         monitor.tracker(stage, done, total)
@@ -36,11 +39,16 @@ def monitored(also: Progress | None) -> Iterator[Progress]:
             also(stage, done, total)
 
     try:
-        with stopping_when(monitor.cancelled.is_set), repeating(POLL_SECONDS, monitor.poll):
+        with stopping_when(monitor.cancelled.is_set), repeating(seconds, monitor.poll):
             yield progress
         wait_for_server()  # or the bars would stay short of their ends
     finally:
         monitor.report(monitor.tracker.last_lines())
+
+
+def _is_subflow() -> bool:
+    context = FlowRunContext.get()
+    return bool(context and context.flow_run and context.flow_run.parent_task_run_id)
 
 
 class _Monitor:

@@ -34,14 +34,14 @@ WITH_FAILURES = "CompletedWithFailures"
 
 
 @dataclass
-class Watcher:
+class Caller:
     """What the command line shares with its flow run, none of which Prefect should record."""
 
     progress: Progress | None = None
     summary: Summary | None = None
 
 
-watcher: ContextVar[Watcher] = ContextVar("watcher")
+current_caller: ContextVar[Caller] = ContextVar("current_caller")
 
 
 def run_flow(
@@ -52,12 +52,12 @@ def run_flow(
     **fixed: Any,
 ) -> Any:
     """The flow's result, inside a state of its own name if some images failed."""
-    watching = watcher.get(Watcher())
+    caller = current_caller.get(Caller())
     try:
         with unchained():
             refuse_secrets(source, out, config)
             loaded = load_config(config, **(settings or {}) | fixed)
-            summary = _run(os.fspath(source), os.fspath(out), loaded, watching.progress)
+            summary = _run(os.fspath(source), os.fspath(out), loaded, caller.progress)
     except Stopped:
         return stopped()
     except LockedError as error:
@@ -66,7 +66,7 @@ def run_flow(
         if deployment.id:
             return Cancelled(message=str(error))
         raise
-    watching.summary = summary
+    caller.summary = summary
     result = result_document(summary, os.fspath(out))
     when_reachable(partial(publish, summary, result["report"]))
     when_reachable(partial(publish_comparison, summary, open_store(summary.out), loaded.max_gain))

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
-from typing import Any
+from typing import Any, TypeVar
 
 import httpx
 from prefect.client.orchestration import get_client
@@ -15,6 +15,8 @@ from vigpipe.runtime.cancellation import check_for_stop
 
 from .parameters import shown
 
+R = TypeVar("R")
+
 WAIT_SECONDS = 600
 SERVER_FAULTS = httpx.HTTPError, PrefectException, RuntimeError
 
@@ -24,19 +26,23 @@ def without_retries() -> AbstractContextManager[Any]:
     return temporary_settings({PREFECT_CLIENT_MAX_RETRIES: 0})
 
 
-def when_reachable(call: Callable[[], object]) -> None:
-    """Make a call to the server, and repeat it for as long as a restart may take."""
-    deadline = time.monotonic() + WAIT_SECONDS
+def retrying(call: Callable[[], R]) -> R:
+    """Repeat a call that the server fails, for as long as a restart or an overload may take."""
+    deadline = None
     while True:
         try:
-            with without_retries():
-                call()
-            return
+            return call()
         except Exception as error:
+            deadline = deadline or time.monotonic() + WAIT_SECONDS
             if not _may_pass(_request_error(error)) or time.monotonic() > deadline:
                 raise
         check_for_stop()
         time.sleep(1)
+
+
+def when_reachable(request: Callable[[], object]) -> None:
+    with without_retries():
+        retrying(request)
 
 
 def wait_for_server() -> None:

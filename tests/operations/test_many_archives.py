@@ -5,9 +5,10 @@ from collections import Counter
 from itertools import accumulate
 from threading import Barrier
 
+import httpx
 import pytest
 from operations.archives import add_photos, contents, differences
-from operations.processes import wait_for
+from operations.processes import PATIENCE_SECONDS, wait_for
 
 import vigpipe
 from vigpipe import VigpipeError
@@ -35,6 +36,8 @@ def most_at_once(runs):
 def test_archives_run_side_by_side_on_one_cluster_and_fail_alone(
     flows, api, flat, tmp_path, monkeypatch
 ):
+    from vigpipe.flows import running
+
     archives = archives_in(tmp_path, 4)
     shutil.rmtree(tmp_path / "in1")
     (tmp_path / "in3/cut.jpg").write_bytes(b"no image")
@@ -44,6 +47,14 @@ def test_archives_run_side_by_side_on_one_cluster_and_fail_alone(
     started, start = [], connection.open_client
     monkeypatch.setattr(connection, "open_client", lambda c: started.append(c) or start(c))
 
+    both, run_stages = Barrier(2, timeout=PATIENCE_SECONDS), running.run_stages
+
+    def together(source, *more):
+        if source.endswith(("in0", "in2")):
+            both.wait()
+        return run_stages(source, *more)
+
+    monkeypatch.setattr(running, "run_stages", together)
     cluster = {"cluster": {"class": "distributed.LocalCluster", "options": options}}
     results = flows.correct_archives(archives, settings=settings | cluster)["archives"]
 
@@ -90,6 +101,21 @@ def test_cancelling_the_parent_stops_its_subflows(flows, api, flat, tmp_path, mo
     runs = [run for each in archives for run in api.runs(each["out"])]
     assert Counter(run["state_type"] for run in runs) == {"CANCELLED": 2}
     assert api.parent(runs[0])["state_type"] == "CANCELLED"
+
+
+def test_a_subflow_that_a_busy_server_refuses_is_started_again(flows, monkeypatch):
+    from vigpipe.flows import archives
+
+    request, answers = httpx.Request("POST", "http://127.0.0.1"), [{"out": "b"}]
+    answers.append(httpx.HTTPStatusError("", request=request, response=httpx.Response(503)))
+
+    def subflow(*_):
+        if isinstance(answer := answers.pop(), Exception):
+            raise answer
+        return answer
+
+    monkeypatch.setattr(archives, "correct_archive", subflow)
+    assert archives._subflow("a", "b", None, None) == {"out": "b"}
 
 
 def test_archives_that_finish_add_to_a_library(flows, api, photos, tmp_path):
