@@ -1,9 +1,9 @@
-"""Runs jobs in forked children, and breaks each at a chosen step. One line of JSON in, one out.
+"""Runs jobs, and breaks each at a chosen step. One line of JSON in, one out.
 
 A step is a rename or a deletion inside OUT, which is how every change takes effect there. Python's
 audit hooks announce each just before it happens, so the product needs no hooks of its own.
 A kill leaves OUT as it is at that moment, so one run can copy it at each of many steps.
-Forking saves importing and compiling for each of many runs.
+A run that is to be killed is a forked child, which saves importing and compiling.
 """
 
 import errno
@@ -20,9 +20,8 @@ from vigpipe.config import load_config
 from vigpipe.errors import VigpipeError
 from vigpipe.pipeline.run import run_stages
 
-
-def run(source, out, settings):
-    return run_stages(source, out, load_config(settings)).done
+listeners = []
+sys.addaudithook(lambda event, arguments: listeners and listeners[0](event, arguments))
 
 
 def watch(out, fault, at_step, copy_at, note):
@@ -46,26 +45,35 @@ def watch(out, fault, at_step, copy_at, note):
             steps += 1
             note({"step": ["write" if event == "os.rename" else "delete", key]})
 
-    sys.addaudithook(hook)
+    return hook
 
 
-def in_child(source, out, settings, fault=None, at_step=0, copy_at=()):
+def run(source, out, settings, hook):
+    listeners.append(hook)
+    try:
+        return {"done": run_stages(source, out, load_config(settings)).done}
+    except VigpipeError as error:
+        return {"refusal": str(error)}
+    except BaseException:
+        return {"traceback": traceback.format_exc()}
+    finally:
+        listeners.clear()
+
+
+def carry_out(source, out, settings, fault=None, at_step=0, copy_at=()):
     with tempfile.TemporaryFile(buffering=0) as notes:
 
         def note(value):
             notes.write(f"{json.dumps(value)}\n".encode())
 
-        if not (child := os.fork()):
-            try:
-                watch(out, fault, at_step, copy_at, note)
-                note({"done": run(source, out, settings)})
-            except VigpipeError as error:
-                note({"refusal": str(error)})
-            except BaseException:
-                note({"traceback": traceback.format_exc()})
-            finally:
-                os._exit(0)
-        status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+        hook, status = watch(out, fault, at_step, copy_at, note), 0
+        if fault != "kill":
+            note(run(source, out, settings, hook))
+        elif child := os.fork():
+            status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
+        else:
+            note(run(source, out, settings, hook))
+            os._exit(0)
         notes.seek(0)
         lines = [json.loads(line) for line in notes.read().splitlines()]
     steps = [line["step"] for line in lines if "step" in line]
@@ -74,7 +82,4 @@ def in_child(source, out, settings, fault=None, at_step=0, copy_at=()):
 
 if __name__ == "__main__":
     for line in sys.stdin:
-        order = json.loads(line)
-        print(
-            json.dumps(run(**order) if order.pop("here", False) else in_child(**order)), flush=True
-        )
+        print(json.dumps(carry_out(**json.loads(line))), flush=True)

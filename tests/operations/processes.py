@@ -51,6 +51,10 @@ class Program:
         self.process.wait()
 
 
+def _heed_ctrl_c():
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+
 @contextmanager
 def running(folder, *arguments, env=None):
     """`python -m ...`, with `folder` as its working folder."""
@@ -64,6 +68,8 @@ def running(folder, *arguments, env=None):
             stdout=log,
             stderr=log,
             start_new_session=True,
+            # A shell has its background jobs, and all that they start, ignore Ctrl-C.
+            preexec_fn=_heed_ctrl_c if signal.getsignal(signal.SIGINT) is signal.SIG_IGN else None,
         )
     program = Program(process, folder / "log")
     try:

@@ -23,6 +23,16 @@ REWRITE = {"model": "off-axis", "max_gain": 1.5, "sample": 4}
 FIRST = {"model": "off-axis", "sample": 3}
 MARKERS = {"workspace.json", "catalogue.json", "finished.json", "zarr-slots.json", "profiles"}
 """A kill just before one of these leaves what a kill at a neighbouring step does."""
+SAME_FOR_EVERY_SINK = {
+    "statistics",
+    "overlaps",
+    "tones",
+    "fits",
+    "next-catalogue",
+    "catalogue.zarr",
+}
+"""These phases are broken only in one first run and in one rewrite."""
+THOROUGH = ("files", "first"), ("zarr", "rewrite")
 
 
 @pytest.fixture(scope="module")
@@ -51,6 +61,7 @@ class Scene:
     before: Path | None
     after: Path
     steps: list
+    is_thorough: bool
 
     def broken(self, out, **how):
         if self.before:
@@ -70,7 +81,7 @@ def scene(request, drive, tmp_path_factory):
     write = {"write": kind.split()[-1]}
     if kind == "zarr":
         write["output"] = {"shards": 2}  # else so few frames would all be one block
-    drive(source, before, FIRST | write, here=True)  # which also warms the driver up
+    drive(source, before, FIRST | write)
     if turn == "rewrite":
         shutil.copytree(before, after)
     settings = (REWRITE if turn == "rewrite" else FIRST) | write
@@ -78,7 +89,9 @@ def scene(request, drive, tmp_path_factory):
     assert {"measure", "fit", "write"} <= unbroken["done"].keys()
     assert "corrected" in open_results(after).catalogue["status"]
     before = before if turn == "rewrite" else None
-    return Scene(drive, source, settings, before, after, unbroken["steps"])
+    return Scene(
+        drive, source, settings, before, after, unbroken["steps"], request.param in THOROUGH
+    )
 
 
 def phase(step):
@@ -144,6 +157,8 @@ def test_a_killed_run_leaves_whole_states_and_resumes_to_the_same_bytes(scene, t
     points = turning_points(scene.steps)
     reached = {phase(scene.steps[at])[1] for at in points}
     assert {"journal", "statistics", "fits", "next-catalogue", "catalogue.zarr"} <= reached
+    if not scene.is_thorough:
+        points = [at for at in points if phase(scene.steps[at])[1] not in SAME_FOR_EVERY_SINK]
     # The last is a real kill. At each other point, OUT is copied as a kill would leave it.
     killed = scene.broken(tmp_path / "out", fault="kill", at_step=points[-1], copy_at=points[:-1])
     assert killed["status"] == -signal.SIGKILL

@@ -16,7 +16,7 @@ from vigpipe.config import load_config
 from vigpipe.io.files import folder
 from vigpipe.pipeline.run import run_stages
 from vigpipe.storage import open_store, remote
-from vigpipe.storage.recent import Recent
+from vigpipe.storage.read_cache import ReadCache
 
 
 def test_a_store_that_loses_one_answer_in_ten_equals_a_local_run(moto, bucket, direct, monkeypatch):
@@ -34,11 +34,14 @@ def test_an_image_withheld_from_its_fit_is_taken_in_by_the_next_run(
     def progress(stage, done, total):
         proxy.statuses, proxy.share = (403,), stage == "measure" and done in (2, 3)
 
-    monkeypatch.setattr(remote, "RECENT", Recent(0))  # or the scan would have fetched them all
+    monkeypatch.setattr(
+        remote, "READ_CACHE", ReadCache(0)
+    )  # or the scan would have fetched them all
     config = load_config(workers=1, batch_size=2)
     with flaky_proxy(moto.endpoint, share=0) as proxy:
         use_endpoint(monkeypatch, proxy.endpoint)
-        assert not run_stages(f"{bucket}/photos", str(tmp_path), config, progress).failed
+        with pytest.raises(VigpipeError, match="the profiles lack 2 images"):
+            run_stages(f"{bucket}/photos", str(tmp_path), config, progress)
         assert run_stages(f"{bucket}/photos", str(tmp_path), config).done["measure"] == 2
     assert vigpipe.open_results(tmp_path).catalogue["fitted_count"].sum() == 16
 
@@ -60,7 +63,7 @@ def test_a_second_run_is_refused_until_the_first_is_killed(
 
 
 def test_a_large_object_is_fetched_once_to_be_corrected(moto, bucket, tmp_path, monkeypatch):
-    monkeypatch.setattr(remote, "RECENT", Recent(0))
+    monkeypatch.setattr(remote, "READ_CACHE", ReadCache(0))
     monkeypatch.setattr(folder, "_LARGE_OBJECT_BYTES", 2**19)
     pixels = np.random.default_rng(0).integers(1000, 2000, (2, 400, 600), np.uint16)
     tifffile.imwrite(tmp_path / "a.tif", pixels, photometric="minisblack")

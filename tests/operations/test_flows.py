@@ -1,6 +1,7 @@
 """The flows from Python and from the command line, against a real Prefect server."""
 
 import base64
+import io
 import os
 import shutil
 from urllib.request import urlopen
@@ -17,7 +18,7 @@ from vigpipe import VigpipeError
 from vigpipe.cli import main
 from vigpipe.storage import open_store, remote
 from vigpipe.storage.lock import hold
-from vigpipe.storage.recent import Recent
+from vigpipe.storage.read_cache import ReadCache
 
 SECRET = "hunter2-hunter2"
 STAGES = "scan", "group", "measure", "match", "tone", "fit", "plan", "write", "catalogue"
@@ -61,8 +62,10 @@ def test_profiles_built_by_one_flow_are_applied_by_another(flows, photos, direct
     assert not (tmp_path / "profiles/files").exists()
     result = flows.apply_profiles(photos, tmp_path / "out", tmp_path / "profiles")
     assert "fit" not in result["done"]
-    images = {key: data for key, data in direct.items() if key.startswith("files/")}
-    assert not differences(contents(tmp_path / "out", "files"), images)
+    applied = contents(tmp_path / "out", "files")
+    assert len(applied) == 16
+    for key, data in applied.items():  # their tags differ, as each names its own profile
+        assert np.array_equal(*(Image.open(io.BytesIO(each)) for each in (data, direct[key])))
 
 
 def test_an_override_shows_in_its_tasks_and_the_summary(flows, api, photos, tmp_path):
@@ -99,7 +102,8 @@ def test_a_held_lock_is_one_line_and_exit_2(api, photos, tmp_path):
     with hold(open_store(str(tmp_path / "out"))):
         status, output = finished(tmp_path, "vigpipe", "run", photos, tmp_path / "out")
     assert status == 2
-    assert output == f"vigpipe: another run is writing to {tmp_path}/out; wait for it to end\n"
+    said = [line for line in output.splitlines() if " running for " not in line]
+    assert said == [f"vigpipe: another run is writing to {tmp_path}/out; wait for it to end"]
     [run] = api.runs(tmp_path / "out")
     assert (run["state_name"], run["run_count"]) == ("Failed", 1)
 
@@ -120,7 +124,9 @@ def test_an_unreachable_server_is_one_line_and_exit_2(flows, photos, tmp_path, c
 def proxy(moto, bucket, monkeypatch):
     """In front of the bucket, whose client gives up at once and so leaves retries to Prefect."""
     monkeypatch.setenv("VIGPIPE_RETRY_SECONDS", "0")
-    monkeypatch.setattr(remote, "RECENT", Recent(0))  # or later stages would ask it for nothing
+    monkeypatch.setattr(
+        remote, "READ_CACHE", ReadCache(0)
+    )  # or later stages would ask it for nothing
     with flaky_proxy(moto.endpoint, share=0) as running:
         use_endpoint(monkeypatch, running.endpoint)
         yield running

@@ -21,7 +21,9 @@ from vigpipe.execution.executor import Executor
 @pytest.fixture(scope="module")
 def scheduler():
     where = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
-    with dask.config.set({"distributed.scheduler.work-stealing": False}):
+    # Tasks must spread without stealing. The memory manager would drop an idle worker's copy.
+    off = "work-stealing", "active-memory-manager.start"
+    with dask.config.set({f"distributed.scheduler.{name}": False for name in off}):
         cluster = LocalCluster(n_workers=2, threads_per_worker=1, processes=False, **where)
     with cluster:
         yield cluster.scheduler_address

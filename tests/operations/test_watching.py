@@ -34,7 +34,8 @@ def test_json_gives_the_result_and_true_counts(photos, tmp_path, capsys):
         assert values == pytest.approx(catalogue[name].values.tolist(), abs=1e-4)
 
     assert main([*command, "--json"]) == 1
-    assert json.loads(capsys.readouterr().out) == document | {"done": {}}
+    nothing_new = {"done": {}, "new_failures": [], "outputs": {"new": 0, "rewritten": 0}}
+    assert json.loads(capsys.readouterr().out) == document | nothing_new
 
 
 def test_json_gives_the_cause_of_a_refusal(tmp_path, capsys):

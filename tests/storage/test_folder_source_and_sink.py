@@ -14,7 +14,7 @@ from vigpipe.io.opening import open_sink
 from vigpipe.io.protocols import Entry, Item
 from vigpipe.storage import open_store, remote
 from vigpipe.storage.local import LocalStore
-from vigpipe.storage.recent import Recent
+from vigpipe.storage.read_cache import ReadCache
 
 PIXELS = noise(12, 16, 3, dtype="uint8")
 PNG = picture(PIXELS)
@@ -113,7 +113,9 @@ def test_a_name_that_is_not_utf8_is_kept(tmp_path):
 
 
 def test_a_file_that_changed_since_the_listing_is_not_written(store, monkeypatch):
-    monkeypatch.setattr(remote, "RECENT", Recent(0))  # else the listed version is still at hand
+    monkeypatch.setattr(
+        remote, "READ_CACHE", ReadCache(0)
+    )  # else the listed version is still at hand
     store.write("in/a.png", PNG)
     source = source_at(store.child("in").location)
     (item,) = described(source)

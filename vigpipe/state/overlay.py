@@ -5,7 +5,7 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import BinaryIO
 
-from vigpipe.storage.base import Excuse, Names, Obstacle, Store, Stored
+from vigpipe.storage.base import Names, Obstacle, SkipRule, Store, Stored
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,7 +39,7 @@ class OverlayStore(Store):
         found = (each for store in (self.lower, self.upper) for each in store.list(prefix))
         return iter({each.key: each for each in found}.values())
 
-    def walk(self, excuse: Excuse, avoid: Store | None) -> Iterator[Stored | Obstacle]:
+    def walk(self, skip_rule: SkipRule, avoid: Store | None) -> Iterator[Stored | Obstacle]:
         return self.list()
 
     def names(self, prefix: str = "") -> Names:

@@ -19,7 +19,7 @@ _UPLOADS_AT_ONCE = 8
 """Each holds a chunk in memory."""
 
 Names: TypeAlias = list[str]
-Excuse: TypeAlias = Callable[[str], str]
+SkipRule: TypeAlias = Callable[[str], str]
 """From a folder's name to the reason for not entering it, or to empty text."""
 
 
@@ -87,7 +87,7 @@ class Store(ABC):
         """Everything under a folder, in any order. Keys include the prefix."""
 
     @abstractmethod
-    def walk(self, excuse: Excuse, avoid: "Store | None") -> Iterator[Stored | Obstacle]:
+    def walk(self, skip_rule: SkipRule, avoid: "Store | None") -> Iterator[Stored | Obstacle]:
         """Like `list` for someone's archive: leaves out `avoid` and earlier outputs, and
         reports what it cannot or should not enter instead of raising."""
 

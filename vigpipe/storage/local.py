@@ -18,10 +18,10 @@ from vigpipe.errors import StorageError
 from vigpipe.storage.base import (
     OWN_FOLDER,
     ChangedError,
-    Excuse,
     KeyRefusedError,
     Names,
     Obstacle,
+    SkipRule,
     Store,
     Stored,
     checked,
@@ -86,9 +86,9 @@ class LocalStore(Store):
             elif found.is_fault:
                 raise self._error("list", found.key, found.reason)
 
-    def walk(self, excuse: Excuse, avoid: Store | None) -> Iterator[Stored | Obstacle]:
+    def walk(self, skip_rule: SkipRule, avoid: Store | None) -> Iterator[Stored | Obstacle]:
         avoided = os.path.realpath(avoid._path("")) if isinstance(avoid, LocalStore) else None
-        for found in walk_tree(self._path(""), "", excuse=excuse, avoid=avoided):
+        for found in walk_tree(self._path(""), "", skip_rule=skip_rule, avoid=avoided):
             if isinstance(found, Obstacle) and not found.key:
                 raise self._error("list", "", found.reason)
             yield found

@@ -15,10 +15,10 @@ from vigpipe.errors import StorageError
 from vigpipe.storage.base import (
     OWN_FOLDER,
     ChangedError,
-    Excuse,
     KeyRefusedError,
     Names,
     Obstacle,
+    SkipRule,
     Store,
     Stored,
     checked,
@@ -30,7 +30,7 @@ from vigpipe.storage.listing import BucketListing
 from vigpipe.storage.media_types import media_type
 from vigpipe.storage.overlap import read_ahead
 from vigpipe.storage.ranged import RangedReader
-from vigpipe.storage.recent import RECENT
+from vigpipe.storage.read_cache import READ_CACHE
 from vigpipe.storage.retries import retried
 
 R = TypeVar("R")
@@ -83,7 +83,7 @@ class ObjectStore(Store):
         for page in read_ahead(self._pages(prefix)):
             yield from self._without_markers(page)
 
-    def walk(self, excuse: Excuse, avoid: Store | None) -> Iterator[Stored | Obstacle]:
+    def walk(self, skip_rule: SkipRule, avoid: Store | None) -> Iterator[Stored | Obstacle]:
         left_out: dict[str, bool] = {}
         is_sorted, last = True, ""
         for page in read_ahead(self._pages("")):
@@ -102,7 +102,7 @@ class ObjectStore(Store):
             for folder in new:
                 is_output = folder == OWN_FOLDER or folder in marked or self._is(folder, avoid)
                 is_out = is_output or left_out.get(dirname(folder), False)
-                if reason := "" if is_out else excuse(basename(folder)):
+                if reason := "" if is_out else skip_rule(basename(folder)):
                     yield Obstacle(folder, reason)
                 left_out[folder] = is_out or bool(reason)
             yield from self._without_markers([f for f in page if not left_out.get(dirname(f.key))])
@@ -187,7 +187,7 @@ class ObjectStore(Store):
             return self._retried("read", listed.key, partial(get, start, stop))
 
         name = (self.scheme, self.bucket, path, listed.version)
-        return RangedReader(partial(RECENT.through, name, fetch), listed.size)
+        return RangedReader(partial(READ_CACHE.through, name, fetch), listed.size)
 
     def write(self, key: str, data: bytes, *, durable: bool = False) -> None:
         self._put(key, lambda: data, len(data))

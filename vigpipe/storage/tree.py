@@ -5,7 +5,7 @@ import os
 import stat
 from collections.abc import Iterator
 
-from vigpipe.storage.base import OWN_FOLDER, Excuse, Obstacle, Stored, join
+from vigpipe.storage.base import OWN_FOLDER, Obstacle, SkipRule, Stored, join
 from vigpipe.storage.filenames import to_key
 
 
@@ -18,11 +18,11 @@ def is_within(inner: str, outer: str) -> bool:
 
 
 def walk_tree(
-    top: str, prefix: str, *, excuse: Excuse | None = None, avoid: str | None = None
+    top: str, prefix: str, *, skip_rule: SkipRule | None = None, avoid: str | None = None
 ) -> Iterator[Stored | Obstacle]:
     """Files under `top`, with `prefix` before their keys.
 
-    With an `excuse` the tree is taken as an archive: earlier outputs are left out, and so are
+    With a `skip_rule` the tree is taken as an archive: earlier outputs are left out, and so are
     links to folders that the walk reaches anyway. `avoid` is a resolved path to stay out of.
     """
     real_top = os.path.realpath(top)
@@ -48,13 +48,13 @@ def walk_tree(
                 yield Obstacle(key, "not a regular file")
             elif linked and any(is_within(earlier, real) for earlier in trail):
                 yield Obstacle(key, "a link loop")
-            elif excuse is None:
+            elif skip_rule is None:
                 pending.append((key, (*trail, real)))
             elif child.name == OWN_FOLDER or os.path.lexists(f"{real}/{OWN_FOLDER}"):
                 continue
             elif linked and is_within(real, real_top):
                 yield Obstacle(key, "a link to another folder of the source")
-            elif reason := excuse(to_key(child.name)):
+            elif reason := skip_rule(to_key(child.name)):
                 yield Obstacle(key, reason)
             else:
                 pending.append((key, (*trail, real)))

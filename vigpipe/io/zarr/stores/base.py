@@ -9,7 +9,7 @@ from hashlib import blake2b
 from typing import Any, BinaryIO, ClassVar, NoReturn, Self, TypeVar
 
 from vigpipe.errors import StorageError
-from vigpipe.storage.base import Excuse, Names, Store, Stored, checked, checked_prefix, join
+from vigpipe.storage.base import Names, SkipRule, Store, Stored, checked, checked_prefix, join
 
 T = TypeVar("T")
 
@@ -106,7 +106,7 @@ class ReadOnlyStore(Store):
     def folds_case(self) -> bool:
         return False
 
-    def walk(self, excuse: Excuse, avoid: Store | None) -> NoReturn:
+    def walk(self, skip_rule: SkipRule, avoid: Store | None) -> NoReturn:
         raise StorageError(f"{self.location} has no Zarr metadata")
 
     def _refuse(self, *arguments: Any, **options: Any) -> NoReturn:
