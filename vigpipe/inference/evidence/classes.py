@@ -21,6 +21,8 @@ from vigpipe.optics.arrays import Floats
 
 MOST_FRAMES, FEWEST_PAIRS = 16, 0.15
 """In a class, and the share of a frame's pairs that makes it worth the time."""
+LEAST_STOPS = 1.0
+"""Between dim and bright. On a larger offset, the pairs' weights take every edge for a slope."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +51,10 @@ class Classes:
         usable, stops = stack.light > 0, np.array([each.stops for each in stack.cells])
         mean = stack.smoothed((stops * usable).sum(axis=0) / np.maximum(usable.sum(axis=0), 1))
         flattened = stops - basis.plane(stack.shape, basis.nearest(mean[None])[0])
-        is_dim = flattened > np.quantile(flattened[usable][::7], [0.1, 0.9]).mean()
+        bright, dim = np.quantile(flattened[usable][::7], [0.1, 0.9])
+        if dim - bright < LEAST_STOPS or stack.scenes < 3:
+            return None
+        is_dim = flattened > (dim + bright) / 2
         members = []
         for mask in usable & is_dim, usable & ~is_dim:
             wide = (mask[:, :, 3:] & mask[:, :, :-3] & mask[:, :, 1:-2]).mean(axis=(1, 2))
