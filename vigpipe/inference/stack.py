@@ -90,7 +90,16 @@ class Stack:
     @cached_property
     def background(self) -> Floats:
         """(row, column): the background that the frames share."""
-        return self.smoothed(self.lower_mean(self.backgrounds))
+        lowest = self.smoothed(self.lower_mean(self.backgrounds))
+        # An opening sinks into noise by twice what `typical` does. In cells of 3 × 3 pixels, which
+        # are the smallest, that is about their `quiet_variance`'s root.
+        sunk = np.sqrt(self.smoothed(self.quiet_variance))
+        return lowest + np.minimum(2 * (self.typical - lowest), sunk)
+
+    @cached_property
+    def quiet_variance(self) -> Floats:
+        """(row, column): of the pixels, in the frames that are plainest there."""
+        return self.lower_mean(self.noise**2)
 
     @cached_property
     def background_error(self) -> Floats:

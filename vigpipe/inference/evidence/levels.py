@@ -51,7 +51,7 @@ def of_noise(stack: Stack, levels: Floats) -> Floats:
     """From one part of the background to another, in zones of 3 × 3 cells."""
     zones = np.s_[1::3, 1::3]
     inside = scipy.ndimage.minimum_filter(stack.seen, 3)[zones]
-    variances = scipy.ndimage.uniform_filter(stack.lower_mean(stack.noise**2), 3)[zones]
+    variances = scipy.ndimage.uniform_filter(stack.quiet_variance, 3)[zones]
     return _of_response(stack.background[zones][inside], variances[inside], levels, NOISE_EXPONENTS)
 
 
