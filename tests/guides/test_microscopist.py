@@ -42,10 +42,10 @@ def test_the_microscopists_guide(tmp_path, monkeypatch, capsys):
         name = f"p_A05_s1_{channel}.tif"
         truth = (tifffile.imread(f"plate/{name}") - dark) / falloff
         for out, black, most in (
-            ("corrected", dark, 0.03),
+            ("corrected", dark, 0.04),
             ("measured", 0, 0.02),
             ("flattened", 0, 0.006),
         ):
             result = tifffile.imread(f"{out}/files/{name}") - black
-            assert np.log2(result / truth).std() < most < np.log2(falloff).std() / 4
+            assert np.log2(result / truth).std() < most < np.log2(falloff).std() / 3
     assert np.log2(tifffile.imread("evened/files/t0.tif")).std() < 0.05

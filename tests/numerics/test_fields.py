@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from scenes import SHAPE, bowl, error_stops, frame, offsets
@@ -6,6 +8,7 @@ from scipy.ndimage import gaussian_filter
 import vigpipe
 
 X, Y = offsets()
+estimate = partial(vigpipe.estimate, overlaps=False)
 UNEVEN = bowl(1.0, centre=(0.1, 0.1)) * np.exp2(0.15 * np.sin(5 * X) * np.cos(5 * Y))
 
 
@@ -18,16 +21,16 @@ def sparse_frame(seed, background):
 
 def test_auto_takes_a_field_only_when_no_radial_model_fits():
     frames = [frame(seed, UNEVEN) for seed in range(30)]
-    uneven, radial = vigpipe.estimate(frames), vigpipe.estimate(frames, model="spline")
+    uneven, radial = (estimate(frames, model=model) for model in ("auto", "spline"))
     assert uneven.model == "field"
     assert error_stops(uneven, UNEVEN) < 0.6 * error_stops(radial, UNEVEN)
-    assert vigpipe.estimate([frame(seed, bowl(1.0)) for seed in range(30)]).model != "field"
+    assert estimate([frame(seed, bowl(1.0)) for seed in range(30)]).model != "field"
 
 
 @pytest.mark.parametrize(("dark", "given"), [(600, None), (600, 600), (0, None)])
 def test_dark_level_is_estimated_or_given(dark, given):
     frames = [frame(seed, UNEVEN, photons=[3000, 40000][seed % 2], dark=dark) for seed in range(30)]
-    profile = vigpipe.estimate(frames, model="field", black_level=given)
+    profile = estimate(frames, model="field", black_level=given)
     assert profile.black_level == pytest.approx(dark, abs=120)
     assert error_stops(profile, UNEVEN) < 0.035
 
@@ -39,7 +42,7 @@ def test_stray_light_is_told_from_fall_off():
         np.random.default_rng(n).poisson(400 * bowl(1.0) + stray).astype("u2") for n in range(15)
     ]
     tissue = [frame(seed, bowl(1.0), dark=stray) for seed in range(15)]
-    profile = vigpipe.estimate(empty + tissue, model="field")
+    profile = estimate(empty + tissue, model="field")
     before, after = (
         np.log2(gaussian_filter(1.0 * each, 5)).std()
         for each in (empty[0], vigpipe.correct(empty[0], profile))
@@ -50,15 +53,13 @@ def test_stray_light_is_told_from_fall_off():
 
 @pytest.mark.parametrize("background", [0, 200])
 def test_sparse_fluorescence(background):
-    profile = vigpipe.estimate(
-        [sparse_frame(seed, background) for seed in range(40)], model="field"
-    )
+    profile = estimate([sparse_frame(seed, background) for seed in range(40)], model="field")
     assert profile.black_level == pytest.approx(500, abs=40)
     assert error_stops(profile, bowl(1.2)) < 0.07
 
 
 def test_twelve_bit_data_keeps_its_white_level():
     frames = [np.minimum(frame(seed, bowl(1.0), photons=11000), 4095) for seed in range(12)]
-    profile = vigpipe.estimate(frames)
+    profile = estimate(frames)
     assert error_stops(profile, bowl(1.0)) < 0.04
     assert max(vigpipe.correct(each, profile).max() for each in frames) == 4095

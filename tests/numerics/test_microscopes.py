@@ -45,7 +45,8 @@ def test_contrast_alone_tells_the_dark_level(rng):
 
 def test_shot_noise_alone_tells_the_dark_level(rng):
     profile = fitted([exposed(rng, 300 * LAMP, 900) for _ in range(6)]).profile
-    assert profile.black_level == pytest.approx(900, abs=100) and holds(profile)
+    # The same noise could be a fine texture on a level of 600.
+    assert 600 < profile.black_level < 930 and holds(profile)
 
 
 def test_frames_of_different_brightness_alone_tell_the_dark_level(rng):
