@@ -205,3 +205,8 @@ def test_an_unknown_dark_level_still_widens_the_interval():
     unsure = [replace(each, evidence=each.evidence | {"dark_range": [0, 1]}) for each in sure]
     low, high = combine(sure)[18, 4].corner_interval
     assert combine(unsure)[18, 4].corner_interval == pytest.approx((low, high + 0.75), abs=0.15)
+
+
+def test_error_bars_from_few_scenes_give_a_wider_interval():
+    few, many = (fit_profile(camera_group(seen(BOWL, 0.05, n)), Recipe()) for n in (2, 100))
+    assert width(few) > 1.1 * width(many)

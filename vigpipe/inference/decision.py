@@ -26,7 +26,8 @@ NO_FALLOFF = "no clear fall-off"
 def fit_profile(pooled: Pooled, recipe: Recipe, lit_radius: float = 1.0) -> Profile:
     if pooled.likelihood is None:
         return _without_estimate(pooled.blank, pooled.blank.reason)
-    profile = decide(pooled.blank, posterior_of(pooled, recipe), recipe, lit_radius)
+    posterior = replace(posterior_of(pooled, recipe), scenes=pooled.likelihood.scenes)
+    profile = decide(pooled.blank, posterior, recipe, lit_radius)
     if recipe.published:
         return _published(profile, pooled, recipe)
     return widened(profile, *pooled.dark_range)
@@ -42,8 +43,8 @@ def widened(profile: Profile, less: float, more: float) -> Profile:
 
 def decide(blank: Profile, posterior: Posterior, recipe: Recipe, lit_radius: float) -> Profile:
     """`blank` with the posterior's shading and 95% interval, and the strength that costs least."""
-    low = max(posterior.corner_quantile(0.025), 0.0)
-    high = max(posterior.corner_quantile(0.975), NEGLIGIBLE_STOPS)
+    low, high = posterior.corner_interval()
+    low, high = max(low, 0.0), max(high, NEGLIGIBLE_STOPS)
     shading, margins = posterior.shading, tuple(posterior.margins().tolist())
     if recipe.model in MODELS and recipe.model != "spline" and not recipe.published:
         from vigpipe.methods.curves import nearest_curve  # SciPy is slow to import

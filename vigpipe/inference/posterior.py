@@ -10,7 +10,7 @@ import numpy as np
 from vigpipe.inference.field import FieldFit, fit_field
 from vigpipe.inference.group import Pooled
 from vigpipe.inference.instruments import Instrument
-from vigpipe.inference.likelihood import Likelihood
+from vigpipe.inference.likelihood import TAIL, Likelihood
 from vigpipe.inference.radial import RadialFit, fit_radial
 from vigpipe.inference.recipe import Recipe
 from vigpipe.inference.scenes import corner_doubt_stops
@@ -38,6 +38,8 @@ class Posterior:
     weights: Floats
     means: Floats
     variances: Floats
+    scenes: float = np.inf
+    """How many its error bars were estimated from."""
 
     @classmethod
     def of_radial(cls, fit: RadialFit, aspect: float) -> "Posterior":
@@ -55,6 +57,15 @@ class Posterior:
         variances = np.sum(along @ fit.covariance * along, axis=1)
         return cls(fit.shading, np.ones(1), (along @ fit.coefficients)[None], variances[None])
 
+    @property
+    def reach(self) -> float:
+        """Of a 95% interval, in standard errors: Student's t, to first order in 1 / freedom."""
+        return 1.96 + (1.96**3 + 1.96) / (4 * (TAIL + self.scenes - 1))
+
+    def corner_interval(self) -> tuple[float, float]:
+        tail = float(np.interp(-self.reach, _Z, _BELOW_Z))
+        return self.corner_quantile(tail), self.corner_quantile(1 - tail)
+
     def corner_quantile(self, share: float) -> float:
         return float(np.interp(share, self._below(-1, BIAS_SHARE), _TRIED_STOPS))
 
@@ -68,7 +79,7 @@ class Posterior:
         """Half the width of the 95% interval at each radius."""
         mean = self.weights @ self.means
         variance = self.weights @ (self.variances + (self.means - mean) ** 2)
-        return 1.96 * np.sqrt(variance + (BIAS_SHARE * mean) ** 2)
+        return self.reach * np.sqrt(variance + (BIAS_SHARE * mean) ** 2)
 
     def _below(self, at: int, bias_share: float) -> Floats:
         """The chance that the loss at one radius is below each of `_TRIED_STOPS`."""
