@@ -94,13 +94,13 @@ def _side_by_side(
 ) -> list[Result]:
     """On a signal, the runs under way stop at their next image, and this waits for them."""
     leaving = Event()
-    progress("archives", 0, len(runs))
+    progress("subflows", 0, len(runs))
     with stopping_when(leaving.is_set), ThreadPoolExecutor(limit, "vigpipe-archive") as threads:
         try:
             # The context holds the parent flow run and the shared pool.
             futures = [threads.submit(copy_context().run, run) for run in runs]
             for done, _ in enumerate(as_completed(futures), 1):
-                progress("archives", done, len(runs))
+                progress("subflows", done, len(runs))
             check_for_stop()
             return [future.result() for future in futures]
         finally:

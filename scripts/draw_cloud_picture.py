@@ -29,6 +29,7 @@ from vigpipe.runtime.prefect_settings import turn_telemetry_off
 
 PICTURE = Path(__file__).parents[1] / "docs/figures/cloud.png"
 ARCHIVES, PHOTOS, SHAPE = 20, 4, (96, 144)
+TIMELINE = 256, 72, 1280, 572
 LOOPBACK = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": None}
 OFFLINE = [
     *("--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
@@ -115,6 +116,7 @@ def main(more: Path | None) -> None:
             pages[more / "table.png"] = f"{address}/artifacts/artifact/{table['id']}"
             pages[more / "subflow.png"] = runs["site-05 to site-05"]
         photograph(pages)
+    Image.open(PICTURE).crop(TIMELINE).save(PICTURE, optimize=True)
 
 
 if __name__ == "__main__":

@@ -144,8 +144,9 @@ def test_a_run_ends_in_the_unbroken_bytes_or_says_that_it_did_not(server, jobs, 
     if status:
         assert status in (1, 2) and main(job.command) == 0
     changed = differences(results(server.s3), job.unbroken)
-    if status and is_estimated:
-        # The catalogue keeps the profile that the broken run fitted to the images it could read.
+    if status:
+        # The catalogue keeps replaced profiles, such as one from only the images that could be
+        # read. That goes for a given flat field too, whose dark level comes from the images.
         changed = [key for key in changed if not PROFILE_TABLE.match(key)]
     assert not changed
     assert server.s3.contents("in/") == job.source
