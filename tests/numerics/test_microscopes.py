@@ -74,6 +74,12 @@ def test_objects_on_an_unlit_background_show_the_shading(rng):
     assert error_stops(profile, LAMP) < 0.08 and holds(profile)
 
 
+def test_large_cells_on_an_unlit_background_show_it_too(rng):
+    cells = [np.clip(8 * blobs(rng, 8) - 3, 0, 1) * np.exp(0.2 * blobs(rng, 2)) for _ in range(16)]
+    profile = fitted([exposed(rng, 1000 * each * LAMP, 100) for each in cells]).profile
+    assert error_stops(profile, LAMP) < 0.08 and holds(profile)
+
+
 def test_debris_is_no_shading(rng):
     lights = [nuclei(rng) for _ in range(18)]
     for light in lights[::6]:

@@ -63,7 +63,7 @@ def limit(profile: Profile, fitted: Fitted) -> Profile:
     seen = -np.log2(np.maximum(typical - min(profile.black_level, 0), floor))
     median, most = np.quantile(seen, [0.5, 0.95]) - np.quantile(seen, 0.01)
     found = np.median(profile.vignetting.stops(grid))
-    dimming = max(median, found) / pooled.scenes ** (1 / 3)
+    dimming = max(median / pooled.scenes, found / pooled.scenes ** (1 / 3))
 
     # A dark level that makes most of the frame dim may be the specimen's plain background.
     level = profile.black_level * np.interp(found, MEDIAN_STOPS, (1, 0))

@@ -47,10 +47,15 @@ class Dark:
     stray_chance: float
     """How much likelier than not it is that this makes up much of the background's unevenness."""
 
+    @property
+    def unaffected(self) -> Likelihood:
+        return _unaffected(self.contrast, self.classes, self.level)
+
     def allowed_for(self, gradients: Likelihood) -> Likelihood:
         """With room for stray light, which is all of their evidence if the background is unlit."""
-        light = self.classes.bright.light if self.classes else self.stack.typical
-        share = self.stray * self.stray_chance / _lit(self.stack, light, self.level).mean()
+        # Where there are bright parts, they have told the stray light to within the noise.
+        stray = self.stack.least_noise if self.classes else self.stray
+        share = stray * self.stray_chance / _lit(self.stack, self.stack.typical, self.level).mean()
         return gradients.with_nuisance(share / np.log(2) * evidence.smooth_shapes(gradients.basis))
 
     def corner_range(self) -> tuple[float, float]:
@@ -65,10 +70,7 @@ class Dark:
     def first_stray_light(self, points: Points | None) -> Floats | None:
         """`stray_light` under the fall-off of the objects, bright parts and overlaps."""
         basis = self.contrast.basis
-        prior, unaffected = (
-            loose_precision(basis),
-            _unaffected(self.contrast, self.classes, self.level),
-        )
+        prior, unaffected = loose_precision(basis), self.unaffected
         stray = self.stray_light(unaffected.posterior_mean(prior))
         for _ in range(2):
             if points and stray is not None:
@@ -151,7 +153,7 @@ def _prior(stack: Stack, is_signed: bool) -> tuple[Floats, Floats]:
     background = stack.background[stack.seen]
     dimmest = (np.quantile(a[b], 0.05) for a, b in zip(stack.light, stack.measured, strict=True))
     top = float(min(np.quantile(background, 0.02), *dimmest))
-    gaps = max(abs(top), np.ptp(background), stack.least_noise) * np.geomspace(4, 1e-3, 161)
+    gaps = max(abs(top), float(np.ptp(background)), stack.least_noise) * np.geomspace(4, 1e-3, 161)
     if top > 0:
         gaps = np.unique(np.r_[gaps, top * np.linspace(0.9, 1.1, 21)])[::-1]
     edges = top - gaps

@@ -51,7 +51,7 @@ def find_detail(
     stops = np.array([each.stops for each in stack.cells])
     broad, shadow = _pattern(stops, stack, aspect)
     # The trends of a deep shadow are steep too, and the gradients would take them for a scene's.
-    shadow = (shadow + broad * min(np.ptp(shadow), 1) ** 2) * (1 - stray_chance)
+    shadow = (shadow + broad * min(float(np.ptp(shadow)), 1) ** 2) * (1 - stray_chance)
     tint, chroma = np.zeros((*stack.shape, 1)), np.array([each.chroma for each in stack.cells])
     if in_colour and chroma.shape[3] > 1 and stack.scenes > 1:
         cast = -np.dstack([np.add(*_pattern(e, stack, aspect)) for e in np.moveaxis(chroma, 3, 0)])
@@ -91,7 +91,7 @@ def _pattern(planes: Floats, stack: Stack, aspect: float) -> tuple[Floats, Float
         * _garrote(scipy.ndimage.gaussian_filter(band**2, stack.window / 2), own.var() + texture)
         for band, own in ((blurred, blurred_noise), (rest - blurred, noise - blurred_noise))
     )
-    return broad * _garrote(broad.var(), broad_noise.var() + texture), kept
+    return broad * _garrote(broad.var(), broad_noise.var() + texture), np.asarray(kept)
 
 
 def _garrote(energy: Floats, noise: Floats) -> Floats:

@@ -105,7 +105,7 @@ def pool_group(sample: Sample, recipe: Recipe, tone: ToneCurve | None = None) ->
         of_photos=camera and sample.tagged_camera,
     )
     if dark:
-        scenes = dark.allowed_for(scenes) + dark.contrast.less(shadow)
+        scenes = dark.allowed_for(scenes) + dark.unaffected.less(shadow)
     overlaps, held_out = parallel_map(
         lambda points: _from_overlaps(points, basis, camera) if points else None,
         (light.points, light.held_out),

@@ -59,9 +59,8 @@ def of_frames(stack: Stack, levels: Floats) -> Floats:
     """From one frame to another: a brighter background has deeper shading, in units of light."""
     shape = stack.background - stack.background[stack.seen].mean()
     shape = (shape / (shape.std() + 1e-30))[::2, ::2].ravel()
-    planes, measured = (
-        each[:, ::2, ::2].reshape(len(each), -1) for each in (stack.backgrounds, stack.measured)
-    )
+    planes = stack.backgrounds[:, ::2, ::2].reshape(len(stack.cells), -1)
+    measured = stack.measured[:, ::2, ::2].reshape(planes.shape).astype(np.float32)
     means, depths, _, _ = _robust_lines(shape, planes, measured)
     # A patch of haze changes a frame's mean and its depth together, and by about as much.
     return _of_response(means, depths, levels, DEPTH_EXPONENTS, shared_error=3)
