@@ -55,7 +55,7 @@ def housekeeping(deployment: UUID, outs: Sequence[Store]) -> Iterator[None]:
 
 def _cancel_backlog(deployment: filters.FlowRunFilterDeploymentId) -> None:
     """A run takes in all that is new, so of those that are due, only the latest need wait."""
-    is_due = filters.FlowRunFilterExpectedStartTime(before_=datetime.now(UTC))
+    is_due = filters.FlowRunFilterExpectedStartTime.model_validate({"before_": datetime.now(UTC)})
     due = _runs([StateType.SCHEDULED], deployment_id=deployment, expected_start_time=is_due)
     with get_client(sync_client=True) as client:
         for run in [run for run in due if run.auto_scheduled][1:]:

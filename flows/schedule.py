@@ -3,6 +3,7 @@
 import os
 import signal
 import threading
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, cast
 from uuid import UUID
@@ -16,7 +17,7 @@ from prefect.schedules import Cron, Interval
 from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, get_current_settings, temporary_settings
 from prefect.types.entrypoint import EntrypointType
 
-from vigpipe.config import Config, Schedule, load_config
+from vigpipe.config import Archive, Config, Schedule, load_config
 from vigpipe.errors import VigpipeError
 from vigpipe.storage import open_store
 
@@ -70,9 +71,10 @@ def _check(config: Config, path: str | os.PathLike[str]) -> None:
 
 
 def _parameters(config: Config) -> dict[str, Any]:
+    archives: Sequence[Archive | Config] = config.archives or [config]
     places = [
         {key: open_store(getattr(archive, key)).location for key in ("source", "out")}
-        for archive in config.archives or [config]
+        for archive in archives
     ]
     return {"archives": places} if config.archives else places[0]
 

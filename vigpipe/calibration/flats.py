@@ -11,7 +11,7 @@ from vigpipe.calibration import flat_light
 from vigpipe.calibration.darks import dark_frame
 from vigpipe.calibration.frames import Frames, Shot
 from vigpipe.calibration.matches import Found, Images, Match, Request, given_profile
-from vigpipe.calibration.selection import Part, Repeats, Selection, Target, select
+from vigpipe.calibration.selection import FrameQuery, Repeats, Selection, WeightedFrames, select
 from vigpipe.calibration.smoothing import shared_part, without_noise
 from vigpipe.calibration.stacking import combine
 from vigpipe.config import Config, Settings
@@ -140,7 +140,7 @@ def _profile(selection: Selection, request: Request, lacks_black: bool, images: 
     return replace(profile, black_level=black), remarks
 
 
-def _levels(part: Part, request: Request) -> _Levels:
+def _levels(part: WeightedFrames, request: Request) -> _Levels:
     target, encodings = request.target, []
     darks: list[tuple[Shot, Selection | str]] = []
     shots = [shot for plane in part.planes for shot in plane.shots]
@@ -163,11 +163,11 @@ def _levels(part: Part, request: Request) -> _Levels:
     return _Levels(tuple(encodings), tuple(darks), most_apart)
 
 
-def _as_target(shot: Shot, images: Target) -> Target:
+def _as_target(shot: Shot, images: FrameQuery) -> FrameQuery:
     """A flat field, as what wants a dark frame. It is of its images' band."""
     seconds = shot.tags.exposure or exposure_in(shot.path)
     is_colour_plane = shot.key.colours < images.key.colours == shot.place[1]
-    return Target(
+    return FrameQuery(
         images.path,
         replace(shot.tags, microscope=images.tags.microscope, exposure=seconds),
         shot.key._replace(band=images.key.band),
@@ -178,7 +178,7 @@ def _as_target(shot: Shot, images: Target) -> Target:
     )
 
 
-def _combined(frames: Frames, part: Part, levels: _Levels) -> _Combined:
+def _combined(frames: Frames, part: WeightedFrames, levels: _Levels) -> _Combined:
     planes = [_mean(frames, repeats, levels) for repeats in part.planes]
     light = part.window.cut(np.dstack([each.light for each in planes]))
     return _Combined(light, np.concatenate([e.per_level for e in planes]), planes[0].lost_dark)

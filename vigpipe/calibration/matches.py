@@ -12,7 +12,7 @@ from vigpipe.state.groups import ImageGroup
 
 if TYPE_CHECKING:
     from vigpipe.calibration.frames import Frames
-    from vigpipe.calibration.selection import Target
+    from vigpipe.calibration.selection import FrameQuery
     from vigpipe.inference.sample import Sample
 
 Found: TypeAlias = tuple[Profile, list[str]]
@@ -25,7 +25,7 @@ class Request:
 
     group: ImageGroup
     settings: Settings
-    target: "Target"
+    target: "FrameQuery"
     darks: "Frames | None"
     stated_black: float | None
     """By the config or the tags, and not by a dark frame."""

@@ -36,7 +36,7 @@ _NAMES_A_SETTING = re.compile(r"f[ _]?[\d._]+|[\d.]+ ?(mm|ms|s|sec)|iso[ _]?\d+"
 
 
 @dataclass(frozen=True)
-class Target:
+class FrameQuery:
     """What a calibration frame is wanted for: some images or, for a dark frame, a flat field."""
 
     path: str
@@ -63,7 +63,7 @@ class Repeats(NamedTuple):
         return with_channels(pixels if self.colour is None else pixels[..., self.colour])
 
 
-class Part(NamedTuple):
+class WeightedFrames(NamedTuple):
     weight: float
     planes: tuple[Repeats, ...]
     """One, or one for each of the image's colours."""
@@ -73,7 +73,7 @@ class Part(NamedTuple):
 @dataclass(frozen=True)
 class Selection:
     frames: Frames
-    parts: tuple[Part, ...]
+    parts: tuple[WeightedFrames, ...]
 
     @property
     def shots(self) -> list[Shot]:
@@ -97,7 +97,7 @@ class Selection:
             f"{p.weight:.0%} of {t}" for p, t in zip(self.parts, titles, strict=True)
         )
 
-    def _title(self, part: Part) -> str:
+    def _title(self, part: WeightedFrames) -> str:
         shots, window = part.planes[0].shots, part.window
         first, files = shots[0], [shot.title for plane in part.planes for shot in plane.shots]
         is_dark = self.frames.kind == "dark frame"
@@ -111,7 +111,7 @@ class Selection:
         return ", ".join(filter(None, words))
 
 
-def select(frames: Frames, target: Target) -> Selection:
+def select(frames: Frames, target: FrameQuery) -> Selection:
     """Raises `NoEstimateError` if no frame fits."""
     rule, shots = _Rule(frames.kind, target), frames.shots
     for narrow in rule.light_path, rule.band, rule.folder, rule.readout:
@@ -129,7 +129,7 @@ def prefer(shots: list[Shot], rank: Callable[[Shot], Any]) -> list[Shot]:
 @dataclass(frozen=True)
 class _Rule:
     kind: str
-    target: Target
+    target: FrameQuery
 
     @property
     def is_dark(self) -> bool:
@@ -262,7 +262,7 @@ class _Rule:
         )
         raise self._refusal(cause, by_value[nearest][0])
 
-    def part(self, weight: float, shots: list[Shot]) -> Part:
+    def part(self, weight: float, shots: list[Shot]) -> WeightedFrames:
         target, key = self.target, self.target.key
         shots = prefer(
             shots,
@@ -286,7 +286,7 @@ class _Rule:
         else:
             colour = target.channel[0] if key.colours < first.key.colours else None
             planes = [Repeats(tuple(shots), colour)]
-        return Part(weight, tuple(planes), window)
+        return WeightedFrames(weight, tuple(planes), window)
 
     def _for_unknown(self, by_value: dict[float, list[Shot]], scale: Scale) -> list[Shot]:
         """Frames of different settings are never averaged, so there must be only one to take."""

@@ -10,7 +10,7 @@ from vigpipe.calibration.flats import Flats
 from vigpipe.calibration.frames import Frames, is_frame, list_files
 from vigpipe.calibration.makers import Lensfun
 from vigpipe.calibration.matches import Match, ProfileSource, Request
-from vigpipe.calibration.selection import Selection, Target, select
+from vigpipe.calibration.selection import FrameQuery, Selection, select
 from vigpipe.config import Config, Settings
 from vigpipe.config.in_memory import InMemory
 from vigpipe.errors import NoEstimateError, VigpipeError
@@ -88,7 +88,7 @@ class Sources:
         choices = {}
         for group, settings in groups.items():
             folders = _folders([group.key.flats])
-            target = Target(
+            target = FrameQuery(
                 group.path, group.tags, group.key, group.shape, group.channel, folders, for_flats
             )
             darks = self.darks.get(settings.darks or "")
@@ -160,7 +160,7 @@ def _open(source: str, config: Config) -> ProfileSource:
 
 
 def _dark(
-    darks: Frames, group: Target, capture: Capture, others: frozenset[str]
+    darks: Frames, group: FrameQuery, capture: Capture, others: frozenset[str]
 ) -> Selection | str:
     target = replace(
         group,

@@ -4,12 +4,15 @@ A first run waits for the compiler, so kernels are kept small: their callers all
 and what only other kernels call gets no wrapper for Python.
 """
 
+from typing import Any
+
 from numba import njit
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_INNER = _OPTIONS | {"no_cpython_wrapper": True}
 
 kernel = njit(cache=True, **_OPTIONS)
 fast_kernel = njit(cache=True, fastmath=True, **_OPTIONS)
 """It may reorder sums, and assumes that there is no NaN."""
-inner = njit(no_cpython_wrapper=True, **_OPTIONS)
-fast_inner = njit(no_cpython_wrapper=True, fastmath=True, **_OPTIONS)
+inner = njit(**_INNER)
+fast_inner = njit(fastmath=True, **_INNER)

@@ -15,7 +15,7 @@ from vigpipe.checks.drift import drift_stops
 from vigpipe.grouping.images import Grouper
 from vigpipe.io.zarr.columns import SourceColumns, time_as_text
 from vigpipe.io.zarr.hierarchy import documents_of, new_group
-from vigpipe.io.zarr.tables import Column, Table, slab_rows, write_table
+from vigpipe.io.zarr.tables import Column, ColumnTable, slab_rows, write_table
 from vigpipe.optics.parts import applied_parts
 from vigpipe.optics.profile import Profile
 from vigpipe.pipeline import rows
@@ -80,9 +80,9 @@ class _ImageTable:
         self.count, self._source = count, source
         self.coordinates = source.columns(taken) if source else {}
 
-    def table(self) -> Table:
+    def table(self) -> ColumnTable:
         columns = (*rows.IMAGE_COLUMNS, *self.coordinates.values())
-        return Table("image", columns, rows.SIZES | {"image": self.count})
+        return ColumnTable("image", columns, rows.SIZES | {"image": self.count})
 
     def version(self, store: Store, part: Part) -> str:
         """Of a part's coordinates, which can change while its records do not."""

@@ -35,10 +35,14 @@ def overlapped(
 
 def read_ahead(pages: Iterator[Sequence[T]]) -> Iterator[Sequence[T]]:
     """Each page is fetched while the one before is in use."""
+
+    def fetch() -> Sequence[T] | None:
+        return next(pages, None)
+
     with ThreadPoolExecutor(1, thread_name_prefix="vigpipe-request") as thread:
-        coming = thread.submit(copy_context().run, next, pages, None)
+        coming = thread.submit(copy_context().run, fetch)
         while (page := coming.result()) is not None:
-            coming = thread.submit(copy_context().run, next, pages, None)
+            coming = thread.submit(copy_context().run, fetch)
             yield page
 
 

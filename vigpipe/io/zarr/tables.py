@@ -21,7 +21,7 @@ class Column:
     """Beyond its table's own."""
 
 
-class Table:
+class ColumnTable:
     """Columns along `dim`. A slab is the same chunk of each, and can be encoded by itself."""
 
     def __init__(self, dim: str, columns: Sequence[Column], sizes: Mapping[str, int]) -> None:
@@ -77,7 +77,7 @@ def write_table(
 
     `sizes` are those of `dim` and of the columns' other dimensions.
     """
-    table, rows = Table(dim, columns, sizes), iter(rows)
+    table, rows = ColumnTable(dim, columns, sizes), iter(rows)
     for number in range(table.slabs):
         put(table.encode(number, list(islice(rows, table.step))))
     return table.nodes
