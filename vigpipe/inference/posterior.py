@@ -103,7 +103,10 @@ def posterior_of(pooled: Pooled, recipe: Recipe) -> Posterior:
         return (
             Posterior.of_field(fit_field(pooled.likelihood)) if pooled.camera else _of_field(pooled)
         )
-    posterior = Posterior.of_radial(fit(pooled.likelihood), pooled.likelihood.basis.aspect)
+    # As for a field, a tilt that a microscope's scenes share is its illumination's.
+    is_lamp = not (pooled.camera or pooled.overlaps) and pooled.scenes >= FEWEST_FOR_FIELD
+    seen = pooled.of_scenes if is_lamp and pooled.of_scenes else pooled.likelihood
+    posterior = Posterior.of_radial(fit(seen), seen.basis.aspect)
     if pooled.overlaps or not pooled.of_scenes:
         return posterior
     doubt = corner_doubt_stops(pooled.of_scenes, camera=pooled.camera and not recipe.elliptical)
