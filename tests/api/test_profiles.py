@@ -10,7 +10,7 @@ from storage.frames import BOWL, SHAPE, textures
 
 import vigpipe
 from vigpipe.optics.falloff import Field, Flat
-from vigpipe.optics.profile import with_vignetting
+from vigpipe.optics.profile import stops_apart, with_vignetting
 
 FRAMES = textures(8, BOWL).astype("u2") + 100
 
@@ -72,3 +72,10 @@ def test_a_map_shows_the_loss_and_a_notebook_shows_both(profile):
     assert image.get_array()[0, 0] == pytest.approx(profile.corner_stops, abs=0.03)
     page = replace(profile, reason="<b>")._repr_html_()
     assert "data:image/png" in page and "&lt;b&gt;" in page
+
+
+def test_a_dark_level_that_moves_by_little_of_the_light_moves_the_profile_little():
+    """Or every refit would rewrite a whole plate."""
+    estimated = vigpipe.estimate(FRAMES, overlaps=False)
+    at_zero, near, far = (replace(estimated, black_level=each) for each in (0.0, 5.0, 1000.0))
+    assert stops_apart(at_zero, near) < 0.02 < stops_apart(at_zero, far)

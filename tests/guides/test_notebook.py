@@ -3,6 +3,8 @@ import xarray as xr
 from guides.following import GUIDES, follow
 from scenes import bowl, error_stops, frame
 
+import vigpipe
+
 LENSES = {"north": bowl(1.2), "south": bowl(0.5)}
 
 
@@ -21,4 +23,5 @@ def test_the_notebook_guide(tmp_path, monkeypatch, capsys):
     gain = names["light"][10:].mean("image").values / (values[10:] - 100).mean(axis=0)
     assert np.log2(gain * LENSES["south"]).std() < 0.05
     np.testing.assert_allclose(names["even"], names["corrected"][:10], atol=1)
-    np.testing.assert_allclose(names["window"], names["corrected"][3, :64, :64], rtol=0.02)
+    by_run = vigpipe.correct(values[3], names["results"].profiles[0])
+    assert (names["window"] == by_run[:64, :64]).all() and by_run[0, 0] > 1.9 * values[3, 0, 0]

@@ -79,7 +79,7 @@ def farmland(rng: np.random.Generator, shape: tuple[int, int] = SHAPE) -> Floats
     nearest, second = np.full((2, *shape), np.inf, np.float32)
     field = np.zeros(shape, np.intp)
     for number, (u, v) in enumerate(rng.uniform(-0.7, 0.7, (count, 2)).astype(np.float32)):
-        distance = ((along - u) ** 4 + (across - v) ** 4) ** 0.25
+        distance = np.sqrt(np.hypot(np.square(along - u), np.square(across - v)))
         field[distance < nearest] = number
         second = np.minimum(second, np.maximum(nearest, distance))
         nearest = np.minimum(nearest, distance)

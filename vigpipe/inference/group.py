@@ -162,9 +162,11 @@ def _blank(sample: Sample, recipe: Recipe, tone: ToneCurve | None) -> Profile:
 def _with_dark(blank: Profile, dark: Dark, loss: Floats, sample: Sample) -> Profile:
     span = sample.encoding.white(sample.dtype) - sample.encoding.black_level
     stray = dark.stray_light(loss)
+    dim = np.median([np.quantile(c.brightness[c.usable], 0.05) for c in sample.usable.values()])
     return with_vignetting(
         replace(blank, black_level=blank.black_level + dark.level * span),
         stray=None if stray is None else sample.basis.field(stray * span),
+        dim_light=max(float(dim - dark.level) * span, 0.0),
     )
 
 

@@ -41,6 +41,8 @@ class Vignetting:
     dark: Floats | None = None
     """A dark frame, (y, x) or (y, x, channel), in stored levels with the black level in them."""
     overlay: Overlay | None = None
+    dim_light: float = 0.0
+    """With an estimated dark level: the stored levels above it of the images' dimmest parts."""
     dark_origin: str = ""
     """The files that `dark` was made from."""
 
@@ -221,9 +223,10 @@ def stops_apart(one: Profile, other: Profile) -> float:
     places = np.linspace(-1, 1, 512 if "flat" in (one.model, other.model) else 33)
     grid = Grid(places, places, one.vignetting.aspect)
     first, second = (with_channels(corrected_stops(each, grid)) for each in (one, other))
-    # A dark level matters most in the dimmest parts, which are taken to be twice as bright.
+    # A dark level matters most in the dimmest parts, taken to be at least twice as bright.
     dark, other_dark = added_light(one, grid), added_light(other, grid)
-    dark_stops = np.max(np.abs(dark - other_dark)) / (np.max(abs(dark) + abs(other_dark)) + 1e-30)
+    dimmest = max(np.max(abs(dark) + abs(other_dark)), ours.dim_light, theirs.dim_light, 1e-30)
+    dark_stops = np.max(np.abs(dark - other_dark)) / dimmest
     tone_stops = _tones_apart(ours.tone, theirs.tone, float(first.max()))
     return float(np.abs(first - second).max() + dark_stops * first.max() + tone_stops)
 

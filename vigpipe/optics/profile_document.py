@@ -71,6 +71,7 @@ def from_document(document: dict[str, Any]) -> Profile:
             tone=tone and ToneCurve(tone["log_slopes"], tone["contrast"]),
             in_sensor_light=document.get("in_sensor_light", False),
             dark=dark and _unpacked(dark),
+            dim_light=document.get("dim_light", 0.0),
             dark_origin=document.get("dark_origin", ""),
             overlay=overlay and Overlay(_unpacked(overlay["brightness"]), overlay["tolerance"]),
         ),
@@ -108,6 +109,7 @@ def _latest_parts(profile: Profile) -> dict[str, Any]:
         "normalise": (profile.normalise, "peak"),
         "set_strength": (profile.set_strength, 1),
         "dark_origin": (profile.vignetting.dark_origin, ""),
+        "dim_light": (rounded(profile.vignetting.dim_light), 0),
     }
     return {name: value for name, (value, default) in parts.items() if value != default}
 

@@ -27,7 +27,7 @@ class Unlit:
         target[...] = source
         for mask in self.missing, self.fixed:
             if mask is not None:
-                target[mask] = self.encoding.black_level
+                target[mask] = _black(self.encoding, target.dtype)
         return target
 
     def restore(self, target: Pixels, lowered: float) -> None:
@@ -51,7 +51,7 @@ def set_aside(source: Pixels, encoding: Encoding, overlay: Overlay | None) -> Un
     missing, missing_values = encoding.missing(source), np.empty(0)
     if missing is not None:
         missing_values = source[missing]
-        source = np.where(missing, source.dtype.type(encoding.black_level), source)
+        source = np.where(missing, _black(encoding, source.dtype), source)
     fixed = border_mask(source, encoding if missing is None else replace(encoding, no_data=()))
     if overlay is not None:
         covered = overlay.mask(source, encoding)
@@ -60,6 +60,11 @@ def set_aside(source: Pixels, encoding: Encoding, overlay: Overlay | None) -> Un
         return None
     fixed_values = np.empty(0) if fixed is None else source[fixed]
     return Unlit(encoding, missing, missing_values, fixed, fixed_values)
+
+
+def _black(encoding: Encoding, dtype: np.dtype) -> np.generic:
+    """The nearest stored value to the black level, which may be negative."""
+    return dtype.type(max(encoding.black_level, 0) if dtype.kind == "u" else encoding.black_level)
 
 
 def _beside(value: float, dtype: np.dtype, black: float) -> float:

@@ -15,7 +15,7 @@ Box: TypeAlias = tuple[range, ...]
 class ChunkGrid:
     """An array's chunks, each cut further into cells of `steps`.
 
-    >>> list(Grid((7,), chunks=(5,), steps=(3,)))
+    >>> list(ChunkGrid((7,), chunks=(5,), steps=(3,)))
     [(range(0, 3),), (range(3, 5),), (range(5, 7),)]
     """
 
