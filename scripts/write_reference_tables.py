@@ -87,7 +87,8 @@ def _described(field: Any) -> str:
 def _variables(columns: Iterable[Any]) -> str:
     def meaning(column: Any) -> str:
         units = "" if column.units in ("", "1") else f" ({column.units})"
-        return column.meaning + units + "".join(f", along `{dim}`" for dim in column.dims)
+        words = "from the tags" if column.meaning == column.name else column.meaning
+        return words + units + "".join(f", along `{dim}`" for dim in column.dims)
 
     alike = groupby(columns, meaning)
     lines = ((", ".join(f"`{each.name}`" for each in some), words) for words, some in alike)

@@ -1,27 +1,26 @@
 """The README's commands and examples work as written, and the manual's links lead somewhere."""
 
-import logging
-import operator
 import re
+import runpy
 import shlex
 import tomllib
-from contextlib import chdir, nullcontext
+from contextlib import chdir
 from pathlib import Path
-from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 import xarray as xr
-from scenes import bowl, contents, error_stops, frame, gain_error_stops, save_stack, shoot
+import yaml
+from guides.following import follow
+from PIL import Image
+from scenes import bowl, contents, gain_error_stops, shoot
 
 import vigpipe
 from vigpipe.cli import main
-from vigpipe.cli.arguments import parser
 from vigpipe.config import load_config
-from vigpipe.pipeline import rows
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md")), ROOT / "CHANGELOG.md"]
 FENCED = re.compile(r"^```(\w*)\n(.*?)^```$", re.MULTILINE | re.DOTALL)
 COUNT, TRUTH = 8, bowl(1.2)
 
@@ -47,14 +46,12 @@ def anchors(page):
 
 @pytest.fixture(scope="module")
 def home(tmp_path_factory):
-    """A user's folder, after every command that ends by itself has run there in turn."""
+    """A user's folder, after every command has run there in turn."""
     folder = tmp_path_factory.mktemp("readme")
     shoot(folder / "photos", COUNT)
-    save_stack(folder / "frames.zarr", [frame(seed, TRUTH) for seed in range(COUNT)])
     with chdir(folder):
         for _, *arguments in commands("vigpipe"):
-            if arguments[0] != "serve":
-                assert main(arguments) == 0, arguments
+            assert main(arguments) == 0, arguments
             if "none" in arguments:
                 assert set(contents(arguments[2])) > {"report.html"}
                 assert not Path(arguments[2], "files").exists()
@@ -62,8 +59,8 @@ def home(tmp_path_factory):
 
 
 def test_no_block_or_program_goes_unchecked():
-    assert {kind for kind, _ in FENCED.findall(PAGES[0].read_text())} == {"sh", "python", "yaml"}
-    known = {"make", "source", "python", "vigpipe", "export", "prefect"}
+    assert {kind for kind, _ in FENCED.findall(PAGES[0].read_text())} == {"sh"}
+    known = {"make", "source", "python", "vigpipe"}
     assert {words[0] for words in commands()} == known
 
 
@@ -80,53 +77,18 @@ def test_folder_is_corrected(home):
     assert gain_error_stops(home / "photos/000.jpg", home / "corrected/files/000.jpg", TRUTH) < 0.1
 
 
-def test_store_is_corrected(home):
-    before, after = (
-        xr.open_zarr(home / name).frames for name in ("frames.zarr", "flat/corrected.zarr")
-    )
-    assert np.log2((after / before).mean("image").values * TRUTH).std() < 0.1
-
-
-def test_export_holds_the_lens(home):
-    [exported] = (home / "exported").iterdir()
-    assert ElementTree.parse(exported).find("lens/calibration/vignetting") is not None
-
-
-def test_python_examples(home):
-    names = {}
-    with chdir(home):
-        for block in blocks("python"):
-            if "vigpipe.flows" not in block:
-                exec(block, own := {})
-                names |= own
-    assert error_stops(names["profile"], TRUTH) < 0.1
-    assert names["even"].mean() > names["images"][0].mean()
-    assert names["stack"].chunks
-
-
-def test_flow_example(home, monkeypatch, capsys):
-    """The flow's own body, without a server. `tests/operations` has the flows on one."""
-    from vigpipe import flows
-
-    monkeypatch.setattr(flows, "correct_archive", flows.correct_archive.fn)
-    monkeypatch.setattr(flows.running, "stage_as_task", operator.call)
-    monkeypatch.setattr(flows.running, "monitored", nullcontext)
-    monkeypatch.setattr(flows.running, "publish", lambda *_: None)
-    monkeypatch.setattr(flows.running, "publish_comparison", lambda *_: None)
-    monkeypatch.setattr(flows.running, "get_run_logger", logging.getLogger)
+def test_the_examples_of_the_published_methods(home, monkeypatch):
     monkeypatch.chdir(home)
-    [block] = (block for block in blocks("python") if "vigpipe.flows" in block)
-    exec(block, {})
-    assert f"'corrected': {COUNT}" in capsys.readouterr().out
+    images = [np.asarray(Image.open(path)) for path in sorted(Path("photos").iterdir())[:3]]
+    names = follow("../methods.md", names={"vigpipe": vigpipe, "images": images})
+    assert names["profile"].method == "entropy" and names["profile"].corner_stops > 0.3
+    assert xr.open_zarr("vigpipe-evaluation/evaluation.zarr").sizes["photo"] == 2
 
 
-def test_schedule_has_what_serve_needs(tmp_path):
-    [arguments] = (words[1:] for words in commands("vigpipe") if words[1] == "serve")
-    path, [text] = tmp_path / parser().parse_args(arguments).config, blocks("yaml")
-    path.write_text(text)
-    config = load_config(path)
-    assert (config.source, config.out) == (str(tmp_path / "photos"), str(tmp_path / "corrected"))
-    assert config.schedule.cron
+def test_the_references_examples_are_valid_configs():
+    examples = FENCED.findall((ROOT / "docs/reference.md").read_text())
+    assert {kind for kind, _ in examples} == {"yaml"}
+    assert all(load_config(yaml.safe_load(text)) != load_config() for _, text in examples)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -141,11 +103,18 @@ def test_relative_links_resolve(page):
 
 
 def test_readme_lists_every_page():
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in prose(PAGES[0])] == []
+    assert [
+        page.name for page in PAGES[1:] if f"({page.relative_to(ROOT)})" not in prose(PAGES[0])
+    ] == []
 
 
-def test_reference_lists_every_public_name_and_variable():
-    columns = (*rows.IMAGE_COLUMNS, *rows.GROUP_COLUMNS, *rows.PROFILE_COLUMNS, *rows.AXES)
-    names = [*vigpipe.__all__, *(column.name for column in columns)]
+def test_reference_lists_every_public_name():
     reference = prose(ROOT / "docs/reference.md")
-    assert [name for name in names if not re.search(rf"`{name}[`(]", reference)] == []
+    assert [name for name in vigpipe.__all__ if not re.search(rf"`{name}[`(]", reference)] == []
+
+
+def test_the_references_tables_are_those_of_the_code():
+    with_tables = runpy.run_path(ROOT / "scripts/write_reference_tables.py")["with_tables"]
+    text = (ROOT / "docs/reference.md").read_text()
+    without_a_row = re.sub(r"^\| `corner_low`.*\n", "", text, flags=re.MULTILINE)
+    assert with_tables(without_a_row) == text != without_a_row, "run that script"

@@ -212,3 +212,16 @@ def test_a_newer_format_is_refused(seen, file):
     with pytest.raises(vigpipe.VigpipeError, match="newer vigpipe"):
         vigpipe.open_results("files-out")
         vigpipe.run("photos", "files-out")
+
+
+@pytest.mark.parametrize("seen", ARCHIVES[2:], indirect=True, ids=lambda path: path.name[:5])
+def test_stored_statistics_profiles_and_libraries_are_reused(seen):
+    saved = vigpipe.load_profile("profile.json")
+    refitted = vigpipe.fit(xr.open_zarr("statistics.zarr", consolidated=False))
+    assert saved.corner_stops == pytest.approx(1.5, abs=0.15)
+    assert refitted.corner_stops == pytest.approx(saved.corner_stops, abs=0.1)
+
+    assert main(["library", "add", "library", "toned-out", "files-out"]) == 0
+    given = vigpipe.run("photos", "new", "config.yaml", profiles="library@1", write="none")
+    then = seen["files-out"]["profile"]["corner_stops"]
+    assert given.profiles[0].corner_stops == pytest.approx(then, abs=0.1)

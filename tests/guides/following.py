@@ -10,14 +10,14 @@ GUIDES = Path(__file__).parents[2] / "docs" / "guides"
 _BLOCK = re.compile(r"(?:as `([^`\n]+)`:\s+)?^```(\w+)\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
-def follow(guide, replacing=None):
+def follow(guide, replacing=None, names=None):
     """Goes through the guide's code blocks in order, in the current folder.
 
     A block after "as `NAME`:" is saved under that name, `python` is executed, and the `vigpipe`
     commands of `sh` are run. `replacing` maps text, such as a bucket's name, to the test's own.
     Returns the names that the Python examples defined.
     """
-    text, names = (GUIDES / guide).read_text(), {}
+    text, names = (GUIDES / guide).read_text(), dict(names or {})
     for old, new in (replacing or {}).items():
         text = text.replace(old, new)
     for name, language, block in _BLOCK.findall(text):

@@ -72,6 +72,14 @@ with open("seen.json", "w") as stream:
     json.dump(seen, stream)
 """
 
+NOTEBOOK = """
+import xarray, vigpipe
+
+statistics = vigpipe.measure(xarray.open_zarr("frames.zarr").frames)
+statistics.to_zarr("statistics.zarr", consolidated=False)
+vigpipe.fit(statistics).save("profile.json")
+"""
+
 
 def falloff():
     y, x = np.indices(SHAPE) + 0.5 - np.reshape(SHAPE, (2, 1, 1)) / 2
@@ -128,6 +136,9 @@ def make_outputs(folder, code):
     for out, (source, *flags) in RUNS.items():
         print(python("-m", "vigpipe", "run", source, out, "--config", "config.yaml", *flags))
     python("-c", DESCRIBE, json.dumps(RUNS))
+    if (code / "vigpipe/api").exists():  # since 0.3
+        python("-c", NOTEBOOK)
+        python("-m", "vigpipe", "library", "add", "library", "files-out")
     for report in folder.glob("*/report.html"):
         report.write_text("")  # no stored format, and larger than all the rest
     set_times(folder)
