@@ -92,15 +92,16 @@ def _lower_kind(values: Floats, errors: Floats, shares: Floats, odds: float) -> 
     """
     if shares.sum() < 2 * FEWEST_SCENES:
         return None
-    means, step = np.linspace(*np.quantile(values, (0.05, 0.95)), 20, retstep=True)
+    least, most = np.quantile(values, (0.05, 0.95))
+    means, step = np.linspace(least, most, 20, retstep=True)
     scatters = np.tile(np.maximum(SCATTER_STOPS, step / 2 + 1e-3), 3)
     factors = np.repeat([1 / 8, 1 / 2, 3 / 2], len(SCATTER_STOPS))
     spreads = np.hypot(scatters[:, None], factors[:, None] * errors)
     misfits = (values - means[:, None, None]) / spreads
     # (mean, spread, image), and then (share, pair of means, spread).
-    density = np.float32((1 + misfits**2 / 3) ** -2 / spreads + 1e-30)
+    density = ((1 + misfits**2 / 3) ** -2 / spreads + 1e-30).astype(np.float32)
     low, high = np.triu_indices(len(means), 1)
-    parts = np.float32([0.2, 0.5, 0.8])
+    parts = np.array([0.2, 0.5, 0.8], np.float32)
     one = np.log(density) @ shares
     two = np.array([np.log(p * density[low] + (1 - p) * density[high]) @ shares for p in parts])
     log_odds = _log_mean(two) - _log_mean(one)

@@ -142,7 +142,8 @@ def _key(group: Known) -> tuple[float, float, str]:
 
 def _observations(members: Sequence[Known], index: dict[Any, int]) -> Observations:
     archives = sorted({each.archive for each in members if "scenes" in each.evidence})
-    none, rows = np.zeros((KNOTS, len(archives), RADIAL_TRENDS)), []
+    none = np.zeros((KNOTS, len(archives), RADIAL_TRENDS))
+    rows: list[tuple[Any, ...]] = []
     for number, archive in enumerate(archives):
         groups = [each for each in members if each.archive == archive and "scenes" in each.evidence]
         parts = [_weighted(each.evidence["scenes"], each.weight) for each in groups]
@@ -161,13 +162,13 @@ def _observations(members: Sequence[Known], index: dict[Any, int]) -> Observatio
             strict=True,
         )
     rows += [(e, *_weighted(e.evidence, e.weight), none) for e in members if "score" in e.evidence]
-    groups, precisions, scores, counts, effects = zip(*rows, strict=True)
+    all_groups, all_precisions, all_scores, all_counts, effects = zip(*rows, strict=True)
     return Observations(
-        np.array([index[_key(each)] for each in groups]),
-        np.array(precisions),
-        np.array(scores),
+        np.array([index[_key(each)] for each in all_groups]),
+        np.array(all_precisions),
+        np.array(all_scores),
         np.reshape(effects, (len(rows), KNOTS, none[0].size)),
-        np.array(counts),
+        np.array(all_counts),
     )
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from numba import njit
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_INNER = _OPTIONS | {"no_cpython_wrapper": True}
+_INNER: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 
 kernel = njit(cache=True, **_OPTIONS)
 fast_kernel = njit(cache=True, fastmath=True, **_OPTIONS)
