@@ -79,3 +79,8 @@ def test_a_dark_level_that_moves_by_little_of_the_light_moves_the_profile_little
     estimated = vigpipe.estimate(FRAMES, overlaps=False)
     at_zero, near, far = (replace(estimated, black_level=each) for each in (0.0, 5.0, 1000.0))
     assert stops_apart(at_zero, near) < 0.02 < stops_apart(at_zero, far)
+
+
+def test_fields_take_the_shape_of_a_colour_image():
+    profile = vigpipe.Profile(method="auto", transfer="linear", black_level=100)
+    assert profile.to_xarray((6, 9, 3)).identical(profile.to_xarray((6, 9)))

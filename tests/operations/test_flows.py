@@ -93,7 +93,7 @@ def test_failed_images_show_in_prefect_as_text_and_give_exit_1(api, photos, tmp_
     artifacts = api.artifacts(run)
     assert r"| \!\[x\]\(y\)\|\<b\>\\n.jpg | its content is not" in artifacts["vigpipe-failures"]
     assert r"\<img src=x\>" in artifacts["vigpipe-summary"]
-    assert "The estimate rests on 1 image" in artifacts["vigpipe-warnings"]
+    assert "The corner loss is uncertain" in artifacts["vigpipe-warnings"]
     tasks = api.ended_tasks(run, len(STAGES) + 3)
     assert "fit Test Camera, <img src=x>{x}" in [task["name"] for task in tasks]
 

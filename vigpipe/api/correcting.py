@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from os import PathLike
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
@@ -56,6 +57,10 @@ def correct(
         raise ValueError(f"dtype is {dtype!r}; use float32, or None to keep the images' own")
     options = {"as_float": dtype is not None, "subtract_black": subtract_black}
     given: Any = image
+    if isinstance(given, str | PathLike):
+        raise TypeError("correct takes arrays; for a file or a folder, use `run` with `profiles`")
+    if isinstance(given, Profile):
+        raise TypeError("correct takes the images first, and then the profile")
     if isinstance(given, xarray.Dataset | xarray.DataArray):
         result = _of_labelled(Labelled(given, dims), profile, **options)
         if isinstance(given, xarray.Dataset):

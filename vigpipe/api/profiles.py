@@ -47,6 +47,7 @@ def fields_of(profile: Profile, shape: tuple[int, int]) -> "Dataset":
         dims = ("y", "x", "channel")[: values.ndim]
         return xarray.Variable(dims, values, {"long_name": meaning, "units": units})
 
+    shape = shape[0], shape[1]  # a colour image's shape has its channels too
     vignetting, grid = profile.vignetting, Grid.of_pixels(shape)
     dark = np.full((*shape, 1), float(profile.black_level))
     if vignetting.dark is not None:

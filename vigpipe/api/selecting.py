@@ -73,7 +73,10 @@ def _coordinate_among(
         raise ValueError(f"the profiles' keys fit {' and '.join(fitting)}; drop all but one")
     if not fitting:
         keys = ", ".join(repr(", ".join(label)) for label in labels)
-        raise ValueError(f"no coordinate of the images has its values among {keys}")
+        raise ValueError(
+            f"no coordinate of the images has its values among {keys}; add the coordinate that "
+            "the profiles were fitted by, or pass one profile"
+        )
     return fitting[0]
 
 

@@ -99,9 +99,8 @@ class Catalogue:
             before, known = known, list(filter(fits, known))
             if not known:
                 own, *others = map(_shown, (ours, *sorted(set(map(theirs, before)))[:3]))
-                raise NoEstimateError(
-                    f"its {noun} is {own}, and the catalogue has {', '.join(others)}"
-                )
+                has = "names none" if others == [_shown("")] else f"has {', '.join(others)}"
+                raise NoEstimateError(f"its {noun} is {own}, and the catalogue {has}")
 
         if not known:
             raise NoEstimateError("the catalogue holds no profiles")

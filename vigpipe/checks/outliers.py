@@ -129,7 +129,7 @@ def verdict(check: Check, profile: Profile, scatter: float) -> tuple[str, bool]:
     One with too little fall-off would be overcorrected. One with too much still gains.
     """
     own, expected = check.corner_stops, profile.vignetting.corner_stops
-    if not expected:  # nothing could be estimated, so there is nothing to disagree with
+    if not (expected and profile.strength):  # with no correction there is nothing to disagree with
         return "", False
     departure = (own - expected) / (check.error_stops * scatter)
     is_pooled = profile.origin == "estimated" and not METHODS[profile.method].published
@@ -139,7 +139,7 @@ def verdict(check: Check, profile: Profile, scatter: float) -> tuple[str, bool]:
     ):
         return "", False
     remark = f"it shows {own:.1f} stops in the corners where its profile has {expected:.1f}"
-    if lacks_it and is_pooled and profile.strength:
+    if lacks_it and is_pooled:
         return f"{remark}: it may be cropped, corrected already, or from another lens", True
     return remark, False
 

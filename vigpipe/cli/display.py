@@ -9,7 +9,7 @@ from threading import Lock
 
 from vigpipe.cli.streams import log, printable, say
 from vigpipe.execution.progress import Progress, Tracker, repeating
-from vigpipe.state.summary import GroupSummary, Summary, counted
+from vigpipe.state.summary import GroupSummary, Summary, counted, merged_warnings
 
 MOST_GROUPS, MOST_LINES = 40, 12
 
@@ -68,8 +68,7 @@ def show_summary(summary: Summary) -> None:
             say(f"Fitted as a {name}: group{'s' * (len(numbers) > 1)} {', '.join(numbers)}")
         say()
     _show_lines(summary.all_notes(), "notes")
-    warnings = (f"Group {group.number}: {text}" for group in groups for text in group.warnings())
-    _show_lines(warnings, "warnings")
+    _show_lines(merged_warnings(groups), "warnings")
     _show_lines(
         (f"{count:,} {status}: {reason}" for status, reason, count in summary.reasons), "reasons"
     )
@@ -86,7 +85,7 @@ def _dry_row(group: GroupSummary) -> tuple[str, ...]:
 def _group_row(group: GroupSummary) -> tuple[str, ...]:
     remarks = [group.origin * (group.origin != "estimated"), group.reason, group.overlap_check]
     if group.blind_corner_stops is not None:
-        remarks.append(f"the blind estimate is {group.blind_corner_stops:.2f}")
+        remarks.append(f"the images alone suggest {group.blind_corner_stops:.2f}")
     remark = "; ".join(filter(None, remarks))
     return (
         str(group.number),

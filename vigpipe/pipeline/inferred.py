@@ -26,7 +26,7 @@ def naming_notes(groups: Iterable[ImageGroup]) -> Iterator[str]:
         ]
         findings = [
             f"each channel has its own profile ({listed})" * bool(channels),
-            f"pooled are all {', '.join(pooled)}" * bool(pooled),
+            f"all {', '.join(pooled)} are pooled" * bool(pooled),
         ]
         if any(findings):
             yield f"Going by {system} file names, {'; '.join(filter(None, findings))}."

@@ -1,6 +1,6 @@
 """What a run did, in plain values, and the advice that follows from it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -27,6 +27,7 @@ class GroupSummary:
     interval: tuple[float, float] | None = None
     blind_corner_stops: float | None = None
     model: str = ""
+    """Empty if the group is not corrected."""
     origin: str = ""
     reason: str = ""
     outliers: int = 0
@@ -70,13 +71,15 @@ class GroupSummary:
         """Each says what to do."""
         yield from self.remarks
         if (
-            self.count < FEW_IMAGES
+            self.origin == "estimated"
+            and self.count < FEW_IMAGES
             and self.interval
             and self.interval[1] - self.interval[0] > WIDE_INTERVAL_STOPS
         ):
+            # No count is given, since the settings of a lens share their images' evidence.
             yield (
-                f"The estimate rests on {counted(self.count, 'image')} and is unsure. "
-                "Add varied images from this lens, or pass a known profile with --profiles."
+                "The corner loss is uncertain. Add varied images from this lens, or pass a known "
+                "profile with --profiles."
             )
         if self.heavily_clipped:
             yield (
@@ -86,7 +89,7 @@ class GroupSummary:
                 "middle as the corners are raised, or `output: {dtype: float32}` to lose nothing. "
                 "If the images are gamma-encoded, as most 8-bit ones are, set `transfer: srgb`."
             )
-        if self.outliers:
+        if self.outliers and self.model:
             yield (
                 f"{counted(self.outliers, 'image')} disagreed with the group. Look for `outlier` "
                 "in the catalogue, and give any from another lens their own group with --metadata."
@@ -202,8 +205,7 @@ class Summary:
         yield from self.group_warnings()
 
     def group_warnings(self) -> Iterator[str]:
-        for group in self.groups:
-            yield from (f"Group {group.number}: {text}" for text in group.warnings())
+        return merged_warnings(self.groups)
 
     def to_document(self) -> dict[str, Any]:
         kept = {name: getattr(self, name) for name in ("write", "failures", "reasons", "notes")}
@@ -216,6 +218,16 @@ class Summary:
     def from_document(cls, document: dict[str, Any]) -> "Summary":
         groups = [GroupSummary(**each) for each in document["groups"]]
         return replace(cls(**document), groups=groups, counts=dict(document["counts"]))
+
+
+def merged_warnings(groups: Iterable[GroupSummary]) -> Iterator[str]:
+    """Each warning once, after the numbers of the groups that have it."""
+    numbers: dict[str, list[int]] = {}
+    for group in groups:
+        for text in group.warnings():
+            numbers.setdefault(text, []).append(group.number)
+    for text, found in numbers.items():
+        yield f"Group{'s' * (len(found) > 1)} {', '.join(map(str, found))}: {text}"
 
 
 def counted(count: int, noun: str) -> str:
