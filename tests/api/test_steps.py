@@ -75,7 +75,7 @@ def test_a_selection_fits_as_its_images_do(stack, statistics, profiles, drop):
 
 
 def test_estimate_measures_only_the_sample_that_fit_takes(stack, measured, monkeypatch):
-    monkeypatch.setattr("vigpipe.pipeline.sampling.SAMPLE_OF_SMALL", 4)
+    monkeypatch.setattr("vigpipe.pipeline.sampling.SAMPLE_OF_LARGE", 4)
     frames = stack.values.reshape(2, 2, 5, *SHAPE)
     plate = xr.DataArray(frames, {"c": [405, 488]}, ("c", "well", "site", "y", "x"))
     profiles = vigpipe.estimate(plate, black_level=0, **QUICK)
@@ -122,3 +122,12 @@ def test_what_cannot_be_fitted_together_is_named(stack, statistics):
         vigpipe.fit(statistics.assign(measurement=statistics.measurement // 2))
     with pytest.raises(vigpipe.VigpipeError, match="newer vigpipe"):
         vigpipe.fit(statistics.assign_attrs(format_version=99))
+
+
+@pytest.mark.parametrize(
+    ("shape", "transfer", "size"),
+    [((40, 60), "linear", 64), ((40, 60), "srgb", 160), ((40, 60, 3), "linear", 160)],
+)
+def test_no_more_frames_are_measured_than_a_fit_pools(shape, transfer, size, measured):
+    vigpipe.estimate(np.zeros((200, *shape), "u2"), transfer=transfer)
+    assert len(measured) == size

@@ -61,10 +61,10 @@ def measure_archive(location: str, settings: Mapping[str, Any]) -> xarray.Datase
     ]
     coords = {name: ("image", values) for name, values in _coordinates(found).items()}
     coords |= _own_coordinates(source, found)
-    pixel_counts = [prod(each.image.frame.shape[:2]) for each in found]
+    sample_sizes = [each.conditions.sample_size for each in found]
     bands = {"band_dim": "band"} if len({each.image.tags.band for each in found}) > 1 else {}
     rows = dask.array.concatenate(chunks)
-    return as_dataset(rows, ["image"], coords, pixel_counts, archive=location, **bands)
+    return as_dataset(rows, ["image"], coords, sample_sizes, archive=location, **bands)
 
 
 def _images(run: Run, groups: Groups) -> Iterator[_Found]:

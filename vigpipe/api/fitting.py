@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray
 
-from vigpipe.api.images import SAME_ASPECT, Source, is_array, named
+from vigpipe.api.images import SAME_ASPECT, Source, checked, has_alpha, is_array, named
 from vigpipe.api.labelled import Labelled
 from vigpipe.api.measuring import measure
 from vigpipe.api.selecting import Profiles, positions_by
@@ -28,7 +28,8 @@ from vigpipe.methods import check_choices
 from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.profile import Profile
 from vigpipe.optics.profile_document import as_stored
-from vigpipe.pipeline.sampling import sample_of
+from vigpipe.optics.transfer import Encoding, usual_transfer
+from vigpipe.pipeline.sampling import sample_of, sample_size
 
 Key: TypeAlias = tuple[Hashable, ...]
 
@@ -84,7 +85,7 @@ def fit(
     )
     names, band = [by] if isinstance(by, str) else list(by or ()), _band_name(statistics)
     names += [band] if band and not {band, "group"} & {*names} else []
-    images = statistics["pixel_count"].transpose(*statistics["measurement"].dims[:-1]).compute()
+    images = statistics["sample_size"].transpose(*statistics["measurement"].dims[:-1]).compute()
     groups = positions_by(images, names, band)
     rows = {key: _sampled_rows(statistics, images, flat) for key, flat in groups.items()}
     if not rows:
@@ -129,7 +130,7 @@ def estimate(
     """
     check_choices(method, model, options or {})
     levels = {"black_level": black_level, "white_level": white_level}
-    images, dims = _sampled_images(images, dims)
+    images, dims = _sampled_images(images, transfer, dims)
     return fit(
         measure(images, method, transfer, **levels, dims=dims),
         model=model,
@@ -141,20 +142,25 @@ def estimate(
     )
 
 
-def _sampled_images(images: Source, dims: Dims | None) -> tuple[Source, Dims | None]:
+def _sampled_images(images: Source, transfer: str, dims: Dims | None) -> tuple[Source, Dims | None]:
+    def choose(count: int, first: Any) -> list[int]:
+        usual = usual_transfer(first.dtype, prod(first.shape[2:]))
+        encoding = Encoding(usual if transfer == "auto" else transfer, alpha=has_alpha(first))
+        return _by_position(count, sample_size(first.shape, encoding))
+
     if isinstance(images, str | os.PathLike):
         return images, dims
     if isinstance(images, xarray.Dataset | xarray.DataArray):
-        return Labelled(images, dims).selected(_by_position)
+        return Labelled(images, dims).selected(choose)
     if is_array(images):
-        return Labelled(named(images), None).selected(_by_position)
+        return Labelled(named(images), None).selected(choose)
     listed: Sequence[Any] = images if isinstance(images, Sequence) else list(images)
-    pixel_count = prod(np.shape(listed[0])[:2]) if listed else 0
-    return [listed[at] for at in _by_position(len(listed), pixel_count)], dims
+    chosen = choose(len(listed), checked(listed[0])) if listed else []
+    return [listed[at] for at in chosen], dims
 
 
-def _by_position(count: int, pixel_count: int) -> list[int]:
-    return sample_of([(str(at), 0, "") for at in range(count)], pixel_count)
+def _by_position(count: int, most: int) -> list[int]:
+    return sample_of([(str(at), 0, "") for at in range(count)], most)
 
 
 def _band_name(statistics: xarray.Dataset) -> str | None:
@@ -165,13 +171,13 @@ def _band_name(statistics: xarray.Dataset) -> str | None:
 
 def _sampled_rows(statistics: xarray.Dataset, images: xarray.DataArray, flat: Pixels) -> list[Any]:
     """Each sampled image's `measurement`, still lazy if it was, in the order they were taken."""
-    pixel_count = int(images.values.ravel()[flat[0]])
+    most = int(images.values.ravel()[flat[0]])
     if "archive" in statistics.attrs:
         paths, planes, times = (images[n].values.ravel()[flat] for n in ("path", "plane", "time"))
         named = zip(paths.tolist(), planes.tolist(), map(_text_of, times), strict=True)
-        chosen = flat[sample_of(list(named), pixel_count)]
+        chosen = flat[sample_of(list(named), most)]
     else:
-        chosen = flat[_by_position(len(flat), pixel_count)]
+        chosen = flat[_by_position(len(flat), most)]
     rows = statistics["measurement"].variable
     return [rows[np.unravel_index(at, images.shape)].data for at in chosen]
 

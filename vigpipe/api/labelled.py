@@ -77,16 +77,16 @@ class Labelled:
             result.encoding = {}  # or writing it would convert it back
         return result
 
-    def selected(self, choose: Callable[[int, int], Sequence[int]]) -> tuple[Any, Dims | None]:
-        """Of each band, the frames that `choose` picks by their count and their pixels each.
+    def selected(self, choose: Callable[[int, Any], Sequence[int]]) -> tuple[Any, Dims | None]:
+        """Of each band, the frames that `choose` picks by their count and the first of them.
 
         Returns a DataArray and its `dims`. No other frame is read, and none is copied.
         """
         frames, band = self.frames, self.band_dim
         counting = [dim for dim in self.counting if dim != band]
         counts, framed = [frames.sizes[dim] for dim in counting], frames.dims[len(self.counting) :]
-        chosen = choose(prod(counts), frames.sizes[framed[0]] * frames.sizes[framed[1]])
-        if len(chosen) == prod(counts):
+        chosen = choose(prod(counts), frames.data[(0,) * len(self.counting)]) if frames.size else []
+        if len(chosen) in (0, prod(counts)):
             return self._array, self._dims
         places = zip(*np.unravel_index(chosen, counts), strict=True)
         picked = [frames.isel(dict(zip(counting, at, strict=True))).chunk() for at in places]

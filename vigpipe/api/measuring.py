@@ -18,6 +18,7 @@ from vigpipe.io.axes import Dims
 from vigpipe.methods import METHODS, check_choices
 from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.transfer import Encoding, parse_transfer, usual_transfer
+from vigpipe.pipeline.sampling import sample_size
 
 
 def measure(
@@ -99,7 +100,7 @@ def _of_labelled(images: Labelled, told: _Told) -> xarray.Dataset:
         frame_axes = range(len(counting), frames.ndim)
         rows = whole_frames.map_blocks(of_block, drop_axis=frame_axes, meta=meta, token="measure")
     band = {} if images.band_dim is None else {"band_dim": str(images.band_dim)}
-    return as_dataset(rows, counting, images.coordinates, prod(conditions.shape[:2]), **band)
+    return as_dataset(rows, counting, images.coordinates, conditions.sample_size, **band)
 
 
 def _of_list(images: Sequence[Any], told: _Told) -> xarray.Dataset:
@@ -107,11 +108,11 @@ def _of_list(images: Sequence[Any], told: _Told) -> xarray.Dataset:
     if not images:
         raise ValueError("there are no images to measure")
     first = told.conditions(checked(images[0]))
-    rows, pixel_counts = np.zeros(len(images), _row_type(first)), []
+    rows, sample_sizes = np.zeros(len(images), _row_type(first)), []
     for row, image in zip(rows, map(checked, images), strict=True):
         _measure_into(row, image, replace(first, dtype=image.dtype.name, shape=image.shape))
-        pixel_counts.append(prod(image.shape[:2]))
-    return as_dataset(rows, ["image"], {}, pixel_counts)
+        sample_sizes.append(sample_size(image.shape, first.encoding))
+    return as_dataset(rows, ["image"], {}, sample_sizes)
 
 
 def _rows(frames: Pixels, conditions: Conditions) -> Pixels:

@@ -22,6 +22,7 @@ from vigpipe.methods import METHODS
 from vigpipe.optics.arrays import Floats, Pixels
 from vigpipe.optics.geometry import radius
 from vigpipe.optics.transfer import Encoding
+from vigpipe.pipeline.sampling import sample_size
 
 FORMAT = 1
 MOST_IN_A_CHUNK = 16
@@ -42,6 +43,10 @@ class Conditions:
     shape: tuple[int, ...]
     tags: Mapping[str, Any] | None = None
     """For an image of an archive, what `run` would fit it by."""
+
+    @property
+    def sample_size(self) -> int:
+        return sample_size(self.shape, self.encoding)
 
     @property
     def aspect(self) -> float:
@@ -88,7 +93,7 @@ def as_dataset(
     rows: Any,
     dims: Sequence[Hashable],
     coords: Mapping[Any, Any],
-    pixel_counts: Any,
+    sample_sizes: Any,
     **attributes: str,
 ) -> xarray.Dataset:
     """`rows` is a NumPy or Dask array of a `row_type`, along `dims`."""
@@ -104,7 +109,7 @@ def as_dataset(
     variables = {
         "ring_stops": variable(field("ring_stops"), darkness, "stops", "ring"),
         "mean_light": variable(field("mean_light"), light, "1"),
-        "pixel_count": variable(np.full(rows.shape, pixel_counts), "pixels in the image", "1"),
+        "sample_size": variable(np.full(rows.shape, sample_sizes), "most such in a fit", "1"),
         "measurement": variable(rows["measurement"], "what `fit` reads", "1", "byte"),
     }
     radii = {"long_name": "middle radius of the ring", "units": "half-diagonals"}

@@ -6,7 +6,6 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import chain
-from math import prod
 from typing import Any
 
 from vigpipe.calibration.sources import Choice, Sources
@@ -17,7 +16,7 @@ from vigpipe.io.table import Table
 from vigpipe.pipeline.darks import give_darks
 from vigpipe.pipeline.inferred import naming_notes
 from vigpipe.pipeline.opening import Run
-from vigpipe.pipeline.sampling import LARGE_PIXELS, SAMPLE_OF_LARGE, SAMPLE_OF_SMALL, sample_rank
+from vigpipe.pipeline.sampling import SAMPLE_OF_SMALL, sample_rank, sample_size
 from vigpipe.state.cache import SUMS
 from vigpipe.state.groups import Capture, GroupKey, ImageGroup, Sampled
 from vigpipe.state.ledger import Part, read_part
@@ -186,8 +185,9 @@ def _limit_sample(group: ImageGroup, settings: Config, choice: Choice) -> None:
     if choice.is_estimate or (
         match and match.needs_tone and settings.tone_curve and group.is_picture
     ):
-        if not settings.sample and prod(group.shape) > LARGE_PIXELS:
-            del group.sample[SAMPLE_OF_LARGE:]
+        if not settings.sample:
+            shape = *group.shape, *group.frame.shape[2:]
+            del group.sample[sample_size(shape, group.encoding) :]
     else:
         group.is_estimated = bool(match and match.sample)
         del group.sample[max(match.sample if match else 0, PREVIEWS) :]

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from math import prod
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from vigpipe.estimation.driver import Group
 from vigpipe.inference.measure import Measurement
 from vigpipe.inference.priors import LensSetting
 from vigpipe.inference.sample import Sample
+from vigpipe.optics.transfer import LINEAR, Encoding
 from vigpipe.state.groups import ImageGroup, Sampled
 from vigpipe.state.overlaps import load_overlaps
 from vigpipe.state.statistics import load_statistics
@@ -34,9 +36,14 @@ def sample_rank(path: str, plane: int, time: str) -> str:
     return f"{min(with_run, own * ALONE):020x}{own:020x}"
 
 
-def sample_of(images: Sequence[tuple[str, int, str]], pixel_count: int) -> list[int]:
+def sample_size(shape: Sequence[int], encoding: Encoding) -> int:
+    """For frames of this shape. The fit of linear grey ones pools only so many cell by cell."""
+    is_linear_grey = encoding.curve == LINEAR and prod(shape[2:]) - encoding.alpha == 1
+    return SAMPLE_OF_LARGE if is_linear_grey or prod(shape[:2]) > LARGE_PIXELS else SAMPLE_OF_SMALL
+
+
+def sample_of(images: Sequence[tuple[str, int, str]], most: int) -> list[int]:
     """The indices of a group's sample, `in_order`, from each image's path, plane and time."""
-    most = SAMPLE_OF_LARGE if pixel_count > LARGE_PIXELS else SAMPLE_OF_SMALL
     indices = {
         Sampled(sample_rank(path, plane, time), "", plane, time, "", path): index
         for index, (path, plane, time) in enumerate(images)
