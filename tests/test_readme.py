@@ -60,7 +60,7 @@ def home(tmp_path_factory):
 
 def test_no_block_or_program_goes_unchecked():
     assert {kind for kind, _ in FENCED.findall(PAGES[0].read_text())} == {"sh"}
-    known = {"make", "source", "python", "vigpipe"}
+    known = {"make", "python", "vigpipe"}
     assert {words[0] for words in commands()} == known
 
 

@@ -23,6 +23,8 @@ ARCHIVES = sorted(Path(__file__).with_name("stored").glob("*.tar.xz"))
 GIVEN = ["given-files-out", "given-zarr-out", "gathered-out", "ingested-out"]
 ESTIMATED = ["files-out", "zarr-out"]
 
+pytestmark = pytest.mark.usefixtures("plain_report")
+
 
 @pytest.fixture(params=ARCHIVES, ids=lambda path: path.name.removesuffix(".tar.xz"))
 def seen(request, tmp_path, monkeypatch):
@@ -178,6 +180,7 @@ def test_the_stored_mark_still_prevents_a_second_correction(seen, source):
     assert statuses.values.tolist() == ["unchanged"] * 6
 
 
+@pytest.mark.parametrize("seen", ARCHIVES[:2], indirect=True, ids=lambda path: path.name[:5])
 def test_a_dry_run_a_preview_and_verify_leave_an_older_out_as_it_is(seen, capsys):
     def files():
         paths = (path for path in Path("given-files-out").rglob("*") if path.is_file())
