@@ -9,6 +9,7 @@ import os
 import shutil
 import stat
 import sys
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -43,6 +44,11 @@ _FAULTS_OF_A_NAME = {
 }
 _FAULTS_OF_A_FILE = {errno.EACCES, errno.EPERM, errno.EIO}
 _LARGE_FILE_BYTES = 512 * 1024
+
+_CACHED_OUTPUTS = 64
+"""By judgement: a disk has written a file by the time that this many more have been made."""
+_recent: deque[str] = deque()
+"""The large files that this process wrote last."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -186,6 +192,7 @@ class LocalStore(Store):
                         os.fsync(stream.fileno())
                     elif stream.tell() >= _LARGE_FILE_BYTES:
                         _start_flushing(stream)
+                        _release_older(path)
                 try:
                     os.replace(temporary, path)
                 except FileNotFoundError:
@@ -241,6 +248,17 @@ def _start_flushing(stream: BinaryIO) -> None:
         stream.flush()
         with suppress(OSError):
             os.posix_fadvise(stream.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def _release_older(path: str) -> None:
+    """Drop an earlier output from the page cache, now that it has had time to reach the disk.
+
+    Its memory then serves the next outputs, which would otherwise push out all else that is cached.
+    """
+    _recent.append(path)
+    if sys.platform == "linux" and len(_recent) > _CACHED_OUTPUTS:
+        with suppress(OSError, IndexError), open(_recent.popleft(), "rb", buffering=0) as older:
+            os.posix_fadvise(older.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def _upwards(path: str) -> Iterator[str]:
