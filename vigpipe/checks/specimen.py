@@ -13,7 +13,7 @@ from vigpipe.checks.finding import Finding, Fitted
 from vigpipe.inference.decision import withheld
 from vigpipe.inference.recipe import Recipe
 from vigpipe.inference.sample import Sample
-from vigpipe.inference.stack import Stack
+from vigpipe.inference.stack import CellStack
 from vigpipe.optics.geometry import Grid, radius
 from vigpipe.optics.profile import Profile
 
@@ -37,7 +37,7 @@ CENTRED = (
 def find(sample: Sample, finding: Finding, recipe: Recipe) -> tuple[Sample, Finding]:
     if sample.instrument == "camera" or recipe.model != "auto":
         return sample, finding
-    stack = Stack.of(list(sample.usable.values()), sample.shares)
+    stack = CellStack.of(list(sample.usable.values()), sample.shares)
     mean = stack.light.sum(axis=0) / np.maximum(stack.measured.sum(axis=0), 1)
     filled = np.where(stack.measured, stack.light, mean)
     frames = np.array([stack.smoothed(each) for each in filled[:24]])

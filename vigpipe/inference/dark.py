@@ -19,7 +19,7 @@ from vigpipe.inference.field import loose_precision
 from vigpipe.inference.independence import scene_shares
 from vigpipe.inference.likelihood import Likelihood
 from vigpipe.inference.sample import Sample
-from vigpipe.inference.stack import Stack
+from vigpipe.inference.stack import CellStack
 from vigpipe.optics.arrays import Floats
 from vigpipe.optics.falloff import resampled
 from vigpipe.optics.geometry import Grid
@@ -37,7 +37,7 @@ judgement: real plates showed the first three, and a real slide the last."""
 class Dark:
     """In units of light, above the black level that the `stack` was measured with."""
 
-    stack: Stack
+    stack: CellStack
     contrast: Likelihood
     classes: Classes | None
     level: float
@@ -91,7 +91,7 @@ class Dark:
         return basis.nearest(left[None])[0] if is_visible else None
 
 
-def find_dark(sample: Sample, stack: Stack, points: Points | None) -> Dark:
+def find_dark(sample: Sample, stack: CellStack, points: Points | None) -> Dark:
     """If the sample's level is known, its frames were measured above it, and the level is 0."""
     basis, is_known, is_signed = sample.basis, sample.black_level_known, sample.dtype.kind != "u"
     levels, logs = (np.zeros(1), np.zeros(1)) if is_known else _prior(stack, is_signed)
@@ -129,7 +129,7 @@ def dark_under_flat(
     `loss_at` gives the (y, x) loss in stops for a level, since a raw flat holds the level too. The
     level is the one above which the background has the flat's shape, give or take the scenes' own.
     """
-    stack = Stack.of(images, scene_shares(dict(enumerate(images)), {}))
+    stack = CellStack.of(images, scene_shares(dict(enumerate(images)), {}))
     levels, logs = _prior(stack, is_signed)
     grid, misfits = Grid.of_pixels(stack.shape), []
     for level in levels:
@@ -148,7 +148,7 @@ def _unaffected(contrast: Likelihood, classes: Classes | None, level: float) -> 
     return contrast + classes.bright_above(level) if classes else contrast
 
 
-def _prior(stack: Stack, is_signed: bool) -> tuple[Floats, Floats]:
+def _prior(stack: CellStack, is_signed: bool) -> tuple[Floats, Floats]:
     """Levels in rising order, none above the dimmest frame's light, and their log chances."""
     background = stack.background[stack.seen]
     dimmest = (np.quantile(a[b], 0.05) for a, b in zip(stack.light, stack.measured, strict=True))
@@ -171,7 +171,7 @@ def _prior(stack: Stack, is_signed: bool) -> tuple[Floats, Floats]:
     return levels, np.log(chances + 1e-300) - np.log2(brighter / darker) / 2
 
 
-def _lit(stack: Stack, plane: Floats, level: Floats | float) -> Floats:
+def _lit(stack: CellStack, plane: Floats, level: Floats | float) -> Floats:
     """A plane's light above a level, kept positive."""
     return np.maximum(plane - level, max(stack.least_noise, float(np.ptp(plane))) / 100)
 

@@ -10,7 +10,7 @@ import numpy as np
 import scipy
 
 from vigpipe.inference.basis import spline_through
-from vigpipe.inference.stack import Stack
+from vigpipe.inference.stack import CellStack
 from vigpipe.optics.arrays import Floats, Mask
 from vigpipe.optics.falloff import Field
 from vigpipe.optics.geometry import Grid
@@ -43,7 +43,7 @@ class Detail:
 
 
 def find_detail(
-    stack: Stack, aspect: float, stray_chance: float, *, in_colour: bool
+    stack: CellStack, aspect: float, stray_chance: float, *, in_colour: bool
 ) -> Detail | None:
     """None if none would show. What is likely to be stray light is no shadow."""
     if len(stack.cells) < 4:  # too few to split, and so to know the noise
@@ -69,7 +69,7 @@ def _field(plane: Floats, aspect: float) -> Field:
     return Field(np.einsum("iy,yx...,jx->ij...", down, plane, across, optimize=True))
 
 
-def _pattern(planes: Floats, stack: Stack, aspect: float) -> tuple[Floats, Floats]:
+def _pattern(planes: Floats, stack: CellStack, aspect: float) -> tuple[Floats, Floats]:
     """The trends of what (frame, row, column) planes share, and the rest, each less its noise."""
     usable = stack.light > 0
     seen = usable.sum(axis=0) > usable.sum(axis=0).max() / 2

@@ -13,7 +13,7 @@ from vigpipe.inference.evidence.overlaps import Points
 from vigpipe.inference.evidence.tone import undo_tone
 from vigpipe.inference.independence import time_blocks
 from vigpipe.inference.sample import Sample
-from vigpipe.inference.stack import Stack
+from vigpipe.inference.stack import CellStack
 from vigpipe.optics.arrays import Floats, Integers
 from vigpipe.optics.tone import ToneCurve
 from vigpipe.runtime.parallel import parallel_map
@@ -55,8 +55,8 @@ class Light:
         return self.weighed() if self.weighed else parallel_map(weigh_pairs, self.cells)
 
     @cached_property
-    def stack(self) -> Stack:
-        return Stack.of(self.cells, self.shares)
+    def stack(self) -> CellStack:
+        return CellStack.of(self.cells, self.shares)
 
     def less(self, level: float, stray: Floats | None, basis: Basis) -> "Light":
         """Of the stack's frames, above a dark level and the coefficients of any stray light."""

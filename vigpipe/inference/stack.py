@@ -16,7 +16,7 @@ MOST_FRAMES = 64
 
 
 @dataclass(frozen=True, eq=False)
-class Stack:
+class CellStack:
     """Planes are (frame, row, column), in units of light, which may be negative."""
 
     cells: Sequence[Cells]
@@ -26,7 +26,7 @@ class Stack:
     """Each frame's place among the images that it was chosen from."""
 
     @classmethod
-    def of(cls, images: Sequence[Cells], shares: Floats) -> "Stack":
+    def of(cls, images: Sequence[Cells], shares: Floats) -> "CellStack":
         """Of the images with the commonest grid, those that are worth most."""
         shape = Counter(each.brightness.shape for each in images).most_common(1)[0][0]
         alike = [i for i in np.argsort(-shares, kind="stable") if images[i].usable.shape == shape]

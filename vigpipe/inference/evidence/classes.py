@@ -16,7 +16,7 @@ from vigpipe.inference.evidence.gradients import gradient_likelihood
 from vigpipe.inference.evidence.levels import of_contrast
 from vigpipe.inference.field import loose_precision
 from vigpipe.inference.likelihood import Likelihood
-from vigpipe.inference.stack import Stack
+from vigpipe.inference.stack import CellStack
 from vigpipe.optics.arrays import Floats
 
 MOST_FRAMES, FEWEST_PAIRS = 16, 0.15
@@ -45,7 +45,7 @@ class Classes:
 
     @classmethod
     def of(
-        cls, stack: Stack, basis: Basis, weigh: Callable[[list[Cells]], list[Pairs]]
+        cls, stack: CellStack, basis: Basis, weigh: Callable[[list[Cells]], list[Pairs]]
     ) -> "Classes | None":
         """None if few frames have bright regions, as where small objects lie on a plain ground."""
         usable, stops = stack.light > 0, np.array([each.stops for each in stack.cells])

@@ -15,7 +15,7 @@ import scipy
 from vigpipe.inference.basis import Basis
 from vigpipe.inference.field import loose_precision, smooth_covariance
 from vigpipe.inference.likelihood import Likelihood, ridge_inverse
-from vigpipe.inference.stack import Stack
+from vigpipe.inference.stack import CellStack
 from vigpipe.optics.arrays import Floats
 
 ABOVE_NOISE = 6.0
@@ -27,7 +27,7 @@ LEAST_SPREAD_STOPS = 0.2
 """Of objects' heights, lest a few alike ones count for too much."""
 
 
-def contrast_likelihood(stack: Stack, basis: Basis) -> Likelihood:
+def contrast_likelihood(stack: CellStack, basis: Basis) -> Likelihood:
     """Frames of nothing but noise give a precision of zero."""
     frame, row, column, heights = _objects(stack)
     quiet = [np.quantile(a[b], 0.25) for a, b in zip(stack.noise, stack.measured, strict=True)]
@@ -72,7 +72,7 @@ def _broad_shapes(basis: Basis) -> Floats:
     return slowest - slowest.mean(axis=0)
 
 
-def _objects(stack: Stack) -> tuple[np.ndarray, ...]:
+def _objects(stack: CellStack) -> tuple[np.ndarray, ...]:
     """The frame, row, column and log₂ height of each local maximum."""
     flattened = stack.light - stack.background
     heights = np.where(stack.measured, flattened - stack.lowest_around(flattened), np.inf)

@@ -14,7 +14,7 @@ from vigpipe.inference.basis import Basis
 from vigpipe.inference.evidence.overlaps import Points, regress
 from vigpipe.inference.field import lens_shapes, smooth_covariance
 from vigpipe.inference.likelihood import TAIL, Likelihood
-from vigpipe.inference.stack import Stack
+from vigpipe.inference.stack import CellStack
 from vigpipe.optics.arrays import Floats
 
 NOISE_EXPONENTS = ((0.45, 0.0, 0.07), (0.25, -0.8, 1.2), (0.2, 0.5, 0.35), (0.1, 0.69, 0.07))
@@ -47,7 +47,7 @@ def of_contrast(contrast: Likelihood, losses: Floats, errors: Floats) -> Floats:
     return (fit - np.take_along_axis(cost, np.argmax(fit - cost, axis=0)[None], 0)) / 2
 
 
-def of_noise(stack: Stack, levels: Floats) -> Floats:
+def of_noise(stack: CellStack, levels: Floats) -> Floats:
     """From one part of the background to another, in zones of 3 × 3 cells."""
     zones = np.s_[1::3, 1::3]
     inside = scipy.ndimage.minimum_filter(stack.seen, 3)[zones]
@@ -55,7 +55,7 @@ def of_noise(stack: Stack, levels: Floats) -> Floats:
     return _of_response(stack.background[zones][inside], variances[inside], levels, NOISE_EXPONENTS)
 
 
-def of_frames(stack: Stack, levels: Floats) -> Floats:
+def of_frames(stack: CellStack, levels: Floats) -> Floats:
     """From one frame to another: a brighter background has deeper shading, in units of light."""
     shape = stack.background - stack.background[stack.seen].mean()
     shape = (shape / (shape.std() + 1e-30))[::2, ::2].ravel()
