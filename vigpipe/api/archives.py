@@ -18,12 +18,11 @@ from vigpipe.config import load_config
 from vigpipe.errors import IMAGE_FAULTS, VigpipeError, may_pass
 from vigpipe.grouping.images import Image
 from vigpipe.inference.measure import Measurement
-from vigpipe.inference.measure import measure as measure_image
-from vigpipe.io.labels import why_not_light_by_content
 from vigpipe.io.protocols import Gap, Item, Source
 from vigpipe.io.zarr.columns import TIMES
 from vigpipe.optics.arrays import Pixels
 from vigpipe.pipeline.group import Groups, group
+from vigpipe.pipeline.measure import measure_frame
 from vigpipe.pipeline.opening import Run, open_run
 from vigpipe.pipeline.results import times_of
 from vigpipe.pipeline.scan import scan
@@ -156,13 +155,9 @@ def _measurements(source: Source, found: list[_Found]) -> list[Measurement]:
     """Of one entry. A fault that may pass is raised, so that it is never taken for a result."""
 
     def of_frame(pixels: Pixels | Gap, conditions: Conditions) -> Measurement:
-        if isinstance(pixels, Gap):
-            if pixels.is_fault:
-                raise VigpipeError(f"{item.entry.path}: {pixels.reason}")
-            return Measurement(None, {}, pixels.reason)
-        if reason := why_not_light_by_content(pixels, conditions.encoding.no_data):
-            return Measurement(None, {}, reason)
-        return measure_image(pixels, conditions.encoding, conditions.method)
+        if isinstance(pixels, Gap) and pixels.is_fault:
+            raise VigpipeError(f"{item.entry.path}: {pixels.reason}")
+        return measure_frame(pixels, conditions.encoding, conditions.method)
 
     item = found[0].item
     try:

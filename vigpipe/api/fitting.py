@@ -6,15 +6,14 @@ from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from math import prod
 from typing import Any, TypeAlias
 
 import numpy as np
 import xarray
 
-from vigpipe.api.images import SAME_ASPECT, Source, checked, has_alpha, is_array, named
+from vigpipe.api.images import SAME_ASPECT, Source, checked, is_array, named
 from vigpipe.api.labelled import Labelled
-from vigpipe.api.measuring import measure
+from vigpipe.api.measuring import Arguments, measure
 from vigpipe.api.selecting import Profiles, positions_by
 from vigpipe.api.statistics import Conditions, check_format, read_row
 from vigpipe.errors import VigpipeError
@@ -28,8 +27,7 @@ from vigpipe.methods import check_choices
 from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.profile import Profile
 from vigpipe.optics.profile_document import as_stored
-from vigpipe.optics.transfer import Encoding, usual_transfer
-from vigpipe.pipeline.sampling import sample_of, sample_size
+from vigpipe.pipeline.sampling import sample_of
 
 Key: TypeAlias = tuple[Hashable, ...]
 
@@ -130,7 +128,7 @@ def estimate(
     """
     check_choices(method, model, options or {})
     levels = {"black_level": black_level, "white_level": white_level}
-    images, dims = _sampled_images(images, transfer, dims)
+    images, dims = _sampled_images(images, Arguments(method, transfer, **levels), dims)
     return fit(
         measure(images, method, transfer, **levels, dims=dims),
         model=model,
@@ -142,11 +140,11 @@ def estimate(
     )
 
 
-def _sampled_images(images: Source, transfer: str, dims: Dims | None) -> tuple[Source, Dims | None]:
+def _sampled_images(
+    images: Source, arguments: Arguments, dims: Dims | None
+) -> tuple[Source, Dims | None]:
     def choose(count: int, first: Any) -> list[int]:
-        usual = usual_transfer(first.dtype, prod(first.shape[2:]))
-        encoding = Encoding(usual if transfer == "auto" else transfer, alpha=has_alpha(first))
-        return _by_position(count, sample_size(first.shape, encoding))
+        return _by_position(count, arguments.conditions(first).sample_size)
 
     if isinstance(images, str | os.PathLike):
         return images, dims

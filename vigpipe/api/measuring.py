@@ -54,20 +54,22 @@ def measure(
     check_choices(method, "auto", {})
     if transfer != "auto":
         parse_transfer(transfer)
-    told = _Told(method, transfer, black_level, white_level)
+    arguments = Arguments(method, transfer, black_level, white_level)
     if isinstance(images, str | os.PathLike):
         from vigpipe.api.archives import measure_archive
 
-        return measure_archive(os.fspath(images), vars(told) | {"dims": dims or {}})
+        return measure_archive(os.fspath(images), vars(arguments) | {"dims": dims or {}})
     if isinstance(images, xarray.Dataset | xarray.DataArray):
-        return _of_labelled(Labelled(images, dims), told)
+        return _of_labelled(Labelled(images, dims), arguments)
     if is_array(images):
-        return _of_labelled(Labelled(named(images), None), told)
-    return _of_list(list(images), told)
+        return _of_labelled(Labelled(named(images), None), arguments)
+    return _of_list(list(images), arguments)
 
 
 @dataclass(frozen=True)
-class _Told:
+class Arguments:
+    """Those of `measure` that say how values are read."""
+
     method: str
     transfer: str
     black_level: float | None
@@ -84,13 +86,13 @@ class _Told:
         return Conditions(self.method, encoding, knows_black, frame.dtype.name, frame.shape)
 
 
-def _of_labelled(images: Labelled, told: _Told) -> xarray.Dataset:
+def _of_labelled(images: Labelled, arguments: Arguments) -> xarray.Dataset:
     frames, counting = images.frames, images.counting
     if not prod(frames.shape[: len(counting)]):
         raise ValueError("there are no images to measure")
-    if images.is_linear and told.transfer == "auto":
-        told = replace(told, transfer="linear")
-    conditions = told.conditions(frames.data[(0,) * len(counting)], images.no_data)
+    if images.is_linear and arguments.transfer == "auto":
+        arguments = replace(arguments, transfer="linear")
+    conditions = arguments.conditions(frames.data[(0,) * len(counting)], images.no_data)
     of_block = partial(_rows, conditions=conditions)
     if frames.chunks is None:
         rows = of_block(frames.values)
@@ -103,11 +105,11 @@ def _of_labelled(images: Labelled, told: _Told) -> xarray.Dataset:
     return as_dataset(rows, counting, images.coordinates, conditions.sample_size, **band)
 
 
-def _of_list(images: Sequence[Any], told: _Told) -> xarray.Dataset:
+def _of_list(images: Sequence[Any], arguments: Arguments) -> xarray.Dataset:
     """They may differ in size. The first says whether they have an alpha channel."""
     if not images:
         raise ValueError("there are no images to measure")
-    first = told.conditions(checked(images[0]))
+    first = arguments.conditions(checked(images[0]))
     rows, sample_sizes = np.zeros(len(images), _row_type(first)), []
     for row, image in zip(rows, map(checked, images), strict=True):
         _measure_into(row, image, replace(first, dtype=image.dtype.name, shape=image.shape))

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from vigpipe.errors import VigpipeError
+from vigpipe.io.opening import read_file
 from vigpipe.optics.arrays import Floats, with_channels
 from vigpipe.optics.falloff import resampled
 from vigpipe.optics.geometry import Grid
@@ -28,11 +28,8 @@ def load_profile(path: str | os.PathLike[str]) -> Profile:
     Raises:
         VigpipeError: If the file is missing, is no profile, or comes from a newer vigpipe.
     """
-    place = open_store(os.fspath(path))
-    folder, name = place.split()
-    if not (name and folder.stat(name)):
-        raise VigpipeError(f"there is no file {place.location}")
-    return parse_profile(folder.read(name), place.location)
+    location = os.fspath(path)
+    return parse_profile(read_file(location), open_store(location).location)
 
 
 def save_profile(profile: Profile, path: str | os.PathLike[str]) -> None:

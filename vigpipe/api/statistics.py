@@ -14,13 +14,11 @@ from typing import Any
 import numpy as np
 import xarray
 
-from vigpipe.checks.outliers import RINGS
+from vigpipe.checks.outliers import RINGS, ring_stops, rings_of
 from vigpipe.errors import VigpipeError
-from vigpipe.features.gradient.cells import Cells
 from vigpipe.inference.measure import Measurement
 from vigpipe.methods import METHODS
-from vigpipe.optics.arrays import Floats, Pixels
-from vigpipe.optics.geometry import radius
+from vigpipe.optics.arrays import Pixels
 from vigpipe.optics.transfer import Encoding
 from vigpipe.pipeline.sampling import sample_size
 
@@ -69,7 +67,8 @@ def fill_row(row: Any, measurement: Measurement, conditions: Conditions) -> None
         np.save(stream, array, allow_pickle=False)
     row["measurement"][: stream.tell()] = np.frombuffer(stream.getbuffer(), np.uint8)
     cells = measurement.cells
-    row["ring_stops"] = _ring_stops(cells, conditions.aspect) if cells else np.nan
+    rings = ring_stops(cells, rings_of(cells.grid(conditions.aspect))) if cells else np.nan
+    row["ring_stops"] = rings
     row["mean_light"] = cells.brightness[cells.usable].mean() if cells else np.nan
 
 
@@ -121,11 +120,3 @@ def as_dataset(
 def check_format(version: int) -> None:
     if version > FORMAT:
         raise VigpipeError("these statistics were measured by a newer vigpipe")
-
-
-def _ring_stops(cells: Cells, aspect: float) -> Floats:
-    grid = cells.grid(aspect)
-    ring, stops = (radius(grid.x, grid.y) * RINGS).astype(np.intp), cells.stops
-    ring, stops = ring[cells.usable], stops[cells.usable]
-    with np.errstate(invalid="ignore"):  # a ring with nothing usable in it is NaN
-        return np.bincount(ring, stops, RINGS) / np.bincount(ring, minlength=RINGS) - stops.mean()

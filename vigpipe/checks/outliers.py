@@ -7,7 +7,7 @@ import numpy as np
 
 from vigpipe.checks.screening import BLOWN, screen, taps_of
 from vigpipe.errors import NoEstimateError
-from vigpipe.features.gradient.cells import measure_cells
+from vigpipe.features.gradient.cells import Cells, measure_cells
 from vigpipe.features.gradient.noise import Pairs, weigh_pairs
 from vigpipe.inference.departure import error_of, excess_of
 from vigpipe.inference.evidence.tone import undo_tone
@@ -116,11 +116,21 @@ def _in_full(image: Pixels, encoding: Encoding, profile: Profile) -> Check:
         cells, pairs = undo_tone(cells, pairs, profile.vignetting.tone)
     excess, error = excess_of(pairs, expected, shape, corner)
     is_flat = corner + excess < corner / 3 and _looks_flat(pairs, expected, shape)
+    rings = ring_stops(cells, ring)
+    return Check(corner + excess, error, tuple(rings.round(3).tolist()), is_flat)
+
+
+def rings_of(grid: Grid) -> Integers:
+    """Each cell's ring, flat."""
+    return (radius(grid.x, grid.y).ravel() * RINGS).astype(np.intp)
+
+
+def ring_stops(cells: Cells, ring: Integers) -> Floats:
+    """Each ring's mean darkness, less the frame's. NaN if nothing in the ring is usable."""
     usable, stops = cells.usable.ravel(), cells.stops.ravel()
     with np.errstate(invalid="ignore", divide="ignore"):
         rings = np.bincount(ring, stops, RINGS) / np.bincount(ring, usable, RINGS)
-        rings -= stops.sum() / usable.sum()
-    return Check(corner + excess, error, tuple(rings.round(3).tolist()), is_flat)
+        return rings - stops.sum() / usable.sum()
 
 
 def verdict(check: Check, profile: Profile, scatter: float) -> tuple[str, bool]:
@@ -160,5 +170,4 @@ def _expectation(
     stops = with_channels(profile.vignetting.stops(grid)).mean(axis=2)
     corner, r = profile.vignetting.corner_stops, radius(grid.x, grid.y)
     shape = stops / corner if corner > 0.1 else r**2
-    rings = (r.ravel() * RINGS).astype(np.intp)
-    return stops.astype(np.float32), shape.astype(np.float32), corner, rings
+    return stops.astype(np.float32), shape.astype(np.float32), corner, rings_of(grid)

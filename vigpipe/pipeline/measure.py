@@ -18,6 +18,7 @@ from vigpipe.inference.measure import measure as measure_image
 from vigpipe.io.frames import Frame
 from vigpipe.io.labels import why_not_light_by_content
 from vigpipe.io.protocols import Gap, Item, Source
+from vigpipe.optics.arrays import Floats, Pixels
 from vigpipe.optics.transfer import Encoding
 from vigpipe.pipeline.darks import load_dark
 from vigpipe.pipeline.group import Groups
@@ -107,6 +108,19 @@ def decoded_bytes(frames: Iterable[Frame]) -> int:
     return sum(prod(frame.shape) * np.dtype(frame.dtype).itemsize for frame in frames)
 
 
+def measure_frame(
+    pixels: Pixels | Gap, encoding: Encoding, method: str, dark: Floats | None = None
+) -> Measurement:
+    """A frame that holds no light gives only the reason. Faults are the caller's concern."""
+    if isinstance(pixels, Gap):
+        return Measurement(None, {}, pixels.reason)
+    if reason := why_not_light_by_content(pixels, encoding.no_data):
+        return Measurement(None, {}, reason)
+    if dark is not None:
+        pixels = levelled(pixels, dark, encoding, "darks")
+    return measure_image(pixels, encoding, method)
+
+
 def _measurements(
     source: Source, workspace: Workspace, item: Item, sampled: list[_Plane], method: str
 ) -> tuple[dict[str, Measurement], str]:
@@ -119,14 +133,8 @@ def _measurements(
             check_for_stop()
             if isinstance(pixels, Gap) and pixels.is_fault:
                 continue  # the write stage reports the damage, and the next run looks again
-            if isinstance(pixels, Gap):
-                results[name] = Measurement(None, {}, pixels.reason)
-            elif reason := why_not_light_by_content(pixels, encoding.no_data):
-                results[name] = Measurement(None, {}, reason)
-            else:
-                if dark:
-                    pixels = levelled(pixels, load_dark(workspace, dark), encoding, "darks")
-                results[name] = measure_image(pixels, encoding, method)
+            dark_frame = load_dark(workspace, dark) if dark else None
+            results[name] = measure_frame(pixels, encoding, method, dark_frame)
     except OutageError:
         raise  # going on would fit the lens on whichever images came through
     except (StorageError, *IMAGE_FAULTS) as fault:
