@@ -202,16 +202,22 @@ class Targets:
 
 
 @dataclass
-class Plan:
-    """What the write stage has to do."""
+class Workload:
+    """What is due, in one part of the ledger or in all."""
 
-    targets: Targets
     due: Counter[str] = field(default_factory=Counter)
     """Outputs by the cause of rewriting them, which is empty for the new ones."""
     undecided: int = 0
     """In a dry run, the outputs that stay or not according to a fit that it cannot make."""
     is_overwriting: bool = False
     events: Events = field(default_factory=Events)
+
+
+@dataclass(kw_only=True)
+class Plan(Workload):
+    """What the write stage has to do."""
+
+    targets: Targets
 
 
 def plan(
@@ -233,7 +239,7 @@ def plan(
         targets = Targets(
             run.workspace, run.kind, groups.grouper, to_apply, is_provisional, to_estimate
         )
-    whole, revised = Plan(targets), {}
+    whole, revised = Plan(targets=targets), {}
     unsure = [
         part
         for part in ledger.near(named)
@@ -270,9 +276,9 @@ def _plan_part(
     safeguards: Safeguards,
     scope: Scope,
     task: tuple[Part, list[GroupKey], dict[str, str]],
-) -> tuple[str, Part, Plan]:
-    """On a worker, with a part's groups and new places: its old name, itself, and its plan."""
-    (part, keys, places), kind, result = task, targets.kind, Plan(targets)
+) -> tuple[str, Part, Workload]:
+    """On a worker, with a part's groups and new places: its old name, itself, and what is due."""
+    (part, keys, places), kind, result = task, targets.kind, Workload()
     records, outdated, profiles = read_part(store, part), [], set()
     for path, place in places.items():
         records[path] = replace(
