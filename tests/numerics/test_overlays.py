@@ -4,7 +4,7 @@ import pytest
 from scenes import SHAPE, bowl, error_stops, offsets, photo
 
 import vigpipe
-from vigpipe.state.profiles import from_document, to_document
+from vigpipe.optics.profile_document import from_document, to_document
 
 FALLOFF = bowl(1.2)
 

@@ -11,10 +11,11 @@ from typing import Any
 from vigpipe import __version__
 from vigpipe.checks.holdout import HoldOut
 from vigpipe.estimation.driver import Estimate
+from vigpipe.optics.profile_document import rounded
 from vigpipe.pipeline.opening import Run
 from vigpipe.pipeline.sampling import StoredSample
 from vigpipe.state.groups import Capture
-from vigpipe.state.profiles import load_profile, rounded, store_profile
+from vigpipe.state.profiles import load_profile, store_profile
 from vigpipe.state.statistics import FIT_FORMAT
 from vigpipe.state.workspace import digest
 

@@ -7,9 +7,9 @@ from functools import cached_property
 from typing import TYPE_CHECKING
 
 from vigpipe.optics.profile import Profile
+from vigpipe.optics.profile_document import from_document
 from vigpipe.pipeline.opening import OUTPUT_NAMES
 from vigpipe.state.catalogue import read_catalogue
-from vigpipe.state.profiles import from_document
 from vigpipe.storage import Store, open_store
 
 if TYPE_CHECKING:

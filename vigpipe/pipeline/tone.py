@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from vigpipe import __version__
+from vigpipe.optics.profile_document import rounded
 from vigpipe.optics.tone import ToneCurve
 from vigpipe.pipeline.opening import Run
 from vigpipe.pipeline.sampling import StoredSample
-from vigpipe.state.profiles import rounded
 from vigpipe.state.statistics import FIT_FORMAT
 from vigpipe.state.workspace import digest
 

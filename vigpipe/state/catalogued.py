@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from vigpipe.inference.lens import Known
 from vigpipe.optics.profile import Profile
+from vigpipe.optics.profile_document import from_document
 from vigpipe.state.groups import GroupKey
-from vigpipe.state.profiles import from_document
 
 if TYPE_CHECKING:
     from xarray import Dataset

@@ -7,10 +7,8 @@ from weakref import WeakValueDictionary
 
 from vigpipe.errors import VigpipeError
 from vigpipe.optics.profile import Profile
-from vigpipe.optics.profile_document import from_document, rounded, to_document
+from vigpipe.optics.profile_document import from_document, to_document
 from vigpipe.state.workspace import Workspace, digest
-
-__all__ = ["from_document", "rounded", "to_document"]
 
 _LOADED: WeakValueDictionary[str, Profile] = WeakValueDictionary()
 """One object for each id, even if threads load it at once. Caches that are keyed by a profile
