@@ -17,7 +17,8 @@ from prefect.schedules import Cron, Interval
 from prefect.settings import PREFECT_CLIENT_MAX_RETRIES, get_current_settings, temporary_settings
 from prefect.types.entrypoint import EntrypointType
 
-from vigpipe.config import Archive, Config, Schedule, load_config
+from vigpipe.config import Config, load_config
+from vigpipe.config.sections import Archive, Schedule
 from vigpipe.errors import VigpipeError
 from vigpipe.storage import open_store
 

@@ -3,16 +3,8 @@ from pathlib import Path
 import pytest
 
 from vigpipe import VigpipeError
-from vigpipe.config import (
-    Cluster,
-    Config,
-    Grouping,
-    OutputLayout,
-    Override,
-    Schedule,
-    Where,
-    load_config,
-)
+from vigpipe.config import Config, Override, load_config
+from vigpipe.config.sections import Cluster, Grouping, OutputLayout, Schedule, Where
 
 ROOT = Path(__file__).parent.parent
 PLAIN = "method: entropy\nmax_gain: 2.5\ngrouping:\n  by: folder\n"

@@ -2,7 +2,6 @@
 # ruff: noqa: RUF012 (pydantic copies each default)
 
 import os
-import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
@@ -14,19 +13,19 @@ from pydantic import (
     Field,
     PlainValidator,
     ValidationError,
-    field_validator,
     model_serializer,
     model_validator,
 )
 
 from vigpipe.config.file import read_config_file, spelling
 from vigpipe.config.in_memory import InMemory
+from vigpipe.config.paths import PATH_KEYS, with_paths_from
+from vigpipe.config.sections import Archive, Cluster, Grouping, OutputLayout, Schedule, Where
 from vigpipe.config.values import (
     Count,
     Lower,
     Number,
     NumberByBand,
-    OneOrMore,
     Section,
     Text,
     Texts,
@@ -39,10 +38,7 @@ from vigpipe.methods import check_choices
 from vigpipe.optics.transfer import parse_transfer
 
 VERSION = 2
-PROFILE_WORDS = ("lensfun", "estimate")
-"""What `profiles` takes beside paths, where no path of that name exists."""
 _DIMS = ("image", "y", "x", "channel", "band")
-_PATHS = ("source", "out", "library", "metadata", "darks", "paths")
 _ALWAYS_RECORDED = {
     *("write", "method", "model", "transfer", "options", "cautious", "black_level", "white_level"),
     *("max_gain", "sample", "factory", "profiles", "metadata", "grouping", "dims", "variable"),
@@ -59,74 +55,6 @@ _OF_ONE_OUTPUT = {"max_gain", "tolerance_stops"}
 """Settings that no profile depends on, so that overriding them splits no group."""
 _AFTER_THE_FIT = {"strength", "normalise"}
 """Settings that no estimate depends on, so that overriding them by tags splits no lens."""
-
-
-class Grouping(Section):
-    by: Annotated[Literal["tags", "folder", "image"], Lower] = "tags"
-    """`tags` groups by camera, lens and setting; `folder` and `image` split these groups."""
-    pattern: str | None = None
-    """A regular expression for paths, whose named parts give tags or a `group`."""
-    pool_untagged: bool = True
-    """Whether images with no camera tags are grouped by folder and size, or each stands alone."""
-
-    @field_validator("pattern")
-    @classmethod
-    def _compiles(cls, pattern: str) -> str:
-        try:
-            names = re.compile(pattern).groupindex
-        except re.error as error:
-            raise ValueError(f"it is not a regular expression: {error}") from None
-        for name in names.keys() - Where.model_fields:
-            raise unknown("part", name, Where.model_fields)
-        return pattern
-
-
-class OutputLayout(Section):
-    """How corrected pixels are stored. What is left out follows the source."""
-
-    dtype: Annotated[Literal["float32"] | None, Lower] = None
-    """`float32` writes floats, in which nothing clips; by default the source's type is kept."""
-    chunks: Count | dict[str, Count] | list[Count] | None = None
-    """Zarr chunk lengths by dimension name or as a list, or a number of frames."""
-    shards: Literal[False] | Count | dict[str, Count] | list[Count] | None = None
-    """Zarr shard lengths, given like `chunks`, or `false` for no shards."""
-    codec: Annotated[Literal["lz4", "zstd", "gzip", "none"] | None, Lower] = None
-    """The Zarr compression: `lz4`, which is the default, `zstd`, `gzip` or `none`."""
-
-
-def _setting(value: Any) -> Any:
-    """As a report shows it: `f/2.8` or `24 mm`."""
-    return re.sub(r"(?i)^\s*[fƒ]\s*/?|mm\s*$", "", value) if isinstance(value, str) else value
-
-
-_Settings = Annotated[list[Annotated[Number, Field(gt=0), BeforeValidator(_setting)]], OneOrMore]
-
-
-class Where(Section):
-    """Tags that an image must all have. Each takes one value, or a list of which any will do."""
-
-    group: Texts = []
-    """The group's name from a table or pattern or, with no camera tags, its folder or array."""
-    make: Texts = []
-    """The camera's maker."""
-    camera: Texts = []
-    """The camera's model, with or without its maker's name."""
-    serial: Texts = []
-    """The camera's serial number."""
-    lens: Texts = []
-    """The lens or objective, with or without its maker's name."""
-    focal_length: _Settings = []
-    """The focal length in mm."""
-    aperture: _Settings = []
-    """The f-number."""
-    band: Texts = []
-    """The band or channel."""
-
-    @model_validator(mode="after")
-    def _has_values(self) -> Self:
-        if not self.model_fields_set or not all(getattr(self, k) for k in self.model_fields_set):
-            raise ValueError("it should give each tag a value, as in {lens: Prime 85}")
-        return self
 
 
 class Override(BaseModel):
@@ -297,37 +225,6 @@ class Settings(Section):
         return listed(self.profiles) if self.profiles else []
 
 
-class Cluster(Section):
-    name: str = Field(alias="class")
-    """The import path of a Dask cluster class to start for the run."""
-    options: dict[str, Any] = {}
-    """The keyword arguments of that class."""
-
-
-class Schedule(Section):
-    cron: str | None = None
-    """When `vigpipe serve` runs, as a cron expression."""
-    interval_seconds: Annotated[Number, Field(gt=0)] | None = None
-    """The time between the runs of `vigpipe serve`, in place of `cron`."""
-    timezone: str = "UTC"
-    """The time zone of `cron`, such as `Europe/Paris`."""
-    name: str = "vigpipe"
-    """The name of the Prefect deployment."""
-
-    @model_validator(mode="after")
-    def _one_kind(self) -> Self:
-        if (self.cron is None) == (self.interval_seconds is None):
-            raise ValueError("give either cron or interval_seconds")
-        return self
-
-
-class Archive(Section):
-    source: str
-    """A folder, an image or a Zarr store, as a path or a URL."""
-    out: str
-    """Where its outputs are written."""
-
-
 class Config(Settings):
     """The settings, with where, when and on what a run takes place."""
 
@@ -402,11 +299,13 @@ def load_config(
         given, origin = dict(config or {}), "the settings"
     else:
         given, origin = (
-            _with_paths_from(Path(config), read_config_file(Path(config))),
+            with_paths_from(Path(config), read_config_file(Path(config))),
             os.fspath(config),
         )
     given |= {name: value for name, value in overrides.items() if value is not None}
-    given |= {name: os.fspath(given[name]) for name in _PATHS if isinstance(given.get(name), Path)}
+    given |= {
+        name: os.fspath(given[name]) for name in PATH_KEYS if isinstance(given.get(name), Path)
+    }
     if isinstance(given.get("version"), int) and given["version"] > VERSION:
         raise VigpipeError(f"{origin}: version {given['version']} needs a newer vigpipe")
     loaded = _validated(given, origin)
@@ -421,27 +320,3 @@ def _validated(given: dict[str, Any], origin: str) -> Config:
         return Config.model_validate(given)
     except ValidationError as error:
         raise VigpipeError(f"{origin}: {explained(error)}") from None
-
-
-def _with_paths_from(file: Path, given: Any) -> Any:
-    """A schedule runs in some other folder, so a file's paths start from the file."""
-
-    def path(text: Any) -> Any:
-        text = str(text) if type(text) is int else text  # a folder may be named by its year
-        if not (isinstance(text, str) and text.strip()) or "://" in text:
-            return text
-        return str(file.absolute().parent / Path(text).expanduser())
-
-    def source(text: Any) -> Any:
-        return text if text in PROFILE_WORDS and not Path(path(text)).exists() else path(text)
-
-    if not isinstance(given, dict):
-        return given
-    given = {spelling(key): value for key, value in given.items()}
-    given |= {name: path(given[name]) for name in _PATHS if name in given}
-    if given.get("profiles"):
-        given["profiles"] = list(map(source, listed(given["profiles"])))
-    for name in "overrides", "archives":
-        if isinstance(given.get(name), list):
-            given[name] = [_with_paths_from(file, each) for each in given[name]]
-    return given

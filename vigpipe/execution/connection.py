@@ -8,7 +8,8 @@ from typing import Any
 
 from distributed import Client, WorkerPlugin
 
-from vigpipe.config import Cluster, Config
+from vigpipe.config import Config
+from vigpipe.config.sections import Cluster
 from vigpipe.errors import VigpipeError
 
 CONNECT_SECONDS = 30

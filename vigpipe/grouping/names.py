@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from math import isclose
 
-from vigpipe.config import Where
+from vigpipe.config.sections import Where
 from vigpipe.exchange.lens import spelling
 from vigpipe.io.frames import Tags
 from vigpipe.io.naming import read_name
